@@ -1,0 +1,1 @@
+"""One module for each suite, with a `main(names)` that prints its tables."""

@@ -1,0 +1,1 @@
+"""Base classes, results, input checks, compilation and thread control."""

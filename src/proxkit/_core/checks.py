@@ -1,0 +1,121 @@
+"""Input checks. Each error names the argument and what was found."""
+
+import math
+import numbers
+from typing import Any, NoReturn
+
+import numpy as np
+
+from proxkit._core.arrays import Array, Shape
+
+_KEPT_DTYPES = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
+
+
+def as_floating(value: Any, name: str) -> Array:
+    """Convert to a floating-point array without reading its entries, copying only if needed."""
+    if type(value) is np.ndarray and value.dtype in _KEPT_DTYPES:
+        return value
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufcO" or value is None:
+            raise TypeError(f"found {'None' if value is None else f'dtype {array.dtype}'}")
+        native = array.dtype.newbyteorder("=")
+        wide = np.complex128 if native.kind == "c" else np.float64
+        return array.astype(native if native in _KEPT_DTYPES else wide, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+
+
+def refuse_non_finite(name: str, value: complex, index: tuple[int, ...]) -> NoReturn:
+    """Raise the error for a NaN or an infinity at `index`."""
+    found = "NaN" if value != value else "infinity"
+    where = f" at index {', '.join(str(int(i)) for i in index)}" if index else ""
+    raise ValueError(f"{name} must be finite, but contains {found}{where}")
+
+
+def check_finite(array: Array, name: str) -> None:
+    """Refuse NaN and infinity."""
+    finite = np.isfinite(array)
+    if not finite.all():
+        index = tuple(map(int, np.unravel_index(np.argmin(finite), array.shape)))
+        refuse_non_finite(name, array[index], index)
+
+
+def check_real(array: Array, name: str) -> None:
+    """Refuse a complex dtype; `name` is the argument or the term that cannot take it."""
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} does not take complex numbers, but got dtype {array.dtype}")
+
+
+def check_array(value: Any, name: str, *, real: bool = False, ndim: int | None = None) -> Array:
+    """Return `value` as a finite, non-empty floating-point array."""
+    array = as_floating(value, name)
+    if ndim is not None and array.ndim != ndim:
+        raise ValueError(f"{name} must be {ndim}-dimensional, but has shape {array.shape}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: its shape is {array.shape}")
+    if real:
+        check_real(array, name)
+    check_finite(array, name)
+    return array
+
+
+def check_number(
+    value: Any,
+    name: str,
+    *,
+    at_least: float | None = None,
+    above: float | None = None,
+    at_most: float | None = None,
+    infinite: bool = False,
+) -> float:
+    """Return `value` as a float within the given bounds."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, float | numbers.Real):
+        raise ValueError(f"{name} must be a real number, but is {value!r}")
+    number = float(value)
+    if math.isnan(number) or (math.isinf(number) and not infinite):
+        refuse_non_finite(name, number, ())
+    if at_least is not None and number < at_least:
+        bound = "non-negative" if at_least == 0 else f"at least {at_least:g}"
+        raise ValueError(f"{name} must be {bound}, but is {number:g}")
+    if above is not None and number <= above:
+        bound = "positive" if above == 0 else f"above {above:g}"
+        raise ValueError(f"{name} must be {bound}, but is {number:g}")
+    if at_most is not None and number > at_most:
+        raise ValueError(f"{name} must be at most {at_most:g}, but is {number:g}")
+    return number
+
+
+def check_integer(value: Any, name: str, *, at_least: int = 0) -> int:
+    """Return `value` as an int that is at least `at_least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{name} must be an integer, but is {value!r}")
+    if int(value) < at_least:
+        raise ValueError(f"{name} must be at least {at_least}, but is {value}")
+    return int(value)
+
+
+def check_weight(value: Any, name: str, *, infinite: bool = False) -> float | Array:
+    """Return a non-negative float, or a read-only float64 copy of an array of them."""
+    if isinstance(value, float) or np.ndim(value) == 0:
+        return check_number(value, name, at_least=0, infinite=infinite)
+    weight = as_floating(value, name)
+    check_array(np.where(np.isinf(weight), 0, weight) if infinite else weight, name, real=True)
+    if weight.min() < 0:
+        raise ValueError(f"{name} must be non-negative, but contains {weight.min():g}")
+    weight = weight.astype(np.float64)
+    weight.flags.writeable = False
+    return weight
+
+
+def check_broadcast(parameter: float | Array, shape: Shape, name: str) -> None:
+    """Refuse an array parameter that does not broadcast to x's shape."""
+    if not isinstance(parameter, np.ndarray) or parameter.shape == shape:
+        return
+    pairs = zip(parameter.shape[::-1], shape[::-1], strict=False)
+    if parameter.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
+        raise ValueError(f"{name} has shape {parameter.shape}, which does not fit x's {shape}")

@@ -1,0 +1,228 @@
+"""The base class of f, and the scaling and adding of losses."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import Array
+from proxkit._core.checks import as_floating, check_number
+from proxkit._core.lazy import lazy
+from proxkit._core.point import Dual, Point, blend
+from proxkit._core.term import Term, optional
+
+
+class Loss(Term, ABC):
+    """A smooth term f.
+
+    A subclass writes `__call__` and `grad`. It counts as nonconvex until it sets
+    ``convex = True``. ``c * f`` scales a loss and ``f1 + f2`` adds two.
+    """
+
+    lipschitz: float | None = None
+    """A Lipschitz constant of the gradient, or None if none is known."""
+
+    _dtype: np.dtype[Any] | None = None
+    """The dtype of x, if the loss's data fixes it."""
+
+    _lower_bound: float = -math.inf
+    """A number that f is never below."""
+
+    _quadratic: bool = False
+    """Whether the gradient is affine in x."""
+
+    @abstractmethod
+    def __call__(self, x: ArrayLike) -> float:
+        """Return f(x)."""
+
+    @abstractmethod
+    def grad(self, x: ArrayLike) -> Array:
+        """Return ∇f(x), in x's shape."""
+
+    def value_and_grad(self, x: ArrayLike) -> tuple[float, Array]:
+        """Return f(x) and ∇f(x). Override it where the two share work."""
+        return self(x), self.grad(x)
+
+    @optional
+    def hessian_product(self, x: ArrayLike, v: ArrayLike) -> Array:
+        """Return ∇²f(x)·v."""
+        self._lacks("hessian_product")
+
+    @optional
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        """Return argmin_x ½‖x − v‖² + step·f(x)."""
+        self._lacks("prox")
+
+    def __mul__(self, factor: float) -> "Loss":
+        if isinstance(factor, Term):
+            return NotImplemented
+        return self._scaled(check_number(factor, "a loss's factor", above=0))
+
+    def __rmul__(self, factor: float) -> "Loss":
+        return self.__mul__(factor)
+
+    def __add__(self, other: "Loss") -> "Loss":
+        if not isinstance(other, Loss):
+            return NotImplemented
+        return LossSum(self._summands() + other._summands())
+
+    def _summands(self) -> tuple[tuple[float, "Loss"], ...]:
+        return ((1.0, self),)
+
+    def _scaled(self, factor: float) -> "Loss":
+        return LossSum(tuple((factor * c, f) for c, f in self._summands()))
+
+    def _is_joint(self) -> bool:
+        return type(self).value_and_grad is not Loss.value_and_grad
+
+    def _at(self, x: Array) -> Point:
+        """Evaluate lazily at a double-precision x, which must not change afterwards."""
+        return Point(self, x)
+
+    def _at_zero(self, zero: Array) -> Point:
+        """Evaluate at x = 0, where many losses need no product."""
+        return self._at(zero)
+
+
+def lipschitz_of(f: Loss) -> float | None:
+    """Read `f.lipschitz`, which a user's loss may have written as a method."""
+    found: Any = f.lipschitz
+    constant = found() if callable(found) else found
+    return None if constant is None else check_number(constant, "lipschitz", at_least=0)
+
+
+class PointwiseLoss(Loss):
+    """A loss that defines `_at` and gets its public methods from it."""
+
+    def _checked(self, x: ArrayLike, name: str = "x") -> Array:
+        x = as_floating(x, name)
+        if self._shape is not None and x.shape != self._shape:
+            raise ValueError(f"{name} has shape {x.shape}, but the loss needs {self._shape}")
+        return x
+
+    def _evaluated(self, x: ArrayLike) -> Point:
+        x = self._checked(x)
+        return self._at(x.astype(np.result_type(x, self._dtype, np.float64), copy=False))
+
+    def _rounded(self, result: Array, x: ArrayLike) -> Array:
+        """Return `result` in the precision of x and the data."""
+        dtype = as_floating(x, "x").dtype
+        return result.astype(np.promote_types(dtype, self._dtype or dtype), copy=False)
+
+    def __call__(self, x: ArrayLike) -> float:
+        return self._evaluated(x).value
+
+    def grad(self, x: ArrayLike) -> Array:
+        return self._rounded(self._evaluated(x).grad, x)
+
+    def value_and_grad(self, x: ArrayLike) -> tuple[float, Array]:
+        point = self._evaluated(x)
+        return point.value, self._rounded(point.grad, x)
+
+
+class NoLoss(Loss):
+    """f(x) = 0, which stands in for ``f=None``."""
+
+    convex = True
+    lipschitz = 0.0
+    _lower_bound = 0.0
+    _quadratic = True
+
+    def __call__(self, x: ArrayLike) -> float:
+        return 0.0
+
+    def grad(self, x: ArrayLike) -> Array:
+        return np.zeros_like(as_floating(x, "x"))
+
+    def hessian_product(self, x: ArrayLike, v: ArrayLike) -> Array:
+        return self.grad(v)
+
+
+class LossSum(PointwiseLoss):
+    """Σ cᵢ·fᵢ(x), with positive factors."""
+
+    def __init__(self, terms: tuple[tuple[float, Loss], ...]) -> None:
+        shapes = {f._shape for _, f in terms if f._shape is not None}
+        if len(shapes) > 1:
+            raise ValueError(f"the losses disagree on the shape of x: {sorted(shapes)}")
+        dtypes = [f._dtype for _, f in terms if f._dtype is not None]
+        self.terms = terms
+        self.convex = all(f.convex for _, f in terms)
+        self._shape = shapes.pop() if shapes else None
+        self._dtype = np.result_type(*dtypes) if dtypes else None
+        self._lower_bound = sum(c * f._lower_bound for c, f in terms)
+        self._quadratic = all(f._quadratic for _, f in terms)
+
+    def __repr__(self) -> str:
+        return " + ".join(repr(f) if c == 1 else f"{c:g} * {f!r}" for c, f in self.terms)
+
+    @lazy
+    def lipschitz(self) -> float | None:  # type: ignore[override]
+        constants = [lipschitz_of(f) for _, f in self.terms]
+        return None if None in constants else float(self._total(constants))
+
+    def hessian_product(self, x: ArrayLike, v: ArrayLike) -> Array:
+        return np.asarray(self._total(f.hessian_product(x, v) for _, f in self.terms))
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        if len(self.terms) > 1:
+            self._lacks("prox")
+        factor, f = self.terms[0]
+        return f.prox(v, factor * step)
+
+    def _offers(self, method: str) -> bool:
+        if method == "prox" and len(self.terms) > 1:
+            return False
+        return super()._offers(method) and all(f._offers(method) for _, f in self.terms)
+
+    def _summands(self) -> tuple[tuple[float, Loss], ...]:
+        return self.terms
+
+    def _total(self, values: Iterable[Any]) -> Any:
+        return sum(c * value for (c, _), value in zip(self.terms, values, strict=True))
+
+    def _at(self, x: Array) -> Point:
+        return _SumPoint(self, x, [f._at(x) for _, f in self.terms])
+
+
+class _SumPoint(Point):
+    loss: LossSum
+
+    def __init__(self, loss: LossSum, x: Array, parts: Sequence[Point]) -> None:
+        super().__init__(loss, x)
+        self.parts = parts
+
+    @lazy
+    def value(self) -> float:
+        return float(self.loss._total(part.value for part in self.parts))
+
+    @lazy
+    def grad(self) -> Array:
+        return np.asarray(self.loss._total(part.grad for part in self.parts))
+
+    def _paired(self, other: Point) -> Iterable[tuple[Point, Point]]:
+        assert isinstance(other, _SumPoint)
+        return zip(self.parts, other.parts, strict=True)
+
+    def toward(self, other: Point, weight: float) -> Point:
+        parts = [mine.toward(theirs, weight) for mine, theirs in self._paired(other)]
+        return _SumPoint(self.loss, blend(self.x, other.x, weight), parts)
+
+    def excess(self, base: Point, move: Array) -> float:
+        pairs = self._paired(base)
+        return float(self.loss._total(mine.excess(theirs, move) for mine, theirs in pairs))
+
+    def dual(self, free: Array | None) -> Dual | None:
+        if free is not None and len(self.parts) > 1:
+            return super().dual(free)
+        duals = [dual for part in self.parts if (dual := part.dual(free)) is not None]
+        if len(duals) < len(self.parts):
+            return None
+        total = self.loss._total
+        return Dual(
+            total(dual.grad for dual in duals),
+            lambda scale: float(total(dual.conjugate(scale) for dual in duals)),
+        )

@@ -1,0 +1,1 @@
+"""Duality gaps and residuals: the proof that comes with an answer."""

@@ -1,0 +1,29 @@
+"""The duality gap, from conjugates."""
+
+import math
+
+from proxkit._core.arrays import EPS
+from proxkit._core.penalty import Penalty
+from proxkit._core.point import Dual
+
+
+def lower_bound(dual: Dual | None, g: Penalty) -> float:
+    """Return −ℓ*(s·u) − g*(−s·Aᴴu) ≤ min F, at the best scale s that g proposes.
+
+    The bound is −∞ when no scale makes the dual point feasible.
+    """
+    best = -math.inf
+    if dual is not None:
+        for scale, penalty_conjugate in g._dual_candidates(-dual.grad):
+            if math.isfinite(penalty_conjugate):
+                bound = -dual.conjugate(scale) - penalty_conjugate
+                if best < bound < math.inf:
+                    best = bound
+    return best
+
+
+def gap_above(bound: float, fun: float) -> float | None:
+    """Return fun − bound, rounded up, or None without a bound."""
+    if bound == -math.inf or math.isnan(fun):
+        return None
+    return max(fun - bound, 0.0) + 2 * EPS * abs(fun)

@@ -1,0 +1,70 @@
+"""The part of a loss f(x) = ℓ(Ax) that acts on predictions."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from proxkit._core.arrays import Array, Shape
+
+
+class Rows(ABC):
+    """ℓ(z) = Σᵢ wᵢ·ℓᵢ(zᵢ), for double-precision predictions z.
+
+    It knows nothing of A, so one can be built for any block of rows. `weights` is None or
+    broadcasts to z.
+    """
+
+    curvature_bound: float | None = None
+    """The largest second derivative of a row of weight one."""
+
+    diagonal = True
+    """Whether the Hessian in z is the diagonal that `curvature` returns."""
+
+    quadratic = False
+
+    def __init__(self, targets: Array, weights: Array | None) -> None:
+        self.targets = targets
+        self.weights = weights
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of z."""
+        return self.targets.shape
+
+    @property
+    def lower_bound(self) -> float:
+        """A number that ℓ is never below."""
+        return 0.0
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.weights is None else self.weights * values
+
+    def mean(self, values: Array) -> Array:
+        """Return the weighted mean over the rows."""
+        if self.weights is None:
+            return np.asarray(values.mean(axis=0))
+        return np.asarray((self.weights * values).sum(axis=0) / self.weights.sum(axis=0))
+
+    @abstractmethod
+    def value(self, z: Array) -> float:
+        """Return ℓ(z)."""
+
+    @abstractmethod
+    def derivative(self, z: Array) -> Array:
+        """Return ∇ℓ(z)."""
+
+    @abstractmethod
+    def curvature(self, z: Array) -> Array:
+        """Return the diagonal of ∇²ℓ(z), in z's shape."""
+
+    def hessian_product(self, z: Array, v: Array) -> Array:
+        """Return ∇²ℓ(z)·v."""
+        return np.asarray(self.curvature(z) * v)
+
+    @abstractmethod
+    def conjugate(self, u: Array) -> float:
+        """Return ℓ*(u), which is infinite outside its domain. Rows of weight zero have u = 0."""
+
+    @abstractmethod
+    def best_offset(self, z: Array) -> Array:
+        """Return argmin_c ℓ(z + c) over one offset per column, to rounding error."""

@@ -1,0 +1,48 @@
+"""A loss made of plain callables."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import Array
+from proxkit._core.checks import as_floating, check_number
+from proxkit._core.loss import Loss
+
+
+class Smooth(Loss):
+    """Any differentiable function, f(x) = fun(x) with ∇f(x) = grad(x).
+
+    Parameters
+    ----------
+    fun, grad : callable
+        The value and the gradient, in x's shape. Solvers call them in double precision.
+    lipschitz : float, optional
+        A Lipschitz constant of the gradient. Without one, steps are found by backtracking.
+    convex : bool, default False
+        Whether f is convex, which duality gaps rely on.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[[Array], float],
+        grad: Callable[[Array], ArrayLike],
+        *,
+        lipschitz: float | None = None,
+        convex: bool = False,
+    ) -> None:
+        for name, function in (("fun", fun), ("grad", grad)):
+            if not callable(function):
+                raise ValueError(f"{name} must be callable, but is {function!r}")
+        self.fun = fun
+        self._gradient = grad
+        self.lipschitz = (
+            None if lipschitz is None else check_number(lipschitz, "lipschitz", at_least=0)
+        )
+        self.convex = bool(convex)
+
+    def __call__(self, x: ArrayLike) -> float:
+        return float(self.fun(as_floating(x, "x")))
+
+    def grad(self, x: ArrayLike) -> Array:
+        return np.asarray(self._gradient(as_floating(x, "x")))

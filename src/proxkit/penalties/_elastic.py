@@ -1,0 +1,206 @@
+"""The ℓ1 norm, the squared ℓ2 norm and their sum."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import Array, Shape, as_double, inner
+from proxkit._core.checks import (
+    as_floating,
+    check_broadcast,
+    check_number,
+    check_real,
+    check_weight,
+)
+from proxkit._core.penalty import Penalty, membership_slack
+from proxkit._core.sparsity import Sparsity
+
+Weight = float | Array
+
+
+def times(factor: float, weight: Weight) -> Weight:
+    """Scale a weight. An infinite one fixes its entry at zero whatever the factor."""
+    if factor:
+        return factor * weight
+    kept = np.where(np.isinf(weight), np.inf, 0.0)
+    return kept if kept.ndim else float(kept)
+
+
+def soft_threshold(v: Array, threshold: Weight) -> Array:
+    """Shrink each entry's modulus by `threshold`, stopping at zero."""
+    if v.dtype.kind == "c":
+        size = np.abs(v)
+        kept = np.maximum(size - threshold, 0)
+        return np.asarray(v * (kept / np.where(size > 0, size, 1)), v.dtype)
+    return np.asarray(v - np.clip(v, -threshold, threshold), v.dtype)
+
+
+class _Elastic(Penalty):
+    """Σ l1ᵢ|xᵢ| + Σ (l2ᵢ/2)|xᵢ|², on x ≥ 0 if `positive`."""
+
+    convex = True
+
+    def __init__(self, l1: Weight, l2: Weight, positive: bool) -> None:
+        self._l1, self._l2, self._positive = l1, l2, bool(positive)
+        self._has_l2 = bool(l2.any() if isinstance(l2, np.ndarray) else l2)
+
+    def _checked(self, x: ArrayLike, name: str) -> Array:
+        x = as_floating(x, name)
+        check_broadcast(self._l1, x.shape, "the ℓ1 weight")
+        check_broadcast(self._l2, x.shape, "the ℓ2 weight")
+        if self._positive:
+            check_real(x, "positive=True")
+        return x
+
+    def _pull(self, u: Array) -> Array:
+        """Return how hard each entry of a dual point pulls x away from zero."""
+        return np.asarray(np.maximum(u, 0) if self._positive else np.abs(u))
+
+    def __call__(self, x: ArrayLike) -> float:
+        x = as_double(self._checked(x, "x"))
+        if self._positive and (x < 0).any():
+            return math.inf
+        size = np.abs(x)
+        if isinstance(self._l1, float):
+            total = float(size.sum())
+            value = self._l1 * total if total else 0.0
+        else:
+            value = float((np.where(size > 0, self._l1, 0) * size).sum())
+        return value + 0.5 * inner(size, self._l2 * size) if self._has_l2 else value
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        """Return the soft threshold of v at step·l1, divided by 1 + step·l2."""
+        v = self._checked(v, "v")
+        step = check_number(step, "step", at_least=0)
+        threshold = times(step, self._l1)
+        x = np.maximum(v - threshold, 0) if self._positive else soft_threshold(v, threshold)
+        return np.asarray(x / (1 + step * self._l2) if self._has_l2 else x, v.dtype)
+
+    def conjugate(self, u: ArrayLike) -> float:
+        """Return Σ (|uᵢ| − l1ᵢ)₊²/(2·l2ᵢ), which is infinite beyond l1ᵢ where l2ᵢ = 0."""
+        u = self._checked(u, "u")
+        return self._conjugate(self._pull(as_double(u)), membership_slack(u))
+
+    def _conjugate(self, pull: Array, slack: float) -> float:
+        beyond = np.maximum(pull - self._l1, 0)
+        curved = np.asarray(self._l2) > 0
+        if (~curved & (beyond > slack * self._l1)).any():
+            return math.inf
+        return 0.5 * float((beyond**2 / np.where(curved, self._l2, np.inf)).sum())
+
+    def _largest_ratio(self, pull: Array) -> float:
+        if isinstance(self._l1, float):
+            largest = float(pull.max())
+            return largest / self._l1 if self._l1 else (math.inf if largest else 0.0)
+        with np.errstate(divide="ignore"):
+            return float(np.divide(pull, self._l1, out=np.zeros(pull.shape), where=pull != 0).max())
+
+    def _zero_level(self, u: Array) -> float:
+        return self._largest_ratio(self._pull(self._checked(u, "u")))
+
+    def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
+        pull = self._pull(u)
+        ratio = self._largest_ratio(pull)
+        candidates = [] if math.isinf(ratio) else [(1 / max(1.0, ratio), 0.0)]
+        if self._has_l2 and ratio > 1:
+            # Only the entries without curvature need the dual point scaled.
+            flat = self._largest_ratio(np.where(np.asarray(self._l2) > 0, 0, pull))
+            if not math.isinf(flat):
+                scale = 1 / max(1.0, flat)
+                candidates.append((scale, self._conjugate(scale * pull, 1e-14)))
+        return candidates
+
+    def _free(self, x: Array) -> Array | None:
+        free = (self._l1 == 0) & (self._l2 == 0)
+        if free is False:
+            return None
+        mask = free & (x > 0) if self._positive else np.broadcast_to(free, x.shape)
+        return mask if mask.any() else None
+
+    def _sparsity(self, shape: Shape) -> Sparsity:
+        check_broadcast(self._l1, shape, "the ℓ1 weight")
+        check_broadcast(self._l2, shape, "the ℓ2 weight")
+        return Sparsity(self._l1, self._l2, self._positive)
+
+    def _merged(self, other: Penalty) -> Penalty | None:
+        if not isinstance(other, _Elastic):
+            return None
+        positive = self._positive or other._positive
+        return ElasticNet(self._l1 + other._l1, self._l2 + other._l2, positive=positive)
+
+
+class L1(_Elastic):
+    """The weighted ℓ1 norm, g(x) = Σ wᵢ|xᵢ|.
+
+    Parameters
+    ----------
+    weight : float or array_like, default 1
+        Non-negative weights that broadcast to x. Zero leaves an entry free, and infinity fixes it
+        at zero.
+    positive : bool, default False
+        Whether to add the constraint x ≥ 0.
+    """
+
+    def __init__(self, weight: ArrayLike = 1.0, *, positive: bool = False) -> None:
+        self.weight = check_weight(weight, "weight", infinite=True)
+        self.positive = bool(positive)
+        super().__init__(self.weight, 0.0, positive)
+
+    def dual_norm(self, u: ArrayLike) -> float:
+        """Return max |uᵢ|/wᵢ, or max (uᵢ)₊/wᵢ if `positive`."""
+        return self._zero_level(as_double(as_floating(u, "u")))
+
+    def _scaled(self, factor: float) -> Penalty:
+        return L1(times(factor, self.weight), positive=self.positive)
+
+
+class ElasticNet(_Elastic):
+    """The elastic net, g(x) = l1·‖x‖₁ + (l2/2)·‖x‖².
+
+    Parameters
+    ----------
+    l1, l2 : float or array_like, default 1
+        Non-negative weights that broadcast to x. An infinite `l1` fixes its entry at zero.
+    positive : bool, default False
+        Whether to add the constraint x ≥ 0.
+    """
+
+    def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0, *, positive: bool = False) -> None:
+        self.l1 = check_weight(l1, "l1", infinite=True)
+        self.l2 = check_weight(l2, "l2")
+        self.positive = bool(positive)
+        super().__init__(self.l1, self.l2, positive)
+
+    def _scaled(self, factor: float) -> Penalty:
+        return ElasticNet(times(factor, self.l1), factor * self.l2, positive=self.positive)
+
+
+class SquaredL2(_Elastic):
+    """The ridge penalty, g(x) = (w/2)·‖x‖².
+
+    Parameters
+    ----------
+    weight : float or array_like, default 1
+        Non-negative weights that broadcast to x.
+    """
+
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        self.weight = check_weight(weight, "weight")
+        super().__init__(0.0, self.weight, False)
+
+    def _scaled(self, factor: float) -> Penalty:
+        return SquaredL2(factor * self.weight)
+
+
+class Zero(_Elastic):
+    """No penalty, g(x) = 0."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0, 0.0, False)
+
+    def _scaled(self, factor: float) -> Penalty:
+        return self
+
+    def _merged(self, other: Penalty) -> Penalty:
+        return other

@@ -1,0 +1,3 @@
+"""Constraints: sets with projections and linear oracles."""
+
+__all__: list[str] = []

@@ -1,0 +1,41 @@
+"""From a user's arguments to a `Problem`."""
+
+from typing import Any
+
+import numpy as np
+
+from proxkit._core.checks import as_floating, check_number
+from proxkit._core.loss import Loss, NoLoss
+from proxkit._core.penalty import Penalty
+from proxkit.certificates.problem import Problem
+from proxkit.penalties import Zero
+
+
+def make_problem(
+    f: Loss | None, g: Penalty | None, x: Any, *, tol: float = 1e-6, name: str = "x0"
+) -> Problem:
+    """Check the terms, and find the shape and dtype of the answer from them and `x`."""
+    if f is None and g is None:
+        raise ValueError("f and g are both None: there is nothing to minimise")
+    f, g = NoLoss() if f is None else f, Zero() if g is None else g
+    if not isinstance(f, Loss):
+        raise TypeError(f"f must be a pk.Loss, but is {f!r}; pk.losses.Smooth wraps callables")
+    if not isinstance(g, Penalty):
+        raise TypeError(f"g must be a pk.Penalty or pk.Set, but is {g!r}")
+    shape = g._shape if f._shape is None else f._shape
+    dtype = f._dtype
+    if x is not None:
+        # A factored matrix must not be expanded just to read its shape.
+        given = x if hasattr(x, "vt") else as_floating(x, name)
+        if shape is not None and given.shape != shape:
+            raise ValueError(f"{name} has shape {given.shape}, but the problem needs {shape}")
+        shape = given.shape
+        if dtype is None:
+            dtype = given.dtype
+        elif given.dtype.kind == "c" and dtype.kind != "c":
+            raise ValueError(f"{name} is complex, but the data of f is real")
+    if shape is None:
+        raise ValueError(f"{name} is needed, since neither f nor g fixes the shape of x")
+    if g._shape not in (None, shape):
+        raise ValueError(f"f needs x of shape {shape}, but g needs {g._shape}")
+    return Problem(f, g, shape, np.dtype(dtype or float), check_number(tol, "tol", at_least=0))

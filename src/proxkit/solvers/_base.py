@@ -1,0 +1,126 @@
+"""What a solver is: a configuration and an endless stream of iterates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+from proxkit._core.arrays import Array, double_dtype, read_only
+from proxkit._core.checks import check_array
+from proxkit._core.description import Description
+from proxkit._core.lazy import lazy
+from proxkit._core.point import Point
+from proxkit._core.result import Status
+from proxkit.certificates.certificate import Certificate
+from proxkit.certificates.problem import Problem
+from proxkit.certificates.residual import natural_step
+
+
+class Breakdown(Exception):
+    """A method cannot take another step. The loop ends the solve with this status and cause."""
+
+    def __init__(self, status: Status, cause: str) -> None:
+        super().__init__(cause)
+        self.status = status
+
+
+class Iterate(ABC):
+    """One point of a solver's stream. Nothing in it may change after it is yielded."""
+
+    x: Any
+
+    worth_checking: bool | None = None
+    """True asks for a check now and False for none; None leaves it to the loop's schedule."""
+
+    @property
+    def fun(self) -> float:
+        """F(x). Only callbacks read it between checks."""
+        return self.certificate.fun
+
+    @lazy
+    def certificate(self) -> Certificate:
+        return self.certify()
+
+    @abstractmethod
+    def certify(self) -> Certificate:
+        """Compute the certificate; `certificate` keeps it."""
+
+    def size(self) -> int:
+        """Return the number of nonzeros, or the rank."""
+        return int(np.count_nonzero(self.x))
+
+    def view(self) -> Any:
+        """Return x in a form that a callback cannot change."""
+        return read_only(self.x)
+
+    def extras(self) -> dict[str, Any]:
+        """Return further fields of `Result`."""
+        return {}
+
+    def rounded(self, problem: Problem) -> tuple[Any, float]:
+        """Return x in the single precision of `problem.dtype`, and F there."""
+        x = self.x.astype(problem.dtype)
+        return x, problem.f._at(x.astype(self.x.dtype)).value + float(problem.g(x))
+
+
+class PointIterate(Iterate):
+    """An iterate of a method that evaluates f at x and knows a step near 1/L."""
+
+    def __init__(self, problem: Problem, point: Point, step: float) -> None:
+        self.problem, self.point, self.step = problem, point, step
+        self.x = point.x
+
+    @property
+    def fun(self) -> float:
+        return self.point.value + float(self.problem.g(self.x))
+
+    def certify(self) -> Certificate:
+        return self.problem.certify(self.point, self.step)
+
+
+Iterates: TypeAlias = Generator[Iterate, None, None]
+
+
+class Solver(Description, ABC):
+    """A method and its settings. It never prints, times or ends a solve."""
+
+    name: ClassVar[str]
+
+    _max_iter: ClassVar[int] = 100_000
+    """The limit when the user gives none."""
+
+    _patience: ClassVar[int] = 100
+    """How many checks in a row without progress make a stall."""
+
+    _continues_itself: ClassVar[bool] = False
+    """Whether `_iterates` honours `problem.continuation`, so that no wrapper is needed."""
+
+    @abstractmethod
+    def _refusal(self, problem: Problem) -> str | None:
+        """Say what the problem lacks for this method, or return None if it can take it."""
+
+    @abstractmethod
+    def _iterates(self, problem: Problem, x0: Any) -> Iterates:
+        """Yield the start as iteration zero, and then one iterate for each step, without end."""
+
+    def _start(self, problem: Problem, x0: Any, name: str = "x0") -> Any:
+        """Check the user's point, or make the default one, in the form `_iterates` takes."""
+        if x0 is None:
+            return problem.zeros()
+        start: Array = check_array(x0, name)
+        return np.array(start, double_dtype(problem.dtype), order="C")
+
+    def _assess(self, problem: Problem, x: Any) -> Certificate:
+        """Certify anyone's x, given as `_start` returns it."""
+        point = problem.f._at(x)
+        return problem.certify(point, natural_step(point))
+
+    def _zero_level(self, problem: Problem) -> float | None:
+        """Return λ_max by a way of the method's own, where a dense gradient is too large."""
+        return None
+
+
+def lacks_prox(problem: Problem) -> str | None:
+    """The refusal of every method that needs g's prox."""
+    return None if problem.g._offers("prox") else f"{problem.g!r} has no prox()"
