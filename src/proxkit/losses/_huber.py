@@ -1,0 +1,97 @@
+"""The Huber loss."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import EPS, Array, inner
+from proxkit._core.checks import check_number
+from proxkit.losses._domain import SLACK, per_unit_weight
+from proxkit.losses._linear import LinearLoss
+from proxkit.losses._offsets import by_column, increasing_root
+from proxkit.losses._rows import Rows
+
+
+class HuberRows(Rows):
+    curvature_bound = 1.0
+
+    def __init__(self, targets: Array, weights: Array | None, delta: float) -> None:
+        super().__init__(targets, weights)
+        self.delta = delta
+
+    def _clipped(self, residual: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(residual, -self.delta), self.delta))
+
+    def value(self, z: Array) -> float:
+        residual = z - self.targets
+        clipped = self._clipped(residual)
+        residual -= 0.5 * clipped
+        return inner(self.weighted(clipped), residual)
+
+    def derivative(self, z: Array) -> Array:
+        return self.weighted(self._clipped(z - self.targets))
+
+    def curvature(self, z: Array) -> Array:
+        return self.weighted((np.abs(z - self.targets) <= self.delta).astype(float))
+
+    def conjugate(self, u: Array) -> float:
+        clipped = per_unit_weight(u, self.weights)
+        if clipped is None or not np.abs(clipped).max() <= self.delta * (1 + SLACK):
+            return math.inf
+        return 0.5 * inner(u, clipped) + inner(u, self.targets)
+
+    def best_offset(self, z: Array) -> Array:
+        return by_column(self._location, self.weights, self.targets - z)
+
+    def _location(self, weights: Array, values: Array) -> float:
+        def pull(offset: float) -> tuple[float, float]:
+            residual = offset - values
+            clipped = self._clipped(residual)
+            total = float(weights @ clipped)
+            if abs(total) <= EPS * float(weights @ np.abs(clipped)):
+                return 0.0, 0.0
+            return total, float(weights @ (clipped == residual))
+
+        # The median, unlike the mean, is not carried off by the outliers that this loss is for.
+        median = float(np.partition(values, len(values) // 2)[len(values) // 2])
+        return increasing_root(pull, median, float(values.min()), float(values.max()), 0.0)
+
+
+class Huber(LinearLoss):
+    """The Huber loss, f(x) = Σᵢ wᵢ h((Ax + c − b)ᵢ), which resists outliers in b.
+
+    h(r) is r²/2 for |r| ≤ δ, and δ|r| − δ²/2 beyond.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or linear operator
+        The design, of shape (n, p). It is not copied, and sparse input is never made dense.
+    b : array_like of shape (n,) or (n, k)
+        The targets. With a matrix, x has shape (p, k).
+    delta : float, default 1
+        The residual δ at which the loss turns linear, in b's units.
+    weights : array_like of shape (n,), optional
+        The non-negative row weights w; one by default.
+    intercept : bool, default False
+        Whether to minimise over an unpenalised offset c, which ``f.intercept(x)`` returns.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        b: ArrayLike,
+        delta: float = 1.0,
+        *,
+        weights: ArrayLike | None = None,
+        intercept: bool = False,
+    ) -> None:
+        self.delta = check_number(delta, "delta", above=0)
+        super().__init__(A, b, weights=weights, intercept=intercept)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, delta={self.delta:g})"
+
+    def _make_rows(self, b: Array, weights: Array | None) -> Rows:
+        return HuberRows(b, weights, self.delta)

@@ -1,0 +1,110 @@
+"""The logistic loss."""
+
+import math
+
+import numpy as np
+
+from proxkit._core.arrays import Array
+from proxkit.losses._domain import SLACK, complement_log, per_unit_weight, x_log_x
+from proxkit.losses._linear import LinearLoss
+from proxkit.losses._offsets import NEWTON_SETTLED, by_column, increasing_root
+from proxkit.losses._rows import Rows
+
+
+def _miss_probability(margins: Array) -> Array:
+    """Return 1/(1 + exp(margin)), overwriting `margins`."""
+    with np.errstate(over="ignore"):
+        np.exp(margins, out=margins)
+    margins += 1
+    return np.asarray(np.reciprocal(margins, out=margins))
+
+
+class LogisticRows(Rows):
+    """`targets` holds the signs ±1."""
+
+    curvature_bound = 0.25
+
+    def __init__(self, targets: Array, weights: Array | None) -> None:
+        super().__init__(targets, weights)
+        self._pull = -self.weighted(targets)
+
+    def value(self, z: Array) -> float:
+        margins = self.targets * z
+        losses = np.log1p(np.exp(-np.abs(z)))
+        losses -= np.minimum(margins, 0, out=margins)
+        return float(self.weighted(losses).sum())
+
+    def derivative(self, z: Array) -> Array:
+        slope = _miss_probability(self.targets * z)
+        slope *= self._pull
+        return slope
+
+    def curvature(self, z: Array) -> Array:
+        odds = np.exp(-np.abs(z))
+        return self.weighted(odds / np.square(1 + odds))
+
+    def conjugate(self, u: Array) -> float:
+        scaled = per_unit_weight(u, self.weights)
+        if scaled is None:
+            return math.inf
+        miss = -self.targets * scaled
+        if not (miss.min() >= 0 and miss.max() <= 1 + SLACK):
+            return math.inf
+        return float(self.weighted(x_log_x(miss) + complement_log(miss)).sum())
+
+    def best_offset(self, z: Array) -> Array:
+        return by_column(_balancing_offset, self.weights, self.targets, z)
+
+
+def _balancing_offset(weights: Array, signs: Array, z: Array) -> float:
+    """Return the offset at which the two classes pull equally hard."""
+    positives = weights * (signs > 0)
+    sides = np.array([weights - positives, positives])
+    margins = signs * z
+
+    def imbalance(offset: float) -> tuple[float, float]:
+        # The logarithm of the ratio stays nearly linear when the classes are far apart.
+        miss = _miss_probability(margins + signs * offset)
+        down, up = (sides @ miss).tolist()
+        if not (down and up):
+            return down - up, 0.0
+        down_square, up_square = (sides @ np.square(miss, out=miss)).tolist()
+        return math.log(down) - math.log(up), 2 - down_square / down - up_square / up
+
+    negative, positive = sides.sum(axis=1).tolist()
+    prior = math.log(positive) - math.log(negative)
+    start = prior - float(weights @ z) / (negative + positive)
+    low, high = prior - float(z.max()), prior - float(z.min())
+    return increasing_root(imbalance, start, low, high, NEWTON_SETTLED)
+
+
+class Logistic(LinearLoss):
+    """The logistic loss, f(x) = Σᵢ wᵢ ln(1 + exp(−sᵢ·(Ax + c)ᵢ)), with sᵢ = ±1.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or linear operator
+        The design, of shape (n, p). It is not copied, and sparse input is never made dense.
+    b : array_like of shape (n,) or (n, k)
+        The labels: 0 and 1, −1 and 1, or booleans. Both classes must occur. Each column of a
+        matrix is a problem of its own, and x then has shape (p, k).
+    weights : array_like of shape (n,), optional
+        The non-negative row weights w; one by default.
+    intercept : bool, default False
+        Whether to minimise over an unpenalised offset c, which ``f.intercept(x)`` returns.
+    """
+
+    def _make_rows(self, b: Array, weights: Array | None) -> Rows:
+        positive = b == 1
+        others = b[~positive]
+        if others.size and (others[0] not in (0, -1) or (others != others[0]).any()):
+            found = np.unique(b)
+            shown = ", ".join(f"{label:g}" for label in found[:5]) + ", ..." * (len(found) > 5)
+            raise ValueError(f"b must hold the labels 0 and 1, or -1 and 1, but holds {shown}")
+        counted = True if weights is None else weights > 0
+        rows = tuple(range(len(self.A.output_shape)))
+        if not ((positive & counted).any(rows) & (~positive & counted).any(rows)).all():
+            where = " in a column" * (b.ndim > len(rows))
+            among = " among the rows of positive weight" * (weights is not None)
+            raise ValueError(f"b needs two classes, but has only one class{where}{among}")
+        return LogisticRows(np.where(positive, 1.0, -1.0), weights)
