@@ -4,7 +4,16 @@ from proxkit.losses._huber import Huber
 from proxkit.losses._least_squares import LeastSquares
 from proxkit.losses._logistic import Logistic
 from proxkit.losses._multinomial import Multinomial
+from proxkit.losses._observed import ObservedEntries
 from proxkit.losses._poisson import Poisson
 from proxkit.losses._smooth import Smooth
 
-__all__ = ["Huber", "LeastSquares", "Logistic", "Multinomial", "Poisson", "Smooth"]
+__all__ = [
+    "Huber",
+    "LeastSquares",
+    "Logistic",
+    "Multinomial",
+    "ObservedEntries",
+    "Poisson",
+    "Smooth",
+]
