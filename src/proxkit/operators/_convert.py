@@ -1,58 +1,86 @@
 """Turning what users have into an `Operator`."""
 
+import math
 from typing import Any
 
 import numpy as np
 import scipy
 
-from proxkit._core.arrays import Array
-from proxkit._core.checks import as_floating
-from proxkit.operators._base import Operator
+from proxkit._core.arrays import Shape
+from proxkit.operators._base import Operator, Reshape, compose
 from proxkit.operators._matrix import DenseMatrix, SparseMatrix
+from proxkit.operators._matrix_free import Foreign
+from proxkit.operators._shapes import Integers, check_shape
+
+# Far above the rounding of single precision, and far below any mistake in a formula.
+_LARGEST_ADJOINT_ERROR = 1e-4
 
 
-class _Foreign(Operator):
-    """Anything with `shape`, `matvec` and `rmatvec`, as SciPy's and PyLops's operators have."""
-
-    def __init__(self, operator: Any) -> None:
-        dtype = as_floating(np.empty(0, operator.dtype), "the operator").dtype
-        super().__init__((int(operator.shape[1]),), (int(operator.shape[0]),), dtype)
-        self._operator = operator
-
-    def __repr__(self) -> str:
-        return repr(self._operator)
-
-    def _forward(self, x: Array) -> Array:
-        return np.asarray(self._operator.matvec(x.ravel())).reshape(self.output_shape)
-
-    def _backward(self, y: Array) -> Array:
-        return np.asarray(self._operator.rmatvec(y.ravel())).reshape(self.input_shape)
-
-
-def aslinear(A: Any) -> Operator:
+def aslinear(
+    A: Any, *, input_shape: Integers | None = None, output_shape: Integers | None = None
+) -> Operator:
     """Wrap a matrix or a linear operator, without copying it where possible.
 
     Parameters
     ----------
     A : array_like, sparse matrix or linear operator
-        Sparse input stays sparse. SciPy's and PyLops's operators need their adjoint.
+        Sparse input stays sparse. SciPy's and PyLops's operators need their adjoint, and
+        PyLops's keep their `dims` and `dimsd`.
+    input_shape, output_shape : int or tuple of int, optional
+        Other shapes for x and Ax, with the same entries in C order; so a matrix can act on images.
 
     Returns
     -------
-    Operator
-        The map x ↦ Ax.
+    operator
+        The map x ↦ Ax, with ``@``, ``.H`` and ``.norm()``.
     """
-    return to_operator(A, "A")
+    return _reshaped(wrap(A, "A"), input_shape, output_shape)
 
 
-def to_operator(A: Any, name: str) -> Operator:
-    """Do the work of `aslinear`, calling the argument `name` in errors."""
+def to_operator(A: Any, name: str, data_shape: Shape | None = None) -> Operator:
+    """Wrap the argument `name` of a term, whose certificate rests on a true adjoint.
+
+    `data_shape` is that of the array which Ax is compared with, if there is one.
+    """
+    operator = wrap(A, name, data_shape)
+    if operator._adjoint_error > _LARGEST_ADJOINT_ERROR:
+        raise ValueError(
+            f"the adjoint of {name} is wrong, or {name} is not linear: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ "
+            f"by a relative {operator._adjoint_error:.2g}; pk.operators.check_adjoint tests it"
+        )
+    return operator
+
+
+def wrap(A: Any, name: str, data_shape: Shape | None = None) -> Operator:
+    """Choose the class for A, calling it `name` in errors."""
     if isinstance(A, Operator):
         return A
     if isinstance(A, np.ndarray):
         return DenseMatrix(A, name)
     if scipy.sparse.issparse(A):
         return SparseMatrix(A, name)
-    if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
-        return _Foreign(A)
+    if hasattr(A, "matvec"):
+        flat = Foreign(A, name)
+        outputs = getattr(A, "dimsd", None)
+        # As in PyLops itself, flat data goes with a flat x.
+        if outputs is None or (len(outputs) > 1 and data_shape == flat.output_shape):
+            return flat
+        return _reshaped(flat, A.dims, outputs)
+    if callable(A):
+        raise ValueError(f"{name} is a function; pk.operators.MatrixFree pairs it with its adjoint")
     return DenseMatrix(A, name)
+
+
+def _reshaped(A: Operator, inputs: Integers | None, outputs: Integers | None) -> Operator:
+    inputs = _of_same_size(inputs, A.input_shape, "input_shape")
+    outputs = _of_same_size(outputs, A.output_shape, "output_shape")
+    if inputs != A.input_shape:
+        A = compose(A, Reshape(inputs, A.input_shape))
+    return A if outputs == A.output_shape else compose(Reshape(A.output_shape, outputs), A)
+
+
+def _of_same_size(given: Integers | None, own: Shape, name: str) -> Shape:
+    shape = own if given is None else check_shape(given, name)
+    if math.prod(shape) != math.prod(own):
+        raise ValueError(f"{name} is {shape}, but A needs {math.prod(own)} entries there")
+    return shape

@@ -1,0 +1,53 @@
+"""The dot test."""
+
+from typing import Any
+
+import numpy as np
+
+from proxkit._core.arrays import inner, norm
+from proxkit._core.checks import check_number
+from proxkit.operators._convert import wrap
+from proxkit.operators._matrix_free import relative_difference
+from proxkit.operators._norm import gaussian
+
+_TRIALS = 3
+
+
+def check_adjoint(op: Any, *, tol: float | None = None) -> bool:
+    """Test that Re⟨Ax, y⟩ = Re⟨x, Aᴴy⟩ on seeded random x and y.
+
+    Parameters
+    ----------
+    op : operator, or anything that `aslinear` takes
+    tol : float, optional
+        The largest relative difference: 1e-10 by default, or 1e-4 for a single-precision map.
+
+    Returns
+    -------
+    bool
+        True, so that the call can stand in an ``assert``.
+
+    Raises
+    ------
+    ValueError
+        If the two sides differ; the message gives both.
+    """
+    A = wrap(op, "op")
+    if tol is None:
+        tol = 1e-4 if np.finfo(A.dtype).bits < 64 and not A._follows_input else 1e-10
+    tol = check_number(tol, "tol", at_least=0)
+    rng = np.random.default_rng(1)
+    for _ in range(_TRIALS):
+        y = gaussian(rng, A.output_shape, np.dtype(complex if A._gives_complex else float))
+        x = gaussian(rng, A.input_shape, np.dtype(complex if A._takes_complex else float))
+        back = A._backward(y)
+        # A part along Aᴴy keeps both sides far from zero, where a relative test would be noise.
+        if length := norm(back):
+            x = x / norm(x) + back * (2 / length)
+        left, right = inner(A._forward(x), y), inner(x, back)
+        if not (error := relative_difference(left, right)) <= tol:
+            raise ValueError(
+                f"{A!r} fails the adjoint test: ⟨Ax, y⟩ = {left:.12g} but ⟨x, Aᴴy⟩ = {right:.12g}, "
+                f"a relative difference of {error:.2g} against tol={tol:g}"
+            )
+    return True
