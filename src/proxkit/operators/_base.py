@@ -177,7 +177,10 @@ class _Scaling(Structured):
     def _forward(self, x: Array) -> Array:
         return self._factor * x
 
-    _backward = _apply = _apply_adjoint = _forward
+    def _backward(self, y: Array) -> Array:
+        return self._factor * y
+
+    _apply, _apply_adjoint = _forward, _backward
 
 
 class _Adjoint(Operator):

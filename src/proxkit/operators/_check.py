@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from proxkit._core.arrays import inner, norm
+from proxkit._core.arrays import EPS, epsilon, inner, norm
 from proxkit._core.checks import check_number
 from proxkit.operators._convert import wrap
 from proxkit.operators._matrix_free import relative_difference
@@ -34,7 +34,7 @@ def check_adjoint(op: Any, *, tol: float | None = None) -> bool:
     """
     A = wrap(op, "op")
     if tol is None:
-        tol = 1e-4 if np.finfo(A.dtype).bits < 64 and not A._follows_input else 1e-10
+        tol = 1e-4 if epsilon(A.dtype) > EPS and not A._follows_input else 1e-10
     tol = check_number(tol, "tol", at_least=0)
     rng = np.random.default_rng(1)
     for _ in range(_TRIALS):

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy
@@ -86,7 +86,7 @@ def _separate(kernel: Array) -> list[Array] | None:
     """Return short real filters whose outer product is the kernel, if there are any."""
     if kernel.dtype.kind == "c" or max(kernel.shape) > _LONGEST_FILTER or not kernel.any():
         return None
-    peak = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
+    peak: tuple[Any, ...] = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
     factors = [kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(len(peak))]
     factors[1:] = [factor / kernel[peak] for factor in factors[1:]]
     error = np.abs(functools.reduce(np.multiply.outer, factors) - kernel).max()

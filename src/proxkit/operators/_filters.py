@@ -9,6 +9,8 @@ from proxkit._core.compile import vector_kernel
 from proxkit._core.threads import in_parallel
 from proxkit.operators._shapes import along
 
+_SHORTEST_VECTOR = 32
+
 
 def sources(size: int, before: int, after: int, boundary: str) -> Array:
     """Return the sample that each place of an extended signal copies, or −1 for a zero."""
@@ -28,25 +30,29 @@ def fold(extended: Array, axis: int, before: int, size: int) -> Array:
     return folded
 
 
+def around(x: Array, axis: int) -> Array:
+    """Return x as a real C array of shape (before, along the axis, after); a view if it can be."""
+    parts = np.ascontiguousarray(x).view(x.real.dtype)
+    return parts.reshape(math.prod(x.shape[:axis]), x.shape[axis], -1)
+
+
 def correlate(x: Array, axis: int, taps: Array, source: Array) -> Array:
     """Return y[i] = Σⱼ taps[j]·x[source[i + j]] along one axis, for real taps."""
     size = len(source) - len(taps) + 1
     y = np.empty((*x.shape[:axis], size, *x.shape[axis + 1 :]), x.dtype)
-    # A complex array is a real one with one axis more.
-    real, lines = np.finfo(x.dtype).dtype, math.prod(x.shape[:axis])
-    given = read_only(np.ascontiguousarray(x).view(real).reshape(lines, x.shape[axis], -1))
-    result, taps = y.view(real).reshape(lines, size, -1), taps.astype(real)
-    work = y.size * len(taps) / 16
-    if given.shape[2] == 1:
+    given, result = read_only(around(x, axis)), around(y, axis)
+    taps, lines, work = taps.astype(given.dtype), len(given), y.size * len(taps) / 16
+    if (width := given.shape[2]) < _SHORTEST_VECTOR:
         rows, out = given.reshape(lines, -1), result.reshape(lines, -1)
-        in_parallel(lambda i, j: _within_rows(rows[i:j], taps, source, out[i:j]), lines, work)
+        flat = source if width == 1 else (source[:, None] * width + np.arange(width)).ravel()
+        in_parallel(lambda i, j: _within_rows(rows[i:j], taps, flat, width, out[i:j]), lines, work)
     else:
         in_parallel(lambda i, j: _across_rows(given, taps, source, result, i, j), size, work)
     return y
 
 
 @vector_kernel
-def _within_rows(x: Array, taps: Array, source: Array, y: Array) -> None:
+def _within_rows(x: Array, taps: Array, source: Array, width: int, y: Array) -> None:
     extended = np.zeros(len(source), x.dtype)
     for row in range(len(x)):
         line, out = x[row], y[row]
@@ -56,7 +62,7 @@ def _within_rows(x: Array, taps: Array, source: Array, y: Array) -> None:
         for i in range(len(out)):
             out[i] = 0
         for j in range(len(taps)):
-            tap, shifted = taps[j], extended[j:]
+            tap, shifted = taps[j], extended[j * width :]
             for i in range(len(out)):
                 out[i] += tap * shifted[i]
 

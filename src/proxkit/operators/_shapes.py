@@ -12,7 +12,7 @@ Integers: TypeAlias = int | Sequence[int]
 
 
 def _as_tuple(value: Integers) -> tuple[int, ...]:
-    return tuple(value) if np.iterable(value) else (value,)  # type: ignore[arg-type, return-value]
+    return tuple(value) if np.iterable(value) else (value,)
 
 
 def check_shape(shape: Integers, name: str = "shape") -> Shape:

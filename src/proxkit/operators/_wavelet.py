@@ -1,65 +1,12 @@
 """The discrete wavelet transform."""
 
-import math
-from typing import Any
-
-import numpy as np
+from functools import reduce
 
 from proxkit._core.arrays import Array
 from proxkit._core.checks import check_integer
-from proxkit._core.lazy import require
 from proxkit.operators._base import Structured
-from proxkit.operators._shapes import Integers, along, check_axes, check_shape, show_axes
-
-_EVEN, _ODD = slice(0, None, 2), slice(1, None, 2)
-_MODE = "periodization"
-
-
-class _HaarBank:
-    """Sums and differences, several times quicker than a general filter.
-
-    The factor 1/√2 of each split is left out, to be applied once for a whole level.
-    """
-
-    length = 2
-    is_orthogonal = True
-    gain = math.sqrt(2)
-
-    def split(self, x: Array, low: Array, high: Array, axis: int) -> None:
-        even, odd = x[along(axis, _EVEN)], x[along(axis, _ODD)]
-        np.add(even, odd, out=low)
-        np.subtract(even, odd, out=high)
-
-    def merge(self, x: Array, low: Array, high: Array, axis: int) -> None:
-        np.add(low, high, out=x[along(axis, _EVEN)])
-        np.subtract(low, high, out=x[along(axis, _ODD)])
-
-
-class _FilterBank:
-    """One level of any of PyWavelets' discrete wavelets, and its adjoint."""
-
-    gain = 1.0
-
-    def __init__(self, name: str) -> None:
-        pywt = require("pywt", "imaging")
-        if not isinstance(name, str) or name.lower() not in pywt.wavelist(kind="discrete"):
-            raise ValueError(
-                f"name must be a discrete wavelet such as 'haar', 'db4' or 'sym8', but is {name!r}"
-            )
-        low, high = pywt.Wavelet(name).filter_bank[:2]
-        # Reversed analysis filters give the adjoint; the synthesis filters give the inverse.
-        self._wavelet: Any = pywt.Wavelet(name, (low, high, low[::-1], high[::-1]))
-        self.length = len(low)
-        # PyWavelets calls "dmey" orthogonal, but it is so to three digits only.
-        overlaps = np.correlate(low, low, "full")[self.length - 1 :: 2]
-        self.is_orthogonal = np.allclose(overlaps, np.eye(1, len(overlaps)), rtol=0, atol=1e-10)
-        self.is_orthogonal &= pywt.Wavelet(name).orthogonal
-
-    def split(self, x: Array, low: Array, high: Array, axis: int) -> None:
-        low[...], high[...] = require("pywt", "imaging").dwt(x, self._wavelet, _MODE, axis)
-
-    def merge(self, x: Array, low: Array, high: Array, axis: int) -> None:
-        x[...] = require("pywt", "imaging").idwt(low, high, self._wavelet, _MODE, axis)
+from proxkit.operators._shapes import Integers, check_axes, check_shape, show_axes
+from proxkit.operators._wavelet_banks import FilterBank, HaarBank
 
 
 class Wavelet(Structured):
@@ -88,7 +35,7 @@ class Wavelet(Structured):
         shape = check_shape(shape)
         super().__init__(shape, shape)
         self._axes = check_axes(axes, shape)
-        self._bank = _HaarBank() if name in ("haar", "db1") else _FilterBank(name)
+        self._bank = HaarBank() if name in ("haar", "db1") else FilterBank(name)
         if self._bank.is_orthogonal:
             self._row_gram = self._column_gram = 1.0
         shortest = min(shape[axis] for axis in self._axes)
@@ -97,7 +44,7 @@ class Wavelet(Structured):
         self.name, self.level = name, check_integer(level, "level", at_least=1)
         if self.level > (most := (shortest - 1).bit_length()):
             raise ValueError(f"level is {level}, but an axis of length {shortest} allows {most}")
-        self._blocks = [self._block(depth) for depth in range(self.level)]
+        self._blocks = [self._block(depth) for depth in range(1, self.level)]
 
     def __repr__(self) -> str:
         axes = show_axes(self._axes, self.input_shape)
@@ -111,38 +58,15 @@ class Wavelet(Structured):
         )
 
     def _forward(self, x: Array) -> Array:
-        coefficients = np.empty(x.shape, x.dtype)
+        coefficients = reduce(self._bank.split, self._axes, x)
         for block in self._blocks:
-            part = x[block]
-            for axis in self._axes:
-                part = self._step(part, axis, splitting=True)
-            np.multiply(part, self._bank.gain ** -len(self._axes), out=coefficients[block])
-            x = coefficients
+            coefficients[block] = reduce(self._bank.split, self._axes, coefficients[block])
         return coefficients
 
     def _backward(self, y: Array) -> Array:
-        signal = y.copy()
+        y = y.copy()
         for block in reversed(self._blocks):
-            part = signal[block]
-            for axis in reversed(self._axes):
-                part = self._step(part, axis, splitting=False)
-            np.multiply(part, self._bank.gain ** -len(self._axes), out=signal[block])
-        return signal
+            y[block] = reduce(self._bank.merge, self._axes, y[block])
+        return reduce(self._bank.merge, self._axes, y)
 
     _apply, _apply_adjoint = _forward, _backward
-
-    def _step(self, given: Array, axis: int, splitting: bool) -> Array:
-        """Split a signal along one axis, or merge its two halves."""
-        result = np.empty(given.shape, given.dtype)
-        signal, halves = (given, result) if splitting else (result, given)
-        half, odd = divmod(given.shape[axis], 2)
-        (self._bank.split if splitting else self._bank.merge)(
-            signal[along(axis, slice(2 * half))],
-            halves[along(axis, slice(half))],
-            halves[along(axis, slice(half + odd, None))],
-            axis,
-        )
-        if odd:
-            source, target = (-1, half) if splitting else (half, -1)
-            result[along(axis, target)] = self._bank.gain * given[along(axis, source)]
-        return result
