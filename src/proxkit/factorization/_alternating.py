@@ -1,0 +1,81 @@
+"""The alternating scheme: two half-steps a round, extrapolated under a safeguard."""
+
+import math
+from typing import Any
+
+from proxkit._core.arrays import Array
+from proxkit._core.point import blend
+from proxkit._core.result import Status
+from proxkit.factorization._balance import balancing_scales
+from proxkit.factorization._pair import Model, Pair
+from proxkit.factorization._quadratic import Quadratic
+from proxkit.factorization._revival import revived
+from proxkit.solvers._base import Breakdown, Iterates, Solver
+
+_GROWTH, _CUT = 1.1, 1.5
+
+
+class Alternating(Solver):
+    """ŷ = y + β(y − y_old);  x ← argmin F(x, ŷ);  y ← argmin F(x, y), both warm and inexact.
+
+    A round that would raise F is redone with ŷ = y and β shrinks; otherwise β grows toward one.
+    """
+
+    name = "alternating"
+    _max_iter = 10_000
+
+    def _refusal(self, problem: Any) -> str | None:
+        return None
+
+    def _iterates(self, problem: Any, x0: Pair) -> Iterates:
+        previous = pair = x0
+        beta, nit, revival_due = 0.5, 0, 1
+        while True:
+            # Unused components get another chance now and then, and always before the end.
+            for _ in range(len(pair.x)):
+                if not pair.unused().any() or not (nit >= revival_due or pair.settled):
+                    break
+                revival_due = max(revival_due, 2 * nit)
+                trial = _round(pair.model, *revived(pair))
+                if trial.size() <= pair.size() or not trial.fun < pair.fun - pair.rounding:
+                    break
+                previous = pair = trial
+            yield pair
+            nit += 1
+            new = None if previous is pair else _extrapolated(pair, previous, beta)
+            if new is not None:
+                beta = min(1.0, beta * _GROWTH) if new.fun <= pair.fun else beta / _CUT
+            if new is None or not new.fun <= pair.fun + pair.rounding:
+                new = _plain(pair)
+            previous, pair = _balanced(pair, new)
+
+
+def _round(model: Model, x: Array, y: Array, for_x: Quadratic | None = None) -> Pair:
+    """Take both half-steps from x and y, which may be overwritten."""
+    x = model.first.improve(for_x or Quadratic.of(model.data, y), x)
+    for_y = Quadratic.of(model.data.T, x)
+    return Pair(model, x, model.second.improve(for_y, y), for_y)
+
+
+def _plain(pair: Pair) -> Pair:
+    new = _round(pair.model, pair.x.copy(), pair.y.copy(), pair.for_x)
+    if not math.isfinite(new.fun):
+        raise Breakdown(Status.DIVERGED, f"the objective became {new.fun:.3g}")
+    if new.fun > pair.fun + 64 * pair.rounding:
+        raise Breakdown(Status.STALLED, "a half-step raised the objective, so a prox is inexact")
+    return new
+
+
+def _extrapolated(pair: Pair, previous: Pair, beta: float) -> Pair:
+    x, y = blend(previous.x, pair.x, 1 + beta), blend(previous.y, pair.y, 1 + beta)
+    # The product with B is linear in y, so the extrapolated one is free.
+    cross = blend(previous.for_x.cross, pair.for_x.cross, 1 + beta)
+    return _round(pair.model, x, y, Quadratic.of(pair.model.data, y, cross))
+
+
+def _balanced(previous: Pair, pair: Pair) -> tuple[Pair, Pair]:
+    """Rescale the components, if that saves more than the last round did."""
+    found = balancing_scales(pair.model, pair.x, pair.y)
+    if found is None or not found[1] > max(previous.fun - pair.fun, pair.rounding):
+        return previous, pair
+    return previous.rescaled(found[0]), pair.rescaled(found[0])

@@ -1,0 +1,238 @@
+"""Half-steps: how one factor is improved while the other is fixed, by what its penalty offers."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from proxkit._core.arrays import EPS, Array, Shape, inner, norm
+from proxkit._core.penalty import Penalty, Set
+from proxkit._core.point import blend
+from proxkit.factorization._data import Data
+from proxkit.factorization._form import Form, recognise
+from proxkit.factorization._quadratic import Quadratic
+from proxkit.factorization._rows import solve_rows
+from proxkit.factorization._sweeps import SETTLED, sweep_components
+
+_SWEEPS = 10
+_PROX_STEPS = 20
+
+
+class Block(ABC):
+    """A factor's penalty g with a way to lower q + g. Factors have one component to a row."""
+
+    form: Form | None
+
+    confined: bool
+    """Whether g is a constraint that fixes the factor's scale."""
+
+    shrinks: bool
+    """Whether g is a penalty that a smaller factor would lower."""
+
+    positive: bool
+    """Whether g keeps the factor non-negative."""
+
+    @abstractmethod
+    def improve(self, q: Quadratic, x: Array) -> Array:
+        """Return a feasible point, no worse than x if x is feasible. It may overwrite x."""
+
+    @abstractmethod
+    def value(self, x: Array) -> float:
+        """Return g at a feasible x."""
+
+    @abstractmethod
+    def prox(self, v: Array, step: float) -> Array:
+        """Return argmin ½‖x − v‖² + step·g(x)."""
+
+    @abstractmethod
+    def nearest(self, v: Array) -> Array:
+        """Return a feasible point at or near v."""
+
+    def unrest(self, q: Quadratic, x: Array) -> float:
+        """Return the squared length of a proximal gradient step, weighted by the curvature."""
+        curvature = q.lipschitz or _TINY
+        move = self.prox(x - q.grad(x) / curvature, 1 / curvature) - x
+        return curvature * inner(move, move)
+
+
+# The curvature to assume when the other factor is zero, so that a step only minimises g.
+_TINY = 1e-100
+
+
+class _Known(Block):
+    form: Form
+
+    def __init__(self, form: Form) -> None:
+        self.form, self.positive = form, form.positive
+        self.confined = form.radius < math.inf
+        weighted = form.has_l2 or bool(form.l1[np.isfinite(form.l1)].any())
+        self.shrinks = weighted and not self.confined
+
+    def nearest(self, v: Array) -> Array:
+        fixed = np.where(np.isinf(self.form.l1), math.inf, 0.0)
+        bare = replace(self.form, l1=fixed, l2=np.zeros((len(v), 1)))
+        return bare.minimiser(v, 1.0)
+
+    def value(self, x: Array) -> float:
+        return float(self.form.costs(x).sum())
+
+    def prox(self, v: Array, step: float) -> Array:
+        return self.form.minimiser(v / step, 1 / step)
+
+    def unrest(self, q: Quadratic, x: Array) -> float:
+        form, curvature = self.form, q.diagonal
+        if form.radius < math.inf:
+            curvature = curvature.max(axis=None if form.whole else 1, keepdims=True)
+        pull = curvature * x
+        pull -= q.grad(x)
+        move = form.minimiser(pull, curvature)
+        move -= x
+        unrest = inner(move, (curvature + form.l2) * move)
+        if form.has_l1 and not curvature.all():
+            # Where the loss is flat, the whole ℓ1 term could be saved.
+            unrest += 2 * form.costs(np.where(curvature > 0, 0, x))[0].sum()
+        return unrest
+
+
+class _Coordinates(_Known):
+    """Coordinate descent, by whichever kernel is cheaper for the factor's present density."""
+
+    def improve(self, q: Quadratic, x: Array) -> Array:
+        form = self.form
+        if form.radius == math.inf and (q.gaps is not None or form.entrywise or _is_sparse(x)):
+            solve_rows(q, x, form.l1, form.l2, form.positive, _SWEEPS)
+        else:
+            l1, l2 = form.l1[:, 0], form.l2[:, 0]
+            sweep_components(q.gram, q.cross, x, l1, l2, form.positive, form.radius, _SWEEPS)
+        return x
+
+
+def _is_sparse(x: Array) -> bool:
+    # Row by row, an entry costs as much as 12 of a sweep's operations and a nonzero 3k.
+    sample = x[:, :: max(1, x.shape[1] // 64)]
+    return bool(12 + 3 * len(x) * np.count_nonzero(sample) / sample.size < len(x))
+
+
+class _Linear(_Known):
+    """The closed form (G + l2 + μ)x = cross, where μ is the multiplier of a Frobenius ball."""
+
+    def improve(self, q: Quadratic, x: Array) -> Array:
+        hessian = q.gram + np.diag(self.form.l2[:, 0])
+        if self.form.radius < math.inf:
+            values, vectors = _positive_part(hessian)
+            target = vectors.conj().T @ q.cross
+            shift = _multiplier(values, np.linalg.norm(target, axis=1), self.form.radius)
+            return self.nearest((vectors / (values + shift)) @ target)
+        # A unit diagonal keeps small components clear of the cut-off.
+        size = np.sqrt(hessian.diagonal().real)[:, None]
+        size[size == 0] = 1
+        values, vectors = _positive_part(hessian / size / size.T)
+        vectors = vectors / size
+        x += (vectors / values) @ vectors.conj().T @ (q.cross - hessian @ x)
+        return x
+
+
+def _positive_part(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 16 * len(values) * EPS * values[-1]
+    return values[kept], vectors[:, kept]
+
+
+def _multiplier(values: Array, sizes: Array, radius: float) -> float:
+    """Return the least μ ≥ 0 with ‖sizes/(values + μ)‖ ≤ radius.
+
+    One over that norm is concave in μ, so Newton's method on it rises to the root.
+    """
+    shift = 0.0
+    for _ in range(100):
+        parts = sizes / (values + shift)
+        length = float(np.linalg.norm(parts))
+        if length <= radius * (1 + 4 * EPS):
+            break
+        shift += (length / radius - 1) / float(((parts / length) ** 2 / (values + shift)).sum())
+    return shift
+
+
+class _Proximal(Block):
+    """Accelerated proximal gradient steps, which need only a prox."""
+
+    def improve(self, q: Quadratic, x: Array) -> Array:
+        curvature = q.lipschitz or _TINY
+        grad = q.grad(x)
+        ahead, grad_ahead, best, first_move = x, grad, math.inf, 0.0
+        for count in range(_PROX_STEPS):
+            new = self.prox(ahead - grad_ahead / curvature, 1 / curvature)
+            new_grad = q.grad(new)
+            value = 0.5 * inner(new, new_grad - q.cross) + self.value(new)
+            # The first step has no momentum, so it is safe.
+            if count and not value <= best:
+                break
+            move = inner(new - x, new - x)
+            weight = 1 + count / (count + 3)
+            ahead, grad_ahead = blend(x, new, weight), blend(grad, new_grad, weight)
+            x, grad, best, first_move = new, new_grad, value, first_move or move
+            if move <= SETTLED * first_move:
+                break
+        return x
+
+
+class _KnownProximal(_Known, _Proximal):
+    """A known form that no kernel takes, such as a ball on data with missing entries."""
+
+
+class _Foreign(_Proximal):
+    """Any other penalty, which sees the factor as the user does."""
+
+    form = None
+
+    def __init__(self, g: Penalty, transposed: bool, probe: Array) -> None:
+        self.g, self._transposed = g, transposed
+        self.positive = probe.dtype.kind != "c" and not any(
+            (self.nearest(size * probe) < 0).any() for size in (1, -1e6)
+        )
+        # A cone, such as a bound on the number of nonzeros, leaves the scale free.
+        near, far = (self.nearest(size * probe) for size in (1, 1e6))
+        self.confined = isinstance(g, Set) and norm(far) < 1e3 * norm(near)
+        self.shrinks = not any(isinstance(term, Set) for term in g._summands())
+
+    def nearest(self, v: Array) -> Array:
+        if not isinstance(self.g, Set) and math.isfinite(self.value(v)):
+            return v
+        return self.prox(v, EPS * inner(v, v) / v.size or EPS)
+
+    def _turned(self, x: Array) -> Array:
+        return np.ascontiguousarray(x.T if self._transposed else x)
+
+    def value(self, x: Array) -> float:
+        return float(self.g(self._turned(x)))
+
+    def prox(self, v: Array, step: float) -> Array:
+        given = self._turned(v)
+        x = np.array(self.g.prox(given, step), v.dtype)
+        if x.shape != given.shape:
+            raise ValueError(f"the prox of {self.g!r} turned shape {given.shape} into {x.shape}")
+        return self._turned(x)
+
+
+def make_block(g: Penalty, name: str, shape: Shape, data: Data) -> Block:
+    """Choose the half-step for the factor called `name`, "left" or "right", of this shape."""
+    if not isinstance(g, Penalty):
+        raise TypeError(f"{name} must be a pk.Penalty, a pk.Set or None, but is {g!r}")
+    if g._shape not in (None, shape):
+        raise ValueError(f"the {name} factor has shape {shape}, but {g!r} needs {g._shape}")
+    form = recognise(g, shape, component_axis=int(name == "left"))
+    if form is None:
+        if not g._offers("prox"):
+            raise ValueError(f"{name}={g!r} has no exact prox, which a factorisation needs")
+        probe = np.cos(np.arange(math.prod(shape), dtype=data.values.dtype)).reshape(shape)
+        return _Foreign(g, name == "left", probe.T if name == "left" else probe)
+    real, complete = data.dtype.kind != "c", data.pattern is None
+    if form.positive and not real:
+        raise ValueError(f"{name}={g!r} does not take complex numbers, but B is {data.dtype}")
+    free = form.radius == math.inf
+    if complete and (free or form.whole) and not (form.has_l1 or form.positive or form.entrywise):
+        return _Linear(form)
+    if real and (free or (complete and not form.whole and not form.entrywise)):
+        return _Coordinates(form)
+    return _KnownProximal(form)
