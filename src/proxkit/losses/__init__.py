@@ -6,6 +6,7 @@ from proxkit.losses._logistic import Logistic
 from proxkit.losses._multinomial import Multinomial
 from proxkit.losses._observed import ObservedEntries
 from proxkit.losses._poisson import Poisson
+from proxkit.losses._quadratic import Quadratic
 from proxkit.losses._smooth import Smooth
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "Multinomial",
     "ObservedEntries",
     "Poisson",
+    "Quadratic",
     "Smooth",
 ]

@@ -53,6 +53,9 @@ class MultinomialRows(Rows):
         """Return the softmax of each row of z."""
         return self._softmax(z.T.copy()).T
 
+    def coupling(self, z: Array) -> Array:
+        return np.asarray(np.sqrt(self._row_weights)[:, None] * self.probabilities(z))
+
     def value(self, z: Array) -> float:
         scores = z.T.copy()
         scores -= scores.max(axis=0)

@@ -1,0 +1,61 @@
+"""The penalty that the lasso, the elastic net and their grouped forms share."""
+
+from typing import Any
+
+import numpy as np
+
+from proxkit._core.arrays import Array, Shape
+from proxkit._core.checks import check_number, check_weight
+from proxkit._core.penalty import Penalty
+from proxkit.estimators._base import LinearModel
+from proxkit.penalties import L1, GroupL1, SquaredL2
+from proxkit.sets._groups import Groups
+from proxkit.sets._shrink import Weight, times
+
+
+def check_l1_ratio(l1_ratio: Any) -> float:
+    return check_number(l1_ratio, "l1_ratio", at_least=0, at_most=1)
+
+
+class ElasticModel(LinearModel):
+    """A model with the penalty alpha·Σ_G v_G (ρ‖w_G‖₂ + (1 − ρ)/2·‖w_G‖₂²).
+
+    ρ is `l1_ratio` and v is `penalty_weights`. Without `groups` each coefficient is a group.
+    An estimator that lacks one of these parameters gets the value below.
+    """
+
+    l1_ratio: Any = 1.0
+    groups: Any = None
+
+    def _penalty(self, shape: Shape) -> Penalty:
+        alpha = check_number(self.alpha, "alpha", at_least=0)
+        return alpha * self._unit_penalty(shape, check_l1_ratio(self.l1_ratio))
+
+    def _unit_penalty(self, shape: Shape, l1_ratio: float) -> Penalty:
+        """Return the penalty at alpha = 1. A group spans all the columns of a matrix."""
+        positive, column = self._flag("positive"), (-1,) + (1,) * (len(shape) - 1)
+        g: Penalty
+        if self.groups is None:
+            weights = self._checked_weights(shape[0], "feature")
+            by_feature = weights = weights if np.ndim(weights) == 0 else np.reshape(weights, column)
+            g = L1(times(l1_ratio, weights), positive=positive)
+        else:
+            parts = Groups(self.groups, 1.0).of(shape[:1])
+            weights = parts.weights(self._checked_weights(parts.count - parts.padded, "group"))
+            labels: Array = parts.labels.reshape(column)
+            by_feature = weights[labels] if isinstance(weights, np.ndarray) else weights
+            g = GroupL1(times(l1_ratio, weights), labels, positive=positive)
+        if l1_ratio == 1:
+            return g
+        return g + SquaredL2((1 - l1_ratio) * np.nan_to_num(by_feature, posinf=0.0))
+
+    def _checked_weights(self, count: int, unit: str) -> Weight:
+        if self.penalty_weights is None:
+            return 1.0
+        weights = check_weight(self.penalty_weights, "penalty_weights", infinite=True)
+        if np.shape(weights) != (count,):
+            raise ValueError(
+                f"penalty_weights needs one weight for each {unit}, of which there are {count}, "
+                f"but has shape {np.shape(weights)}"
+            )
+        return weights

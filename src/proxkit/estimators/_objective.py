@@ -1,0 +1,124 @@
+"""From an estimator's mean loss to the library's summed one, and back to the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from proxkit._core.arrays import Array, Shape, as_double
+from proxkit._core.loss import Loss
+from proxkit._core.penalty import Penalty
+from proxkit.estimators._data import Data, Scaling
+from proxkit.losses._linear import LinearLoss
+from proxkit.penalties import L1
+from proxkit.solve.debias import debias
+from proxkit.solve.inspection import lambda_max
+from proxkit.solve.minimize import minimize
+from proxkit.solve.path import path
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The parameters that every linear estimator has."""
+
+    fit_intercept: bool
+    standardize: bool
+    positive: bool
+    debias: bool
+    tol: float
+    max_iter: int | None
+    debias_keeps: Literal["auto", "support"]
+
+
+class Fit(NamedTuple):
+    """One solution, with a row of `coef` for each feature. A missing gap is NaN."""
+
+    coef: Array
+    intercept: Any
+    fun: Any
+    gap: Any
+    nit: Any
+
+
+class PathFit(NamedTuple):
+    """Solutions by alpha. `coefs` covers only `columns`, outside which all of them are zero."""
+
+    columns: Array
+    coefs: Array
+    intercepts: Array
+
+
+class Objective:
+    """f/Σw + g on one data set, which is solved as f + Σw·g so that no weights are invented."""
+
+    def __init__(self, data: Data, make_loss: Callable[[Data], Loss], settings: Settings) -> None:
+        self._settings, self._total = settings, data.total_weight
+        self._scaling: Scaling | None = None
+        if settings.standardize:
+            data, self._scaling = data.standardized(center=settings.fit_intercept)
+        self._data, self.loss = data, make_loss(data)
+        self._dtype = data.operator.dtype
+        if isinstance(self.loss, LinearLoss):
+            # Coefficients take X's precision, without rounding a more precise y to it.
+            self.loss._dtype = self._dtype
+        self.shape: Shape = self.loss._shape or (data.X.shape[1], *data.y.shape[1:])
+
+    def top_alpha(self, g: Penalty) -> float:
+        """Return the least alpha at which alpha·g makes every penalised coefficient zero."""
+        return lambda_max(self.loss, g) / self._total
+
+    def solve(self, g: Penalty, start: Array | None = None, progress: bool = False) -> Fit:
+        """Minimise the mean loss plus g. `start` is in the user's units, and may be stale."""
+        if start is None or start.shape != self.shape:
+            start = None if self.loss._shape else np.zeros(self.shape, self._dtype)
+        elif self._scaling is not None:
+            start = (start.T * self._scaling.scale).T
+        result = minimize(self.loss, self._total * g, start, progress=progress, **self._limits())
+        x = self._debiased(result.x) if self._settings.debias else np.asarray(result.x)
+        f: Any = self.loss
+        offset = f.intercept(as_double(x)) if self._settings.fit_intercept else 0.0
+        coefs, intercepts = self._in_user_units(slice(None), x[None], np.asarray(offset)[None])
+        gap = np.nan if result.gap is None else result.gap
+        return Fit(
+            coefs[0].astype(self._dtype),
+            np.full(self.shape[1:], intercepts[0], self._dtype)[()],
+            result.fun / self._total,
+            gap / self._total,
+            # scikit-learn counts the look at the start as an iteration.
+            max(result.nit, 1),
+        )
+
+    def solve_path(self, g: Penalty, alphas: Array) -> PathFit:
+        """Minimise the mean loss plus alpha·g for each alpha."""
+        assert isinstance(self.loss, LinearLoss)
+        xs = path(self.loss, self._total * g, alphas, **self._limits()).x
+        if self._settings.debias:
+            self._debias_path(xs)
+        columns = np.flatnonzero(xs.any(axis=0).reshape(self.shape[0], -1).any(axis=1))
+        xs = xs[:, columns]
+        offsets = np.zeros((len(xs), *self.shape[1:]))
+        if self._settings.fit_intercept:
+            offsets = self._data.best_offsets(self.loss._rows, columns, xs)
+        return PathFit(columns, *self._in_user_units(columns, xs, offsets))
+
+    def _limits(self) -> dict[str, Any]:
+        return {"tol": self._settings.tol, "max_iter": self._settings.max_iter}
+
+    def _in_user_units(self, columns: Any, xs: Array, offsets: Array) -> tuple[Array, Array]:
+        if self._scaling is None:
+            return xs, offsets
+        by_feature = np.moveaxis(xs, 1, -1) / self._scaling.scale[columns]
+        return np.moveaxis(by_feature, -1, 1), offsets - by_feature @ self._scaling.center[columns]
+
+    def _debiased(self, x: Any) -> Array:
+        if not self._settings.positive:
+            return np.asarray(debias(self.loss, x, keep=self._settings.debias_keeps))
+        support = L1(np.where(x == 0, np.inf, 0.0), positive=True)
+        return np.asarray(minimize(self.loss, support, x, **self._limits()).x)
+
+    def _debias_path(self, xs: Array) -> None:
+        supports = xs != 0
+        for index, x in enumerate(xs):
+            is_repeat = index and np.array_equal(supports[index], supports[index - 1])
+            xs[index] = xs[index - 1] if is_repeat else self._debiased(x)

@@ -1,0 +1,113 @@
+"""Any loss with any penalty, as a regressor."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from proxkit._core.arrays import Shape
+from proxkit._core.checks import check_number
+from proxkit._core.loss import Loss
+from proxkit._core.penalty import Penalty
+from proxkit.estimators._base import Regressor
+from proxkit.estimators._data import Data
+from proxkit.losses import Huber, LeastSquares, Logistic, Multinomial, Poisson
+from proxkit.penalties import Zero
+from proxkit.sets import NonNegative
+
+_LOSSES = {
+    "squared_error": LeastSquares,
+    "huber": Huber,
+    "poisson": Poisson,
+    "logistic": Logistic,
+    "multinomial": Multinomial,
+}
+
+
+class PenalizedRegression(Regressor):
+    """A linear model with any loss and any penalty: it minimises f(w)/n + alpha·g(w).
+
+    With a matrix y, w is a matrix with a row for each feature, and `coef_` is its transpose. The
+    attributes are as in `ElasticNet`.
+
+    Parameters
+    ----------
+    loss : str or callable, default "squared_error"
+        "squared_error", "huber", "poisson", "logistic" or "multinomial"; or what builds f as
+        ``loss(X, y, weights=..., intercept=...)``, such as
+        ``functools.partial(pk.losses.Huber, delta=2)``. It is passed `weights` only if there are
+        sample weights, and `intercept` only with `fit_intercept`.
+    penalty : Penalty or Set, optional
+        g; none by default.
+    alpha : float, default 1
+        The level of g, as on a path: a factor, which for MCP and SCAD multiplies the weight.
+    debias : bool, default False
+        Whether to refit on the support, or at the rank, without g.
+    fit_intercept, standardize, positive, tol, max_iter, warm_start, progress
+        As in `ElasticNet`. Per-feature weights belong to the penalty.
+    """
+
+    _debias_keeps = "auto"
+
+    def __init__(
+        self,
+        loss: Any = "squared_error",
+        penalty: Penalty | None = None,
+        *,
+        alpha: float = 1.0,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        positive: bool = False,
+        debias: bool = False,
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        warm_start: bool = False,
+        progress: bool = False,
+    ) -> None:
+        self._remember(locals())
+
+    def _loss(self, data: Data) -> Loss:
+        build = _LOSSES.get(self.loss) if isinstance(self.loss, str) else self.loss
+        if isinstance(build, Loss) or not callable(build):
+            raise ValueError(
+                f"loss must be one of {', '.join(map(repr, _LOSSES))}, or build a loss from X and "
+                f"y as pk.losses.Huber does, but is {self.loss!r}"
+            )
+        options: dict[str, Any] = {} if data.weights is None else {"weights": data.weights}
+        if self._flag("fit_intercept"):
+            options["intercept"] = True
+        # Either way X is checked first, so that an error names X.
+        checked = data.operator
+        f = build(checked if build in _LOSSES.values() else data.X, data.y, **options)
+        if not isinstance(f, Loss):
+            raise ValueError(f"loss must return a pk.Loss, but returned {f!r}")
+        if "intercept" in options and not hasattr(f, "intercept"):
+            raise ValueError(f"{f!r} has no intercept(x) method; set fit_intercept=False")
+        self._family = next((name for name, kind in _LOSSES.items() if isinstance(f, kind)), None)
+        return f
+
+    def _penalty(self, shape: Shape) -> Penalty:
+        if not isinstance(self.penalty, Penalty | None):
+            raise ValueError(f"penalty must be a pk.Penalty or pk.Set, but is {self.penalty!r}")
+        alpha = check_number(self.alpha, "alpha", at_least=0)
+        g = Zero() if self.penalty is None else self.penalty._at_level(alpha)
+        return g + NonNegative() if self._flag("positive") else g
+
+    def predict(self, X: Any) -> Any:
+        """Return the mean response at z = X·coef_ᵀ + intercept_.
+
+        That is exp(z) for the Poisson loss, probabilities for the logistic and multinomial ones,
+        and z for any other.
+        """
+        z = super().predict(X)
+        if self._family == "multinomial":
+            return scipy.special.softmax(z, axis=1)
+        if self._family == "logistic":
+            return scipy.special.expit(z)
+        return np.exp(z) if self._family == "poisson" else z
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = self.loss in ("poisson", Poisson)
+        return tags
