@@ -1,12 +1,17 @@
 """scikit-learn estimators."""
 
+from proxkit.estimators._dictionary import DictionaryLearning, SparseCoder
 from proxkit.estimators._lasso import ElasticNet, GroupLasso, Lasso, MultiTaskLasso
 from proxkit.estimators._lasso_cv import ElasticNetCV, GroupLassoCV, LassoCV
 from proxkit.estimators._logistic import SparseLogisticRegression, SparseLogisticRegressionCV
+from proxkit.estimators._nmf import NMF
 from proxkit.estimators._penalized import PenalizedRegression
+from proxkit.estimators._sparse_pca import SparsePCA
 from proxkit.estimators._thresholding import HardThresholding
 
 __all__ = [
+    "NMF",
+    "DictionaryLearning",
     "ElasticNet",
     "ElasticNetCV",
     "GroupLasso",
@@ -16,6 +21,8 @@ __all__ = [
     "LassoCV",
     "MultiTaskLasso",
     "PenalizedRegression",
+    "SparseCoder",
     "SparseLogisticRegression",
     "SparseLogisticRegressionCV",
+    "SparsePCA",
 ]
