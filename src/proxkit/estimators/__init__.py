@@ -6,6 +6,7 @@ from proxkit.estimators._lasso_cv import ElasticNetCV, GroupLassoCV, LassoCV
 from proxkit.estimators._logistic import SparseLogisticRegression, SparseLogisticRegressionCV
 from proxkit.estimators._nmf import NMF
 from proxkit.estimators._penalized import PenalizedRegression
+from proxkit.estimators._soft_impute import SoftImpute
 from proxkit.estimators._sparse_pca import SparsePCA
 from proxkit.estimators._thresholding import HardThresholding
 
@@ -21,6 +22,7 @@ __all__ = [
     "LassoCV",
     "MultiTaskLasso",
     "PenalizedRegression",
+    "SoftImpute",
     "SparseCoder",
     "SparseLogisticRegression",
     "SparseLogisticRegressionCV",

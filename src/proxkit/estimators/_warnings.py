@@ -1,7 +1,7 @@
 """Non-convergence, reported so that proxkit's and scikit-learn's filters both catch it."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from typing import Any
 
 import sklearn.exceptions
 
@@ -12,12 +12,20 @@ class ConvergenceWarning(result.ConvergenceWarning, sklearn.exceptions.Convergen
     """A fit ended before its certificate passed."""
 
 
-@contextmanager
-def reported_failures() -> Iterator[None]:
-    """Turn the failures of the solves inside the block into one warning."""
-    with result.held_failures() as failures:
-        yield
-    report(failures)
+class reported_failures:
+    """Turns the failures of the solves inside a `with` block into one warning.
+
+    It is a class since a generator would put a frame of contextlib where the user's line belongs.
+    """
+
+    def __enter__(self) -> None:
+        self._holding = result.held_failures()
+        self._failures = self._holding.__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        self._holding.__exit__(None, None, None)
+        if error[0] is None:
+            report(self._failures)
 
 
 def report(failures: Sequence[str]) -> None:
