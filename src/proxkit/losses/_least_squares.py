@@ -1,10 +1,17 @@
 """The squared-error loss."""
 
 import numpy as np
+import scipy
+from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, inner
-from proxkit.losses._linear import LinearLoss
+from proxkit._core.arrays import EPS, Array, as_double, inner
+from proxkit._core.checks import check_number
+from proxkit.losses._krylov import quadratic_prox
+from proxkit.losses._linear import LinearLoss, LinearPoint
 from proxkit.losses._rows import Rows
+from proxkit.operators._matrix import DenseMatrix
+
+_MAX_FACTORED = 2000
 
 
 class SquaredRows(Rows):
@@ -54,3 +61,46 @@ class LeastSquares(LinearLoss):
 
     def _make_rows(self, b: Array, weights: Array | None) -> Rows:
         return SquaredRows(b, weights)
+
+    def _set_rows(self, weights: Array | None) -> None:
+        super()._set_rows(weights)
+        self._factors: tuple[Array, Array] | None = None
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        """Return argmin_x ½‖x − v‖² + step·f(x), the solution of a linear system.
+
+        A dense A with up to 2,000 rows or columns is factorised once for all steps. Any other A
+        is used through products.
+        """
+        step = check_number(step, "step", at_least=0)
+        point = self._evaluated(self._checked(v, "v"))
+        assert isinstance(point, LinearPoint)
+        spectrum = self._spectrum()
+        if spectrum is None:
+            A = self.A
+            x = quadratic_prox(point, lambda d: A._apply_adjoint(point.curved(A._apply(d))), step)
+        else:
+            values, rows = spectrum
+            x = point.x - rows.conj().T @ ((rows @ point.grad).T * (step / (1 + step * values))).T
+        return self._rounded(x, v)
+
+    @property
+    def _strong_convexity(self) -> float:
+        """The least eigenvalue of the Hessian where that is cheap to find, and otherwise zero."""
+        spectrum = self._spectrum() if self.A.shape[0] >= self.A.shape[1] else None
+        return float(spectrum[0][-1]) if spectrum and len(spectrum[0]) == self.A.shape[1] else 0.0
+
+    def _spectrum(self) -> tuple[Array, Array] | None:
+        """Return the Hessian's nonzero eigenvalues, falling, and their conjugated vectors."""
+        if not isinstance(self.A, DenseMatrix) or min(self.A.shape) > _MAX_FACTORED:
+            return None
+        if self._factors is None:
+            design = as_double(self.A._stored)
+            if self._has_intercept:
+                design = design - np.average(design, axis=0, weights=self.weights)
+            if self.weights is not None:
+                design = design * np.sqrt(self.weights)[:, None]
+            _, values, rows = scipy.linalg.svd(design, full_matrices=False)
+            kept = values > max(design.shape) * EPS * values[0]
+            self._factors = values[kept] ** 2, rows[kept]
+        return self._factors

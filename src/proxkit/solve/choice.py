@@ -1,19 +1,66 @@
 """Which solver runs."""
 
+import math
+from collections.abc import Callable
+
 from proxkit import solvers
+from proxkit._core.loss import NoLoss
 from proxkit.certificates.problem import Problem
+from proxkit.losses import ObservedEntries
 from proxkit.solvers._base import Solver
+from proxkit.solvers.splitting.admm import has_direct_solve
+from proxkit.solvers.splitting.dual import isotropic_curvature
 
 BY_NAME: dict[str, type[Solver]] = {
     kind.name: kind for kind in (getattr(solvers, name) for name in solvers.__all__)
 }
 
-# "auto" takes the first of these that accepts the problem.
-_PREFERENCE = ("low-rank", "working-set", "fista", "primal-dual", "frank-wolfe")
+_MAX_FORMED = 1_000_000
+
+
+def _always(problem: Problem) -> bool:
+    return True
+
+
+def _has_exact_prox(problem: Problem) -> bool:
+    return not problem.g._iterative
+
+
+def _is_penalty_alone(problem: Problem) -> bool:
+    return isinstance(problem.f, NoLoss) and _has_exact_prox(problem)
+
+
+def _is_convex(problem: Problem) -> bool:
+    return problem.convex
+
+
+def _is_too_large_to_form(problem: Problem) -> bool:
+    return isinstance(problem.f, ObservedEntries) and math.prod(problem.shape) > _MAX_FORMED
+
+
+def _is_denoising(problem: Problem) -> bool:
+    return isotropic_curvature(problem) > 0
+
+
+# "auto" takes the first solver whose condition holds and which accepts the problem.
+_TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
+    (solvers.LowRankFISTA, _always),
+    (solvers.WorkingSet, _always),
+    (solvers.ProximalPoint, _is_penalty_alone),
+    (solvers.Newton, _is_convex),
+    (solvers.TwoPhase, _always),
+    (solvers.FrankWolfe, _is_too_large_to_form),
+    (solvers.FISTA, _has_exact_prox),
+    (solvers.ADMM, has_direct_solve),
+    (solvers.DualGradient, _is_denoising),
+    (solvers.PrimalDual, _always),
+    (solvers.FISTA, _always),
+    (solvers.FrankWolfe, _always),
+)
 
 
 def _accepting(problem: Problem) -> Solver | None:
-    candidates = (BY_NAME[name]() for name in _PREFERENCE if name in BY_NAME)
+    candidates = (kind() for kind, suits in _TABLE if suits(problem))
     return next((solver for solver in candidates if solver._refusal(problem) is None), None)
 
 
@@ -22,7 +69,8 @@ def choose(solver: str | Solver, problem: Problem) -> Solver:
     if isinstance(solver, str) and solver == "auto":
         if found := _accepting(problem):
             return found
-        raise ValueError(f"no solver can take this problem: {solvers.FISTA()._refusal(problem)}")
+        reason = solvers.PrimalDual()._refusal(problem)
+        raise ValueError(f"no solver can take this problem: {reason}")
     if isinstance(solver, str) and solver in BY_NAME:
         solver = BY_NAME[solver]()
     if not isinstance(solver, Solver):

@@ -1,6 +1,31 @@
 """Methods. Pass one to `minimize` as ``solver=``, by name or as an object with settings."""
 
 from proxkit.solvers._fista import FISTA
+from proxkit.solvers._newton import Newton
 from proxkit.solvers._proximal_gradient import ProximalGradient
+from proxkit.solvers._proximal_point import ProximalPoint
+from proxkit.solvers._sparsa import SpaRSA
+from proxkit.solvers._twist import TwIST
+from proxkit.solvers._two_phase import TwoPhase
+from proxkit.solvers.frank_wolfe.solver import FrankWolfe
+from proxkit.solvers.low_rank import LowRankFISTA
+from proxkit.solvers.splitting.admm import ADMM
+from proxkit.solvers.splitting.dual import DualGradient
+from proxkit.solvers.splitting.primal_dual import PrimalDual
+from proxkit.solvers.working_set import WorkingSet
 
-__all__ = ["FISTA", "ProximalGradient"]
+__all__ = [
+    "ADMM",
+    "FISTA",
+    "DualGradient",
+    "FrankWolfe",
+    "LowRankFISTA",
+    "Newton",
+    "PrimalDual",
+    "ProximalGradient",
+    "ProximalPoint",
+    "SpaRSA",
+    "TwIST",
+    "TwoPhase",
+    "WorkingSet",
+]

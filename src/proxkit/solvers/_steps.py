@@ -1,9 +1,9 @@
 """The step rules that proximal gradient methods share."""
 
 import math
-from typing import Literal, TypeAlias
+from typing import Any
 
-from proxkit._core.arrays import inner, norm
+from proxkit._core.arrays import EPS, Array, inner, norm
 from proxkit._core.checks import check_number
 from proxkit._core.loss import lipschitz_of
 from proxkit._core.point import Point
@@ -12,61 +12,91 @@ from proxkit.certificates.problem import Problem
 from proxkit.certificates.residual import forward_backward, natural_step
 from proxkit.solvers._base import Breakdown
 
-StepChoice: TypeAlias = float | Literal["backtracking", "lipschitz"]
-
 _GROWTH = 1.1
-_MAX_SHRINKS = 200
+MAX_SHRINKS = 200
 
 
-def check_step(step: StepChoice) -> StepChoice:
+def check_step(step: Any, *rules: str) -> float | str:
+    """Return a positive number, or one of the named `rules`."""
     if not isinstance(step, str):
         return check_number(step, "step", above=0)
-    if step not in ("backtracking", "lipschitz"):
-        raise ValueError(f"step must be a number, 'backtracking' or 'lipschitz', but is {step!r}")
+    if step not in rules:
+        names = ", ".join(map(repr, rules))
+        raise ValueError(f"step must be a number or one of {names}, but is {step!r}")
     return step
 
 
-def step_refusal(step: StepChoice, problem: Problem) -> str | None:
+def step_refusal(step: float | str, problem: Problem) -> str | None:
     if step == "lipschitz" and lipschitz_of(problem.f) is None:
         return f"step='lipschitz' needs a Lipschitz constant, and {problem.f!r} has none"
     return None
 
 
+def objective(problem: Problem, point: Point) -> float:
+    return point.value + float(problem.g(point.x))
+
+
+def rises(new: float, old: float) -> bool:
+    """Say whether the objective went up by more than its rounding, or became NaN."""
+    return not new <= old + 8 * EPS * abs(old)
+
+
+def require_gradient(point: Point) -> None:
+    if not math.isfinite(norm(point.grad)):
+        raise Breakdown(Status.DIVERGED, "the gradient of f is not finite")
+
+
+def no_descent() -> Breakdown:
+    return Breakdown(Status.STALLED, "no step lowers f; check that grad() is its gradient")
+
+
 class Stepper:
     """Takes steps T(y) = prox(y − t∇f(y), t), with t fixed or backtracked."""
 
-    def __init__(self, problem: Problem, choice: StepChoice, start: Point, regrow: bool) -> None:
+    def __init__(self, problem: Problem, choice: float | str, start: Point, regrow: bool) -> None:
         self._problem, self._regrow = problem, regrow
         self._fixed = choice != "backtracking"
+        # Descent with a nonconvex g needs a step strictly below 1/L.
+        self._margin = 1.0 if problem.g.convex else 0.99
         if not isinstance(choice, str):
             self.step = choice
         elif choice == "lipschitz" and (constant := lipschitz_of(problem.f)):
-            self.step = 1 / constant
+            self.step = self._margin / constant
         else:
             self.step = natural_step(start)
         self._next = self.step
         self._ceiling = 1e12 * self.step
         self._runaway = 1e12 * (abs(start.value) + self.step * inner(start.grad, start.grad))
+        # A user's step may be far from 1/L, where a residual would prove nothing.
+        self._natural = None if isinstance(choice, str) else natural_step(start)
 
-    def advance(self, base: Point) -> Point:
+    @property
+    def certifying_step(self) -> float:
+        """A step near 1/L for the certificate."""
+        if self._natural is None or not self._problem.g.convex:
+            return self.step  # The fixed points of a nonconvex prox depend on the step.
+        return self._natural
+
+    def advance(self, base: Point) -> tuple[Point, Array]:
+        """Return T(base), and the move to it."""
         f, g = self._problem.f, self._problem.g
-        if not math.isfinite(norm(base.grad)):
-            raise Breakdown(Status.DIVERGED, "the gradient of f is not finite")
-        # Descent with a nonconvex g needs a step strictly below 1/L.
-        margin = 1.0 if g.convex else 0.99
-        for _ in range(_MAX_SHRINKS):
+        require_gradient(base)
+        for _ in range(MAX_SHRINKS):
             self.step = self._next
             point = f._at(forward_backward(base, g, self.step))
-            if self._fixed:
-                return self._unless_runaway(point, base)
             move = point.x - base.x
-            allowed, excess = margin * inner(move, move) / (2 * self.step), point.excess(base, move)
-            if excess <= allowed:
+            if self._fixed:
+                return self._unless_runaway(point, base), move
+            allowed = self._margin * inner(move, move) / (2 * self.step)
+            excess = point.excess(base, move)
+            # Where the curvature is the same in all directions, the two differ by rounding only.
+            if excess <= allowed * (1 + 1e-9):
                 if self._regrow and allowed > 0 and _GROWTH * excess <= allowed:
                     self._next = min(_GROWTH * self.step, self._ceiling)
-                return point
+                return point, move
             self._next *= max(0.1, min(0.7, allowed / excess)) if math.isfinite(excess) else 0.1
-        raise Breakdown(Status.STALLED, "no step lowers f; check that grad() is its gradient")
+            del point, move
+        raise no_descent()
 
     def _unless_runaway(self, point: Point, base: Point) -> Point:
         if not math.isfinite(point.value) or point.value > max(self._runaway, base.value) > 0:

@@ -1,0 +1,107 @@
+"""The constraint f(x) ≤ level: points that meet it, and bounds on the least penalty under it."""
+
+import math
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import scipy
+
+from proxkit._core.arrays import EPS, Array, epsilon, norm
+from proxkit._core.penalty import Penalty
+from proxkit._core.point import Point
+from proxkit.certificates.problem import Problem
+from proxkit.losses import LeastSquares
+from proxkit.solvers._line import line_minimum
+from proxkit.solvers._newton import newton_points
+from proxkit.solvers._preconditioner import support_preconditioner
+
+
+class Sublevel:
+    """The set {x : f(x) ≤ level}, for points in the problem's own precision."""
+
+    def __init__(self, problem: Problem, level: float) -> None:
+        self._f, self._dtype, self.level = problem.f, problem.dtype, level
+        self._eps = epsilon(problem.dtype)
+        self.is_squares = isinstance(problem.f, LeastSquares)
+        self.limit, self._data = level, 0.0
+        if isinstance(problem.f, LeastSquares) and level >= 0:
+            # No residual can be asked to be smaller than the rounding of the data.
+            self._data = math.sqrt(2 * problem.f._rows.value(np.zeros(problem.f._rows.shape)))
+            self.limit = max(level, (max(1e-12, 16 * self._eps) * self._data) ** 2 / 2)
+
+    @property
+    def is_exact_fit(self) -> bool:
+        return self.limit > self.level
+
+    def rounded(self, x: Array) -> Array | None:
+        """Return x in the problem's dtype, if it then meets the level by a fresh evaluation."""
+        answer = x.astype(self._dtype, copy=False)
+        return answer if self._f._at(answer.astype(x.dtype)).value <= self.limit else None
+
+    def crossing(self, outside: Point, inside: Point) -> Array | None:
+        """Return the first point that meets the level on the way from `outside` to `inside`."""
+        if self.is_exact_fit:
+            return self.rounded(inside.x)
+        sensitivity = self._data * math.sqrt(2 * self.limit) or norm(inside.grad) * norm(inside.x)
+        # Stay far enough inside that the user's own sum, in another order, agrees.
+        margin = 16 * EPS * abs(self.limit) + max(4 * EPS, self._eps / 8) * sensitivity
+        for _ in range(4):
+            target = self.limit - margin
+            if not inside.value < target < outside.value:
+                break
+
+            def excess(weight: float, target: float = target) -> float:
+                return inside.toward(outside, weight).value - target
+
+            if excess(1.0) <= 0:
+                break
+            weight = scipy.optimize.brentq(excess, 0.0, 1.0, xtol=1e-300, disp=False)
+            if (x := self.rounded(inside.toward(outside, weight).x)) is not None:
+                return x
+            margin *= 4
+        return self.rounded(inside.x)
+
+    @staticmethod
+    def extrapolated(earlier: Point, later: Point) -> Point:
+        """Return the point of least f on the line through two solutions, beyond the later one."""
+        return earlier.toward(later, min(max(line_minimum(earlier, later), 1.0), 100.0))
+
+    def fitted(self, point: Point, support: Array | None) -> Point:
+        """Lower a least-squares f toward the level by moving the `support`, or every entry."""
+        precondition = (
+            (lambda v: v) if support is None else support_preconditioner(self._f, support)
+        )
+        goal = self.limit * (1e-4 if self.is_exact_fit else 0.99)
+        for better in islice(newton_points(point, precondition=precondition), 1, 10):
+            is_done = better.value <= goal or better.value > 0.1 * point.value
+            point = better
+            if is_done:
+                break
+        return point
+
+    def pruned(self, point: Point) -> Point:
+        """Zero the entries of an exact fit that are only its rounding."""
+        size = np.abs(point.x)
+        for cut in (max(1e-9, 16 * self._eps), 1e-13):
+            sparser = self._f._at(np.where(size > cut * size.max(), point.x, 0))
+            if sparser.value <= self.limit / 4:
+                return sparser
+        return point
+
+    def squares_bound(self, point: Point, g: Penalty, weight: float) -> float:
+        """Bound the least g from below, given a least-squares point near min f + weight·g.
+
+        Every y gives −⟨b, y⟩ − σ‖y‖ − g*(−Aᴴy); here y is the residual over `weight`. The
+        Lagrangian's bound is lower by (‖r‖ − σ)²/(2·weight), which is too much when σ is small.
+        """
+        dual = point.dual(g._free(point.x))
+        if dual is None or self.level < 0 or not 0 < point.value < math.inf:
+            return -math.inf
+        # The conjugate is s·⟨b, r⟩ + s²‖r‖²/2. At this s neither part drowns the other.
+        far = max(self._data / math.sqrt(point.value), 1.0)
+        ahead, behind = dual.conjugate(far), dual.conjugate(-far)
+        linear, length = (ahead - behind) / (2 * far), math.sqrt(max(ahead + behind, 0.0)) / far
+        gain = -(linear + math.sqrt(2 * self.level) * length) / weight
+        candidates: Any = g._dual_candidates(dual.grad / -weight)
+        return max((scale * gain - cost for scale, cost in candidates), default=-math.inf)

@@ -1,0 +1,269 @@
+"""Root finding along the trade-off curve λ ↦ f(x_λ), where x_λ minimises f + λ·g."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from proxkit._core.arrays import double_dtype, norm
+from proxkit._core.penalty import Penalty
+from proxkit._core.point import Point
+from proxkit._core.result import Result, State, Status
+from proxkit.certificates.certificate import Certificate
+from proxkit.certificates.gap import gap_above
+from proxkit.certificates.problem import Problem
+from proxkit.certificates.residual import natural_step
+from proxkit.penalties import Zero
+from proxkit.solve.choice import choose
+from proxkit.solve.inspection import top_level
+from proxkit.solve.loop import Controls
+from proxkit.solve.minimize import solve
+from proxkit.solve.sublevel import Sublevel
+from proxkit.solvers._base import Breakdown, Iterate, Iterates, Solver
+from proxkit.solvers.splitting.pieces import Split
+
+# The most that λ changes in one step before the level is bracketed, and in the first.
+_REACH = 20.0
+_FIRST_REACH = 1000.0
+_FINEST_TOL = 1e-14
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A point of the curve. A factored x has no `point`."""
+
+    weight: float
+    x: Any
+    loss: float
+    penalty: float
+    point: Point | None
+
+
+class _Answer(Iterate):
+    worth_checking = True
+
+    def __init__(self, x: Any, certificate: Certificate) -> None:
+        self.x, self._certificate = x, certificate
+
+    def certify(self) -> Certificate:
+        return self._certificate
+
+    def size(self) -> int:
+        return super().size() if isinstance(self.x, np.ndarray) else int(self.x.rank)
+
+    def view(self) -> Any:
+        return super().view() if isinstance(self.x, np.ndarray) else self.x
+
+
+class Tradeoff:
+    """The search for min g subject to f ≤ level. It keeps the best feasible x and best bound."""
+
+    def __init__(self, problem: Problem, solver: Solver, level: float, controls: Controls) -> None:
+        self._problem = replace(problem, dtype=double_dtype(problem.dtype))
+        self._dtype, self._solver = problem.dtype, solver
+        self._set = Sublevel(problem, level)
+        self._controls = replace(controls, callback=None, progress=False)
+        self._trials: list[_Trial] = []
+        self._best: tuple[float, Any] = (math.inf, None)
+        self._bound, self._is_proved = -math.inf, False
+        self._least: _Trial | None = None
+        self._tightness = 0.2
+
+    def iterates(self, x0: Any) -> Iterates:
+        """Yield the best point so far after each penalised solve."""
+        problem = self._problem
+        zero = self._trial(math.inf, self._solver._start(problem, None))
+        self._offer_trial(zero)
+        # A factored x is too large to probe; its penalty is the nuclear norm.
+        self._split = None if zero.point is None else Split(problem)
+        self._floor = 0.0 if self._split is None else self._split.infimum
+        yield self._answer(zero, 0.0)
+        if self._set.limit < problem.f._lower_bound:
+            yield from self._unless_infeasible(zero.x)
+        weight, x = self._first_weight(zero), x0
+        while True:
+            result = self._solve(problem.g._scaled(weight), x, self._inner_tol(weight))
+            trial, x = self._trial(weight, result.x), result.x
+            self._trials.append(trial)
+            self._raise_bound(trial, result)
+            self._find_feasible(trial)
+            yield self._answer(trial, result.residual)
+            if result.status not in (Status.CONVERGED, Status.STALLED):
+                cause = f"the solve at λ = {weight:.3g} ended {result.status}"
+                raise Breakdown(result.status, cause)
+            if self._has_levelled_off():
+                yield from self._unless_infeasible(x)
+            weight = self._next_weight()
+
+    def _solve(self, g: Penalty, x: Any, tol: float) -> Result:
+        return solve(
+            replace(self._problem.with_penalty(g), tol=tol), self._solver, x, self._controls
+        )
+
+    def _trial(self, weight: float, x: Any) -> _Trial:
+        f, g = self._problem.f, self._problem.g
+        if not isinstance(x, np.ndarray):
+            return _Trial(weight, x, f(x), float(g(x)), None)
+        point = f._at(x) if x.any() else f._at_zero(x)
+        return _Trial(weight, x, point.value, float(g(x)), point)
+
+    def _bracket(self) -> tuple[_Trial | None, _Trial | None]:
+        """Return the trials nearest to the level from inside and from outside."""
+        limit, newest_first = self._set.limit, self._trials[::-1]
+        inside = (trial for trial in newest_first if trial.loss <= limit)
+        outside = (trial for trial in newest_first if trial.loss > limit)
+        return next(inside, None), next(outside, None)
+
+    def _first_weight(self, zero: _Trial) -> float:
+        problem, top = self._problem, 0.0
+        if self._split is None or self._split.is_whole:
+            with_kink = problem.g._zero_level(np.ones(problem.shape)) if self._split else 1.0
+            try:
+                top = 0.0 if with_kink is None else top_level(problem)
+            except ValueError:
+                top = 0.0
+        if not top and zero.point is not None:
+            # Weigh what one gradient step gains in f against what it costs in g.
+            step = natural_step(zero.point)
+            cost = self._split.variation(zero.point.grad * -step) if self._split else 0.0
+            top = step * norm(zero.point.grad) ** 2 / cost if cost else 0.0
+        floor = problem.f._lower_bound
+        share = (self._set.level - floor) / (zero.loss - floor) if zero.loss > floor else 1.0
+        fraction = math.sqrt(share) / 2 if 0 <= share < 1 else 0.5
+        return (top if 0 < top < math.inf else 1.0) * max(fraction, 1 / _FIRST_REACH)
+
+    def _inner_tol(self, weight: float) -> float:
+        """Return the tolerance on f + λ·g that leaves g within the user's."""
+        share = 1.0
+        if self._trials and (cost := weight * abs(self._trials[-1].penalty)):
+            share = cost / (cost + max(abs(self._set.level), 0.0))
+        return max(self._tightness * share * self._problem.tol, _FINEST_TOL)
+
+    def _next_weight(self) -> float:
+        """Take a secant step in λ², in which least squares is piecewise linear under ℓ1."""
+        last, (inside, outside) = self._trials[-1], self._bracket()
+        slack = self._problem.tol * last.weight * abs(last.penalty)
+        if abs(last.loss - self._set.level) <= slack / 2:
+            # λ is right, so what is missing is accuracy.
+            if self._inner_tol(last.weight) == _FINEST_TOL:
+                raise Breakdown(Status.STALLED, "rounding limits the penalised solves")
+            self._tightness /= 30
+        # Aim a little inside, which costs a tenth of the tolerance.
+        target = self._set.level - min(0.1 * slack, 0.01 * abs(self._set.level))
+        guess = math.nan
+        if len(self._trials) > 1 and (before := self._trials[-2]).loss != last.loss:
+            slope = (1 - (before.weight / last.weight) ** 2) / (last.loss - before.loss)
+            if slope > 0:
+                guess = last.weight * math.sqrt(max(1 + slope * (target - last.loss), 0.0))
+        elif len(self._trials) == 1 and last.loss > (floor := self._problem.f._lower_bound):
+            guess = last.weight * math.sqrt(max((target - floor) / (last.loss - floor), 0.0))
+        if inside is not None and outside is not None:
+            low, high = sorted((inside.weight, outside.weight))
+            sides = {trial.loss > self._set.limit for trial in self._trials[-4:]}
+            return guess if low < guess < high and len(sides) > 1 else math.sqrt(low * high)
+        if inside is None:
+            return max(guess, last.weight / _REACH) if guess < last.weight else last.weight / _REACH
+        return min(guess, last.weight * _REACH) if guess > last.weight else last.weight * _REACH
+
+    def _raise_bound(self, trial: _Trial, result: Result) -> None:
+        """Use min (f + λ·g) ≤ level + λ·min g."""
+        bound = (result.fun - (result.gap or 0.0) - self._set.level) / trial.weight
+        if result.gap is None:
+            # Only the solver's residual vouches for this figure, so it replaces the older ones.
+            self._bound, self._is_proved = bound if result.success else -math.inf, False
+            return
+        if (
+            trial.point is not None
+            and self._set.is_squares
+            and self._split
+            and self._split.is_whole
+        ):
+            bound = max(bound, self._set.squares_bound(trial.point, self._problem.g, trial.weight))
+        self._bound = max(bound, self._bound) if self._is_proved else bound
+        self._is_proved = True
+
+    def _offer(self, x: Any) -> None:
+        if x is not None and (penalty := float(self._problem.g(x))) < self._best[0]:
+            self._best = penalty, x
+
+    def _offer_trial(self, trial: _Trial) -> None:
+        if trial.point is None:
+            x = trial.x._astype(self._dtype)
+            self._offer(x if self._problem.f(x) <= self._set.limit else None)
+        elif trial.loss <= self._set.limit:
+            self._offer(self._set.rounded(trial.x))
+
+    def _find_feasible(self, trial: _Trial) -> None:
+        self._offer_trial(trial)
+        inside, outside = self._bracket()
+        if outside is None or outside.point is None:
+            return
+        if (anchor := inside or self._least) and anchor.point and anchor.loss <= self._set.limit:
+            self._offer(self._set.crossing(outside.point, anchor.point))
+        if inside is None:
+            for point in self._reaching_in(outside.point):
+                if point.value <= self._set.limit:
+                    self._offer(self._set.crossing(outside.point, point))
+                if self._answer(trial, 0.0).certificate._passes(self._problem.tol):
+                    break
+
+    def _reaching_in(self, point: Point) -> Iterator[Point]:
+        """Yield ever dearer guesses at a feasible point near the infeasible solution `point`."""
+        problem, level, support = self._problem, self._set, point.x != 0
+        # A level well above zero is reached by the secant steps alone.
+        is_far = level.is_squares and level.limit < point.value / 100
+        rows = getattr(problem.f, "b", point.x).size
+        if is_far and 0 < support.sum() <= min(rows, support.size - 1):
+            fitted = level.fitted(point, support)
+            yield level.pruned(fitted) if level.is_exact_fit else fitted
+        if len(self._trials) > 1 and (earlier := self._trials[-2].point) is not None:
+            point = level.extrapolated(earlier, point)
+            yield point
+        penalty = float(problem.g(point.x))
+        if is_far and abs(penalty - self._bound) <= 10 * problem.tol * abs(penalty) < math.inf:
+            yield level.fitted(point, support)
+            yield level.fitted(point, None)
+
+    def _answer(self, trial: _Trial, residual: float) -> _Answer:
+        fun, x = self._best
+        if x is None:
+            is_array = trial.point is not None
+            x = trial.x.astype(self._dtype) if is_array else trial.x._astype(self._dtype)
+            return _Answer(x, Certificate(math.inf, None, trial.loss - self._set.level))
+        # Where the least penalty is zero, measure rounding against the penalties met on the way.
+        scale = 1e3 * max((abs(trial.penalty) for trial in self._trials), default=0.0)
+        at_floor = Certificate(fun, gap_above(self._floor, fun), residual, scale)
+        if at_floor.gap is not None and at_floor._passes(self._problem.tol):
+            return _Answer(x, at_floor)
+        gap = gap_above(self._bound, fun)
+        if self._is_proved:
+            return _Answer(x, Certificate(fun, gap, residual))
+        return _Answer(x, Certificate(fun, None, math.inf if gap is None else gap, abs(fun)))
+
+    def _has_levelled_off(self) -> bool:
+        if self._least is not None or self._best[1] is not None or len(self._trials) < 2:
+            return False
+        before, last = self._trials[-2:]
+        level = self._set.level
+        return last.weight < before.weight / 5 and last.loss - level > (before.loss - level) / 2
+
+    def _unless_infeasible(self, x: Any) -> Iterates:
+        """Minimise f over g's domain, and end the search if that does not reach the level."""
+        limit = self._set.limit
+
+        def stop_when_inside(state: State) -> None:
+            if state.fun <= limit:
+                raise StopIteration
+
+        is_free = self._split is not None and not self._split.is_constrained
+        domain = Zero() if is_free else self._problem.g._scaled(0.0)
+        problem = replace(self._problem.with_penalty(domain), tol=1e-12)
+        controls = replace(self._controls, callback=stop_when_inside)
+        result = solve(problem, choose("auto", problem), x, controls)
+        self._least = least = self._trial(0.0, result.x)
+        is_proved = result.gap is not None and least.loss - result.gap > limit
+        if limit < problem.f._lower_bound or is_proved or (result.success and least.loss > limit):
+            yield self._answer(least, result.residual)
+            raise Breakdown(Status.INFEASIBLE, "no x brings f down to the level")

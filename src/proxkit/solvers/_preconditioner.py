@@ -1,0 +1,62 @@
+"""The preconditioner for Newton's method on a support."""
+
+from contextlib import suppress
+
+import numpy as np
+import scipy
+
+from proxkit._core.arrays import EPS, Array, as_double
+from proxkit._core.loss import Loss
+from proxkit.losses._krylov import Map
+from proxkit.losses._linear import LinearLoss
+from proxkit.operators._matrix import Matrix
+
+_MAX_GRAM = 2000
+
+
+def support_preconditioner(f: Loss, support: Array) -> Map:
+    """Return a map that is zero off the support, and near (AᴴA)⁻¹ on it for a stored A."""
+    if not isinstance(f, LinearLoss) or not isinstance(f.A, Matrix):
+        return lambda v: v * support
+    masks = support.reshape(len(support), -1).T
+    distinct = {mask.tobytes(): mask for mask in masks if mask.any()}
+    inverses = {key: _inverse_gram(f, np.flatnonzero(mask)) for key, mask in distinct.items()}
+
+    def precondition(v: Array) -> Array:
+        columns = v.reshape(len(v), -1)
+        result = np.zeros_like(columns)
+        for index, mask in enumerate(masks):
+            if mask.any():
+                result[mask, index] = inverses[mask.tobytes()](columns[mask, index])
+        return result.reshape(v.shape)
+
+    return precondition
+
+
+def _inverse_gram(f: LinearLoss, indices: Array) -> Map:
+    """Return the inverse of the columns' Gram matrix, or of its diagonal if they are many."""
+    assert isinstance(f.A, Matrix)
+    weights = np.ones(f.A.shape[0]) if f.weights is None else f.weights
+    columns, total = as_double(f.A._stored[:, indices]), float(weights.sum())
+    means = (columns.T @ weights / total) * f._has_intercept
+    raw = (abs(columns) ** 2).T @ weights
+    if isinstance(columns, np.ndarray):  # Sparse columns are centred in the Gram matrix instead.
+        columns, means, noise = columns - means, 0 * means, (64 * EPS) ** 2 * raw
+    else:
+        noise = 64 * EPS * raw
+    squares = (abs(columns) ** 2).T @ weights - total * abs(means) ** 2
+    # A column that is zero, or constant beside an intercept, has no say and stays as it is.
+    scales = (squares > noise) / np.sqrt(np.where(squares > noise, squares, 1.0))
+    if len(indices) > _MAX_GRAM:
+        return lambda v: scales**2 * v
+    gram = columns.conj().T @ (columns * weights[:, None])
+    gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
+    gram = (gram - total * np.outer(means.conj(), means)) * np.outer(scales, scales)
+    with suppress(np.linalg.LinAlgError):
+        factor = scipy.linalg.cho_factor(gram, check_finite=False)
+        if np.abs(factor[0].diagonal()).min() > 1e-4:
+            return lambda v: scales * scipy.linalg.cho_solve(factor, scales * v, check_finite=False)
+    values, vectors = scipy.linalg.eigh(gram)
+    # Directions that dependent columns leave flat must not be amplified, or x would drift.
+    inverse = 1 / np.where(values > 1e-13 * len(values), values, 1.0)
+    return lambda v: scales * (vectors @ (inverse * (vectors.conj().T @ (scales * v))))

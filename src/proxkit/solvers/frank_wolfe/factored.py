@@ -1,0 +1,143 @@
+"""Frank-Wolfe over the nuclear ball, on the factors of x."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import count, islice
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import EPS, Array, double_dtype, inner, norm
+from proxkit._core.checks import check_array
+from proxkit._core.loss import Loss
+from proxkit._core.point import Point
+from proxkit.certificates.problem import Problem
+from proxkit.losses._observed import ObservedEntries
+from proxkit.operators._low_rank import LowRankMatrix
+from proxkit.sets import NuclearBall
+from proxkit.solvers._base import Iterates, PointIterate
+from proxkit.solvers._fista import FISTA
+from proxkit.solvers._line import line_minimum
+from proxkit.solvers.frank_wolfe.iterate import AtomIterate, oracle_certificate
+
+_INNER_STEPS = 5
+
+Evaluate = Callable[[Array, Array], tuple[float, Any]]
+
+
+def start(problem: Problem, x0: Any, name: str) -> LowRankMatrix:
+    """Return x0 as factors, scaled into the ball."""
+    assert isinstance(problem.g, NuclearBall)
+    problem.g._check_shape(problem.shape)
+    dtype = double_dtype(problem.dtype)
+    if x0 is None:
+        return LowRankMatrix._zeros(problem.shape, dtype)
+    if isinstance(x0, LowRankMatrix):
+        u, s, vt = x0.u.astype(dtype), x0.s.astype(float), x0.vt.astype(dtype)
+    else:
+        u, s, vt = np.linalg.svd(check_array(x0, name).astype(dtype), full_matrices=False)
+    return _matrix(u, np.diag(s * min(1.0, problem.g.radius / (s.sum() or 1.0))), vt)
+
+
+def _evaluator(f: Loss) -> Evaluate:
+    """Return (left, right) ↦ f and ∇f at left @ right. Observed entries keep ∇f sparse."""
+    if not isinstance(f, ObservedEntries):
+
+        def dense(left: Array, right: Array) -> tuple[float, Any]:
+            point = f._at(left @ right)
+            return point.value, point.grad
+
+        return dense
+    starts = np.searchsorted(f.rows, np.arange(f.shape[0] + 1)).astype(f.cols.dtype)
+
+    def sparse(left: Array, right: Array) -> tuple[float, Any]:
+        product = LowRankMatrix._from_svd(left, np.ones(len(right)), np.asfortranarray(right))
+        misfit = product.at(f.rows, f.cols) - f.values
+        return inner(misfit, misfit) / 2, scipy.sparse.csr_array((misfit, f.cols, starts), f.shape)
+
+    return sparse
+
+
+class _OnSpan(Loss):
+    """M ↦ f(U·M·Vᴴ), for orthonormal U and V."""
+
+    def __init__(self, f: Loss, evaluate: Evaluate, u: Array, vt: Array) -> None:
+        self._evaluate, self._u, self._vt = evaluate, u, vt
+        self.convex, self._quadratic = f.convex, f._quadratic
+
+    def value_and_grad(self, x: ArrayLike) -> tuple[float, Array]:
+        value, grad = self._evaluate(self._u @ np.asarray(x), self._vt)
+        return value, self._u.conj().T @ (grad @ self._vt.conj().T)
+
+    def __call__(self, x: ArrayLike) -> float:
+        return self.value_and_grad(x)[0]
+
+    def grad(self, x: ArrayLike) -> Array:
+        return self.value_and_grad(x)[1]
+
+
+def iterates(
+    problem: Problem, x: LowRankMatrix, is_exact: bool, reoptimize: int, drop: float
+) -> Iterates:
+    """Yield the iterates; the arguments are `FrankWolfe`'s options."""
+    ball, evaluate = problem.g, _evaluator(problem.f)
+    assert isinstance(ball, NuclearBall)
+    at_zero = _frobenius(evaluate(x.u[:, :0], x.vt[:0])[1])
+    for k in count():
+        value, grad = evaluate(x.u * x.s, x.vt)
+        left, top, right = ball._top_pair(grad)
+        turn = grad @ x.vt.conj().T
+        descent = inner(x.u * x.s, turn) + ball.radius * top
+        slopes = _frobenius(grad), at_zero
+        certificate = oracle_certificate(problem, value, descent, ball.radius, slopes)
+        yield AtomIterate(x, certificate, partial(_atoms, x, ball.radius), x.s / (ball.radius or 1))
+        lefts, rights = [x.u, left[:, None]], [x.vt.T, right[:, None]]
+        rotates = is_exact and reoptimize and (k + 1) % reoptimize == 0
+        if rotates:  # The directions in which the gradient turns the held singular vectors.
+            lefts, rights = [*lefts, turn], [*rights, grad.T @ x.u.conj()]
+        u, vt = np.linalg.qr(np.hstack(lefts))[0], np.linalg.qr(np.hstack(rights))[0].T
+        span = _OnSpan(problem.f, evaluate, u, vt)
+        point = span._at(((u.conj().T @ x.u) * x.s) @ (x.vt @ vt.conj().T))
+        atom = span._at(-ball.radius * np.outer(u.conj().T @ left, right @ vt.conj().T))
+        point = point.toward(atom, line_minimum(point, atom, 1.0) if is_exact else 2 / (k + 2))
+        if rotates:
+            point = _reoptimised(point, ball)
+        x = _matrix(u, _lightened(point, drop * (value - point.value) if is_exact else 0.0), vt)
+
+
+def _reoptimised(point: Point, ball: NuclearBall) -> Point:
+    small = Problem(point.loss, ball, point.x.shape, point.x.dtype)
+    last = next(islice(FISTA(monotone=True)._iterates(small, point.x), _INNER_STEPS, None))
+    assert isinstance(last, PointIterate)
+    return last.point
+
+
+def _lightened(point: Point, allowance: float) -> Array:
+    """Drop the smallest singular values while f rises by at most `allowance`."""
+    if not allowance > 1e-13 * abs(point.value):
+        return point.x
+    u, s, vt = np.linalg.svd(point.x, full_matrices=False)
+    kept = point.x
+    for rank in range(np.count_nonzero(s > len(s) * EPS * s[0]) - 1, 0, -1):
+        lighter = (u[:, :rank] * (s[:rank] * (s.sum() / s[:rank].sum()))) @ vt[:rank]
+        if point.loss(lighter) > point.value + allowance:
+            break
+        kept = lighter
+    return kept
+
+
+def _matrix(u: Array, core: Array, vt: Array) -> LowRankMatrix:
+    left, s, right = np.linalg.svd(core, full_matrices=False)
+    rank = np.count_nonzero(s > 4 * len(s) * EPS * s.max(initial=0))
+    return LowRankMatrix._from_svd(u @ left[:, :rank], s[:rank], right[:rank] @ vt)
+
+
+def _frobenius(grad: Any) -> float:
+    return norm(grad if isinstance(grad, np.ndarray) else grad.data)
+
+
+def _atoms(x: LowRankMatrix, radius: float) -> list[LowRankMatrix]:
+    size = np.array([radius])
+    return [LowRankMatrix._from_svd(x.u[:, [i]], size, x.vt[[i]]) for i in range(x.rank)]

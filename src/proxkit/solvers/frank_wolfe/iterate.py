@@ -1,0 +1,63 @@
+"""The certificate that a linear oracle gives."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from proxkit._core.arrays import EPS, Array, read_only
+from proxkit.certificates.certificate import Certificate
+from proxkit.certificates.gap import gap_above
+from proxkit.certificates.problem import Problem
+from proxkit.operators._low_rank import LowRankMatrix
+from proxkit.solvers._base import Iterate
+
+
+def oracle_certificate(
+    problem: Problem, value: float, descent: float, reach: float, slopes: tuple[float, float]
+) -> Certificate:
+    """Certify x from descent = ⟨∇f(x), x − s⟩, where s is the oracle's atom.
+
+    `reach` is the larger of ‖x‖ and ‖s‖, and `slopes` holds ‖∇f(x)‖ and ‖∇f(0)‖.
+    """
+    residual = max(descent, 0.0) / reach if reach else 0.0
+    steepest = max((slope for slope in slopes if math.isfinite(slope)), default=0.0)
+    if not problem.convex:
+        return Certificate(value, None, max(residual, EPS * slopes[0]), steepest)
+    bound = max(value - descent, problem.f._lower_bound)
+    # The gap is linear in the gradient, so it feels the gradient's rounding across the whole set.
+    gap = gap_above(bound, value) if math.isfinite(descent) else math.inf
+    return Certificate(value, gap, residual, min(steepest, slopes[1] or steepest) * reach)
+
+
+class AtomIterate(Iterate):
+    """x = Σ coefficients[i]·atoms[i]. The oracle has run anyway, so every one is checked."""
+
+    worth_checking = True
+
+    def __init__(
+        self, x: Any, certificate: Certificate, atoms: Callable[[], Any], coefficients: Array
+    ) -> None:
+        self.x, self._certificate = x, certificate
+        self._atoms, self._coefficients = atoms, coefficients
+
+    def certify(self) -> Certificate:
+        return self._certificate
+
+    def size(self) -> int:
+        return self.x.rank if isinstance(self.x, LowRankMatrix) else super().size()
+
+    def view(self) -> Any:
+        return self.x if isinstance(self.x, LowRankMatrix) else read_only(self.x)
+
+    def extras(self) -> dict[str, Any]:
+        return {"atoms": self._atoms(), "coefficients": np.array(self._coefficients)}
+
+    def rounded(self, problem: Problem) -> tuple[Any, float]:
+        # x is in the set by construction, and not every set can test membership.
+        if isinstance(self.x, LowRankMatrix):
+            x: Any = self.x._astype(problem.dtype)
+            return x, problem.f(x._astype(self.x.dtype))
+        x = self.x.astype(problem.dtype)
+        return x, problem.f._at(x.astype(self.x.dtype)).value

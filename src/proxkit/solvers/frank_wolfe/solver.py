@@ -1,0 +1,147 @@
+"""The conditional gradient method."""
+
+from functools import partial
+from itertools import count
+from typing import Any, Literal
+
+import numpy as np
+
+from proxkit._core.arrays import Array, inner, norm
+from proxkit._core.checks import check_integer, check_number
+from proxkit._core.penalty import Set
+from proxkit._core.point import Point
+from proxkit.certificates.certificate import Certificate
+from proxkit.certificates.problem import Problem
+from proxkit.sets import NuclearBall
+from proxkit.solvers._base import Iterates, Solver
+from proxkit.solvers._steps import require_gradient
+from proxkit.solvers.frank_wolfe import factored
+from proxkit.solvers.frank_wolfe.hull import Hull
+from proxkit.solvers.frank_wolfe.iterate import AtomIterate, oracle_certificate
+
+
+class FrankWolfe(Solver):
+    """Conditional gradient: move x toward s = lmo(∇f(x)), which needs no projection.
+
+    g is a bounded convex set with `lmo`, and ⟨∇f(x), x − s⟩ is the gap. The result also holds
+    `atoms` and their `coefficients`, which are positive and sum to one. An x0 inside a set that
+    has a projection is the first atom; any other only chooses the first atom.
+
+    Over `sets.NuclearBall`, x is a `LowRankMatrix` and the atoms are its singular pairs times the
+    radius, whose coefficients sum to at most one. Re-optimisation then rotates them within their
+    span, and each step needs only the top singular pair of the gradient.
+
+    Parameters
+    ----------
+    step : "exact" or "diminishing", default "exact"
+        A line search, or the length 2/(k + 2), which uses none of the options below.
+    pairwise : bool, default True
+        Whether to also try moving weight from the worst held atom straight to s.
+    reoptimize : int, default 1
+        Minimise f over the held atoms after every so many steps; 0 never does.
+    drop : float, default 0.1
+        Drop the lightest atom if that gives up at most this share, below one, of the step's gain.
+    """
+
+    name = "frank-wolfe"
+    _max_iter = 20_000
+    _patience = 200
+    _continues_itself = True  # A set has no levels to pass through.
+
+    def __init__(
+        self,
+        *,
+        step: Literal["exact", "diminishing"] = "exact",
+        pairwise: bool = True,
+        reoptimize: int = 1,
+        drop: float = 0.1,
+    ) -> None:
+        if step not in ("exact", "diminishing"):
+            raise ValueError(f"step must be 'exact' or 'diminishing', but is {step!r}")
+        self.step = step
+        self.pairwise = bool(pairwise)
+        self.reoptimize = check_integer(reoptimize, "reoptimize")
+        self.drop = check_number(drop, "drop", at_least=0)
+        if self.drop >= 1:
+            raise ValueError(f"drop must be below 1, but is {self.drop:g}")
+
+    def _refusal(self, problem: Problem) -> str | None:
+        if isinstance(problem.g, Set) and problem.g._offers("lmo"):
+            return None
+        return f"it needs a bounded set, and {problem.g!r} has no lmo()"
+
+    def _start(self, problem: Problem, x0: Any, name: str = "x0") -> Any:
+        if isinstance(problem.g, NuclearBall):
+            return factored.start(problem, x0, name)
+        return super()._start(problem, x0, name)
+
+    def _iterates(self, problem: Problem, x0: Any) -> Iterates:
+        if isinstance(problem.g, NuclearBall):
+            is_exact = self.step == "exact"
+            return factored.iterates(problem, x0, is_exact, self.reoptimize, self.drop)
+        return self._over_atoms(problem, x0)
+
+    def _assess(self, problem: Problem, x: Any) -> Certificate:
+        if isinstance(problem.g, NuclearBall):
+            return next(self._iterates(problem, x)).certificate
+        point = problem.f._at(x)
+        return _certificate(problem, point, _best_atom(problem, point), float(problem.g(x)))
+
+    def _over_atoms(self, problem: Problem, x0: Array) -> Iterates:
+        first = problem.f._at(x0)
+        if not (x0.any() and problem.g._offers("prox") and problem.g(x0) == 0):
+            first = _best_atom(problem, first)
+        hull = Hull.of((first,), np.ones(1))
+        for k in count():
+            atom = _best_atom(problem, hull.point)
+            certificate = _certificate(problem, hull.point, atom)
+            yield AtomIterate(hull.point.x, certificate, partial(_stacked, hull), hull.weights)
+            hull = self._advanced(hull, atom, k)
+
+    def _advanced(self, hull: Hull, atom: Point, k: int) -> Hull:
+        before = hull.point.value
+        hull, index = hull.including(atom)
+        vertex = np.eye(1, len(hull.atoms), index)[0]
+        if self.step == "diminishing":
+            return Hull.of(hull.atoms, hull.weights + 2 / (k + 2) * (vertex - hull.weights))
+        best = hull.searched(vertex)
+        if self.pairwise:
+            worst = int(np.argmax(np.where(hull.weights > 0, hull.slopes(), -np.inf)))
+            target = hull.weights + hull.weights[worst] * vertex
+            target[worst] -= hull.weights[worst]
+            paired = hull.searched(target)
+            # Clearing an atom counts as progress, even where the plain step gains more.
+            if len(paired.atoms) < len(best.atoms) or paired.point.value <= best.point.value:
+                best = paired
+        if self.reoptimize and (k + 1) % self.reoptimize == 0:
+            best = best.reoptimised()
+        gain = before - best.point.value
+        # A gain that is only rounding must not pay for an atom.
+        if self.drop and len(best.atoms) > 1 and gain > 1e-12 * abs(before):
+            weights = best.weights.copy()
+            weights[np.argmin(weights)] = 0
+            lighter = Hull.of(best.atoms, weights)
+            if lighter.point.value <= best.point.value + self.drop * gain:
+                return lighter
+        return best
+
+
+def _stacked(hull: Hull) -> Array:
+    return np.array([atom.x for atom in hull.atoms])
+
+
+def _best_atom(problem: Problem, point: Point) -> Point:
+    assert isinstance(problem.g, Set)
+    require_gradient(point)
+    atom = np.array(problem.g.lmo(point.grad), point.x.dtype)
+    if atom.shape != point.x.shape:
+        raise ValueError(
+            f"the oracle of {problem.g!r} gave shape {atom.shape}, not {point.x.shape}"
+        )
+    return problem.f._at(atom)
+
+
+def _certificate(problem: Problem, point: Point, atom: Point, penalty: float = 0.0) -> Certificate:
+    descent, reach = inner(point.grad, point.x - atom.x), max(norm(point.x), norm(atom.x))
+    slopes = norm(point.grad), problem._slope_at_zero
+    return oracle_certificate(problem, point.value + penalty, descent, reach, slopes)

@@ -1,0 +1,141 @@
+"""What the splitting methods share: their iterates, certificate and schedule of checks."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+from proxkit._core.arrays import EPS, Array, inner, norm
+from proxkit._core.loss import NoLoss
+from proxkit.certificates.certificate import ROUNDING, Certificate
+from proxkit.certificates.gap import gap_above
+from proxkit.certificates.problem import Problem
+from proxkit.certificates.residual import natural_step
+from proxkit.solvers._base import Iterate, Iterates, Solver
+from proxkit.solvers.splitting.bounds import Bounds
+from proxkit.solvers.splitting.pieces import Pair, Split, random_point
+from proxkit.solvers.splitting.restore import restored
+
+_MAX_ASSESSING_STEPS = 5000
+
+
+class Snapshot(NamedTuple):
+    """A method's x, with one pair for each piece of g."""
+
+    x: Array
+    pairs: list[Pair]
+
+
+def stiffness_at(split: Split, x: Array) -> float:
+    """Return a gradient per unit of x in the problem's units: f's curvature, or g's slope."""
+    problem = split.problem
+    if not isinstance(problem.f, NoLoss):
+        return 1 / natural_step(problem.f._at(x))
+    length, probe = split.length(x) or 1.0, random_point(problem)
+    return (split.variation(probe * (length / norm(probe))) or 1.0) / length**2
+
+
+class Judge:
+    """Certifies snapshots, and remembers the best lower bound."""
+
+    def __init__(self, split: Split, stiffness: float) -> None:
+        self.split, self._stiffness = split, stiffness
+        self._bounds = Bounds(split, stiffness)
+        self._best = -math.inf
+
+    def certify(self, x: Array, pairs: list[Pair]) -> Certificate:
+        split, problem = self.split, self.split.problem
+        point, pull = problem.f._at(x), split.pull(pairs)
+        fun, imbalance = point.value + float(problem.g(x)), point.grad + pull
+        apart, force, paired = 0.0, norm(point.grad), 0.0
+        for piece, pair in zip(split.pieces, pairs, strict=True):
+            apart = math.hypot(apart, norm(piece.forward(x) - pair.z) / piece.size)
+            force = max(force, norm(pair.y) * piece.size)
+            paired += piece.conjugate(pair)
+        residual = math.hypot(norm(imbalance), self._stiffness * apart)
+        rounding = problem.gap_scale(point, 1 / self._stiffness) + force * norm(x)
+        if problem.convex:
+            # A problem whose terms all reach their own minima needs no multipliers.
+            floor = gap_above(problem.f._lower_bound + split.infimum, fun)
+            at_floor = Certificate(fun, floor, residual, rounding)
+            if floor is not None and at_floor._passes(problem.tol):
+                return at_floor
+        if (bound := self._bounds.at(point, pairs, pull)) > -math.inf:
+            self._best = max(self._best, bound)
+            return Certificate(fun, gap_above(self._best, fun), residual, rounding)
+        # F(x) − min F ≤ slackness + ⟨r, x − x*⟩. A small r is not enough: the part of this that
+        # can be computed must be within the tolerance too, so the residual's unit shrinks to fit.
+        slackness = fun - point.value + paired - inner(pull, x)
+        error = abs(slackness) + abs(inner(imbalance, x))
+        unit = min(problem._slope_at_zero or force, 100 * force)
+        unit = max(unit, ROUNDING * self._stiffness * norm(x) / max(problem.tol, ROUNDING))
+        residual = max(residual, EPS * unit)
+        if error > ROUNDING * rounding and math.isfinite(fun):
+            unit = min(unit, residual * abs(fun) / error)
+        return Certificate(fun, None, residual, unit)
+
+
+class SplitIterate(Iterate):
+    def __init__(self, judge: Judge, snapshot: Snapshot, worth_checking: bool) -> None:
+        self.judge, self.worth_checking = judge, worth_checking
+        self.x, self.pairs = snapshot
+
+    @property
+    def fun(self) -> float:
+        problem = self.judge.split.problem
+        return problem.f._at(self.x).value + float(problem.g(self.x))
+
+    def certify(self) -> Certificate:
+        return self.judge.certify(self.x, self.pairs)
+
+
+class SplittingSolver(Solver):
+    """A method that yields snapshots, which this class makes feasible and certifies."""
+
+    def _refusal(self, problem: Problem) -> str | None:
+        return Split(problem).refusal()
+
+    @abstractmethod
+    def _snapshots(self, split: Split, x0: Array, stiffness: float) -> Iterator[Snapshot]:
+        """Yield one snapshot for each step, without end."""
+
+    def _iterates(self, problem: Problem, x0: Array) -> Iterates:
+        split = Split(problem)
+        stiffness = stiffness_at(split, x0)
+        judge = Judge(split, stiffness)
+        pairs = [
+            piece.split(piece.forward(x0), stiffness / piece.size**2) for piece in split.pieces
+        ]
+        yield SplitIterate(judge, Snapshot(x0, pairs), True)
+        due = effort_due = 0
+        for nit, snapshot in enumerate(self._snapshots(split, x0, stiffness), 1):
+            is_due = nit >= due
+            if is_due:
+                due = nit + min(max(1, nit // 4), max(20, nit // 20))
+            if is_due and split.is_constrained and problem.g(snapshot.x) == math.inf:
+                # Long attempts are spaced so that they cost a fixed share of the solve.
+                budget = 3 if nit < effort_due else 100 + nit // 2
+                feasible = restored(split, snapshot.x, budget)
+                if budget > 3:
+                    effort_due = nit + 5 + nit // (2 if feasible is None else 8)
+                if feasible is not None:
+                    snapshot = snapshot._replace(x=feasible)
+            yield SplitIterate(judge, snapshot, is_due)
+
+    def _assess(self, problem: Problem, x: Array) -> Certificate:
+        """Solve from x for the multipliers, until their bound is sharp beside x's own error."""
+        problem = replace(problem, tol=1e-10)
+        fun = problem.f._at(x).value + float(problem.g(x))
+        for iterate in islice(self._iterates(problem, x), _MAX_ASSESSING_STEPS):
+            if iterate.worth_checking:
+                last, found = iterate, iterate.certificate
+                is_sharp = found.gap is not None and found.gap <= 0.2 * (fun - found.fun)
+                if is_sharp or found._passes(1e-7 if found.gap is None else problem.tol):
+                    break
+        assert isinstance(last, SplitIterate)
+        at_x = last.judge.certify(x, last.pairs)
+        if at_x.gap is None and found.gap is not None:
+            return replace(at_x, gap=gap_above(found.fun - found.gap, fun), _scale=found._scale)
+        return at_x

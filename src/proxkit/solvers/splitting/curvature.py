@@ -1,0 +1,101 @@
+"""The Hessian of f and the Gram map of the Kᵢ, in the forms that make them cheap to invert."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy
+
+from proxkit._core.arrays import Array, as_double, double_dtype, norm
+from proxkit._core.point import Point
+from proxkit.certificates.problem import Problem
+from proxkit.losses._krylov import Map
+from proxkit.losses._linear import LinearPoint
+from proxkit.operators._matrix import Matrix
+from proxkit.solvers._smooth_part import hessian_at
+from proxkit.solvers.splitting.pieces import Piece, random_point
+
+_MAX_DENSE = 1500
+_BLOCK = 128
+_EXACT = 1e-12
+# Far above the rounding of a Cholesky factor, and far below any curvature that matters.
+_RIDGE = 1e-12
+
+
+def is_small(problem: Problem) -> bool:
+    """Say whether matrices on x can be formed and factorised in about a second."""
+    return math.prod(problem.shape) <= _MAX_DENSE
+
+
+def has_hessian(problem: Problem) -> bool:
+    return problem.f.convex and problem.f._offers("hessian_product")
+
+
+def gram_map(pieces: Sequence[Piece]) -> Map:
+    """Return v ↦ Σ KᵢᴴKᵢv/‖Kᵢ‖²."""
+    return lambda v: sum((p.backward(p.forward(v)) / p.size**2 for p in pieces), np.zeros_like(v))
+
+
+def as_matrix(apply: Map, problem: Problem) -> Array:
+    """Form a self-adjoint map on x, column by column."""
+    units = np.eye(math.prod(problem.shape), dtype=double_dtype(problem.dtype))
+    return np.column_stack([apply(unit.reshape(problem.shape)).ravel() for unit in units])
+
+
+def hessian_matrix(point: Point, problem: Problem) -> Array:
+    """Form ∇²f(x), by matrix products where A is stored."""
+    if (
+        not (isinstance(point, LinearPoint) and isinstance(point.loss.A, Matrix))
+        or point.x.ndim > 1
+    ):
+        return as_matrix(hessian_at(point), problem)
+    A, indices = point.loss.A, np.arange(len(point.x))
+    blocks = (A._columns(indices[at : at + _BLOCK]) for at in indices[::_BLOCK])
+    curved = (np.array([point.curved(column) for column in block.T]).T for block in blocks)
+    return np.hstack([as_double(A._apply_adjoint(block)) for block in curved])
+
+
+def factorised(matrix: Array) -> Map | None:
+    """Return the inverse of a semidefinite matrix plus a trace of its diagonal, if it has one."""
+    diagonal = matrix.diagonal().real
+    scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+    scaled = matrix * np.outer(scales, scales)
+    scaled[np.diag_indices_from(scaled)] = 1 + _RIDGE
+    try:
+        factor = scipy.linalg.cho_factor(scaled, overwrite_a=True)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+
+    def inverse(v: Array) -> Array:
+        solved = scipy.linalg.cho_solve(factor, scales * v.ravel(), check_finite=False)
+        return np.asarray(scales * solved).reshape(v.shape)
+
+    return inverse
+
+
+def diagonal_in(apply: Map, into: Map, back: Map, problem: Problem) -> Array | None:
+    """Return the eigenvalues of a self-adjoint map, if the basis `into` diagonalises it."""
+    probe = random_point(problem)
+    coefficients = into(probe)
+    values = into(apply(back(np.ones_like(coefficients)))).real
+    image = into(apply(probe))
+    return values if norm(image - values * coefficients) <= _EXACT * norm(image) else None
+
+
+def diagonal_hessian(problem: Problem) -> Array | None:
+    """Return the diagonal of a constant Hessian that has nothing else, as in denoising."""
+    if not (problem.f._quadratic and has_hessian(problem)):
+        return None
+    hessian = hessian_at(problem.f._at_zero(problem.zeros()))
+    return diagonal_in(hessian, np.asarray, np.asarray, problem)
+
+
+def bases(problem: Problem) -> Iterator[tuple[Map, Map]]:
+    """Yield the transforms, with their inverses, that diagonalise masks, differences and blurs."""
+    fft, shape = scipy.fft, problem.shape
+    yield np.asarray, np.asarray
+    yield (lambda v: fft.dctn(v, norm="ortho")), (lambda v: fft.idctn(v, norm="ortho"))
+    if problem.dtype.kind == "c":
+        yield fft.fftn, fft.ifftn
+    else:
+        yield fft.rfftn, (lambda v: fft.irfftn(v, shape))
