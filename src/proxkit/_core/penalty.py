@@ -21,6 +21,12 @@ class Penalty(Term, ABC):
     ``c * g`` scales a penalty and ``g1 + g2`` adds two.
     """
 
+    _entrywise: bool = False
+    """Whether g is a sum of functions of one entry each."""
+
+    _iterative: bool = False
+    """Whether the prox is found only to a tolerance, so that no bound may be read from it."""
+
     @abstractmethod
     def __call__(self, x: ArrayLike) -> float:
         """Return g(x), which is infinite outside the domain."""
@@ -97,7 +103,9 @@ class Penalty(Term, ABC):
     def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
         """Return pairs (s, g*(s·u)) with 0 ≤ s ≤ 1 that are worth trying in a duality gap."""
         if self._offers("dual_norm"):
-            return [(1 / max(1.0, self.dual_norm(u)), 0.0)]
+            # Scaling to zero would give a bound that never improves.
+            size = self.dual_norm(u)
+            return [(1 / max(1.0, size), 0.0)] if size < math.inf else []
         return [(1.0, self.conjugate(u))] if self._offers("conjugate") else []
 
     def _sparsity(self, shape: Shape) -> Sparsity | None:
@@ -161,7 +169,7 @@ class ScaledPenalty(Penalty):
         self.factor = factor
         self.g = g
         self.convex = g.convex
-        self._shape = g._shape
+        self._shape, self._entrywise, self._iterative = g._shape, g._entrywise, g._iterative
 
     def __repr__(self) -> str:
         return f"{self.factor:g} * {self.g!r}"

@@ -13,33 +13,17 @@ from proxkit._core.checks import (
     check_real,
     check_weight,
 )
-from proxkit._core.penalty import Penalty, membership_slack
+from proxkit._core.penalty import Penalty, Set, membership_slack
 from proxkit._core.sparsity import Sparsity
-
-Weight = float | Array
-
-
-def times(factor: float, weight: Weight) -> Weight:
-    """Scale a weight. An infinite one fixes its entry at zero whatever the factor."""
-    if factor:
-        return factor * weight
-    kept = np.where(np.isinf(weight), np.inf, 0.0)
-    return kept if kept.ndim else float(kept)
-
-
-def soft_threshold(v: Array, threshold: Weight) -> Array:
-    """Shrink each entry's modulus by `threshold`, stopping at zero."""
-    if v.dtype.kind == "c":
-        size = np.abs(v)
-        kept = np.maximum(size - threshold, 0)
-        return np.asarray(v * (kept / np.where(size > 0, size, 1)), v.dtype)
-    return np.asarray(v - np.clip(v, -threshold, threshold), v.dtype)
+from proxkit.sets._l1 import L1Ball
+from proxkit.sets._shrink import Weight, largest_ratio, soft_threshold, times, weighted_sum
 
 
 class _Elastic(Penalty):
     """Σ l1ᵢ|xᵢ| + Σ (l2ᵢ/2)|xᵢ|², on x ≥ 0 if `positive`."""
 
     convex = True
+    _entrywise = True
 
     def __init__(self, l1: Weight, l2: Weight, positive: bool) -> None:
         self._l1, self._l2, self._positive = l1, l2, bool(positive)
@@ -62,11 +46,7 @@ class _Elastic(Penalty):
         if self._positive and (x < 0).any():
             return math.inf
         size = np.abs(x)
-        if isinstance(self._l1, float):
-            total = float(size.sum())
-            value = self._l1 * total if total else 0.0
-        else:
-            value = float((np.where(size > 0, self._l1, 0) * size).sum())
+        value = weighted_sum(self._l1, size)
         return value + 0.5 * inner(size, self._l2 * size) if self._has_l2 else value
 
     def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
@@ -89,23 +69,16 @@ class _Elastic(Penalty):
             return math.inf
         return 0.5 * float((beyond**2 / np.where(curved, self._l2, np.inf)).sum())
 
-    def _largest_ratio(self, pull: Array) -> float:
-        if isinstance(self._l1, float):
-            largest = float(pull.max())
-            return largest / self._l1 if self._l1 else (math.inf if largest else 0.0)
-        with np.errstate(divide="ignore"):
-            return float(np.divide(pull, self._l1, out=np.zeros(pull.shape), where=pull != 0).max())
-
     def _zero_level(self, u: Array) -> float:
-        return self._largest_ratio(self._pull(self._checked(u, "u")))
+        return largest_ratio(self._pull(self._checked(u, "u")), self._l1)
 
     def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
         pull = self._pull(u)
-        ratio = self._largest_ratio(pull)
+        ratio = largest_ratio(pull, self._l1)
         candidates = [] if math.isinf(ratio) else [(1 / max(1.0, ratio), 0.0)]
         if self._has_l2 and ratio > 1:
             # Only the entries without curvature need the dual point scaled.
-            flat = self._largest_ratio(np.where(np.asarray(self._l2) > 0, 0, pull))
+            flat = largest_ratio(np.where(np.asarray(self._l2) > 0, 0, pull), self._l1)
             if not math.isinf(flat):
                 scale = 1 / max(1.0, flat)
                 candidates.append((scale, self._conjugate(scale * pull, 1e-14)))
@@ -150,6 +123,10 @@ class L1(_Elastic):
     def dual_norm(self, u: ArrayLike) -> float:
         """Return max |uᵢ|/wᵢ, or max (uᵢ)₊/wᵢ if `positive`."""
         return self._zero_level(as_double(as_floating(u, "u")))
+
+    def ball(self, radius: float) -> Set:
+        """Return the set {x : g(x) ≤ radius}."""
+        return L1Ball(radius, weights=self.weight, positive=self.positive)
 
     def _scaled(self, factor: float) -> Penalty:
         return L1(times(factor, self.weight), positive=self.positive)

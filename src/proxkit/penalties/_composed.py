@@ -1,0 +1,180 @@
+"""A penalty of a linear map of x."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import Array, as_double, epsilon, inner, norm
+from proxkit._core.checks import as_floating, check_number
+from proxkit._core.lazy import lazy
+from proxkit._core.penalty import Penalty, Set
+from proxkit.operators._base import Operator
+from proxkit.operators._convert import to_operator
+from proxkit.penalties._rules import ImageSet, check_penalty, value_near
+
+# Published wavelet filters are orthogonal only to about this.
+_FRAME_TOLERANCE = 1e-10
+
+
+class _Frame:
+    """What random probes show of K. Scaled copies of a penalty share one."""
+
+    def __init__(self, K: Operator) -> None:
+        self._K = K
+
+    @lazy
+    def _fit(self) -> tuple[float, float]:
+        """The c of KKᴴ ≈ cI, and the relative error of that."""
+        K = self._K
+        if K.shape[0] > K.shape[1]:
+            return 0.0, math.inf
+        rng = np.random.default_rng(0)
+        probe: Array = rng.standard_normal(K.output_shape)
+        if K.dtype.kind == "c":
+            probe = probe + 1j * rng.standard_normal(K.output_shape)
+        image = K._forward(K._backward(probe))
+        c = inner(probe, image) / inner(probe, probe)
+        return (c, norm(image - c * probe) / norm(image)) if c > 0 else (0.0, math.inf)
+
+    @property
+    def constant(self) -> float:
+        """The c of KKᴴ = cI, or zero if there is none."""
+        return self._fit[0] if self._fit[1] <= _FRAME_TOLERANCE else 0.0
+
+    @property
+    def defect(self) -> float:
+        return self._fit[1] if self.constant else 0.0
+
+    @property
+    def invertible(self) -> bool:
+        """Whether KᴴK = cI too."""
+        return self._K.shape[0] == self._K.shape[1] and self.constant > 0
+
+
+class Composed(Penalty):
+    """The penalty x ↦ g(Kx).
+
+    When KKᴴ = cI, which a random probe detects, the prox is v + Kᴴ(prox_{ctg}(Kv) − Kv)/c; when K
+    is also square, the conjugate, dual norm and ball follow from g's. For any other K, `minimize`
+    takes a splitting method.
+
+    Parameters
+    ----------
+    g : Penalty
+        A penalty or set.
+    K : array_like, sparse matrix or linear operator
+        Anything that `proxkit.operators.aslinear` takes.
+    """
+
+    def __init__(self, g: Penalty, K: Any) -> None:
+        self.g = check_penalty(g, "g")
+        self.K = to_operator(K, "K")
+        self.convex, self._iterative = g.convex, g._iterative
+        self._frame = _Frame(self.K)
+        if g._shape is not None:
+            outputs = self.K.output_shape
+            if outputs not in (g._shape, g._shape[:-1]):
+                raise ValueError(f"K gives shape {outputs}, but {g!r} needs {g._shape}")
+            self._shape = self.K.input_shape + g._shape[len(outputs) :]
+
+    def _around(self, g: Penalty) -> "Composed":
+        other = copy.copy(self)
+        other.__dict__["g"] = g
+        return other
+
+    def _image(self, x: Array) -> Array:
+        return np.asarray(self.K @ as_double(x))
+
+    def _preimage(self, y: Array, like: Array) -> Array:
+        """Return Kᴴy/c in the dtype of `like`."""
+        x = self.K._apply_adjoint(y) / self._frame.constant
+        if x.dtype.kind == "c" and like.dtype.kind != "c":
+            if norm(x.imag) > _FRAME_TOLERANCE * max(norm(x), norm(like)):
+                raise ValueError(f"{self!r} leads from real x to complex x; pass complex input")
+            x = x.real
+        return np.asarray(x, like.dtype)
+
+    def __call__(self, x: ArrayLike) -> float:
+        """Return g(Kx)."""
+        x = as_floating(x, "x")
+        image = self._image(x)
+        if (value := self.g(image)) != math.inf:
+            return value
+        size = max(norm(image), math.sqrt(self._frame.constant) * norm(x))
+        slack = max(1e-13, 4 * epsilon(x.dtype), 10 * self._frame.defect)
+        return value_near(self.g, image, slack * size)
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        """Return the prox, when KKᴴ = cI."""
+        if not self._offers("prox"):
+            raise NotImplementedError(
+                f"{self!r} has a closed-form prox only when g has one and KKᴴ = cI; "
+                "minimize() solves the other cases by a splitting method"
+            )
+        v, c = as_floating(v, "v"), self._frame.constant
+        image = self._image(v)
+        moved = self.g.prox(image, c * check_number(step, "step", at_least=0))
+        if self._frame.invertible:
+            return self._preimage(moved, v)
+        x = as_double(v) + self._preimage(moved - image, as_double(v))
+        if norm(x) < 0.1 * norm(v):  # Much of v has cancelled, and left its rounding.
+            x = x + self._preimage(moved - self._image(x), x)
+        return x.astype(v.dtype, copy=False)
+
+    def _dual_image(self, u: ArrayLike, method: str) -> Array:
+        if not self._frame.invertible:
+            self._lacks(method)
+        u = as_floating(u, "u")
+        image = self._image(u) / self._frame.constant
+        return image.astype(np.result_type(u, 1j if image.dtype.kind == "c" else 1.0), copy=False)
+
+    def conjugate(self, u: ArrayLike) -> float:
+        """Return g*(Ku/c), for a square K with KKᴴ = cI."""
+        return self.g.conjugate(self._dual_image(u, "conjugate"))
+
+    def dual_norm(self, u: ArrayLike) -> float:
+        """Return g's dual norm of Ku/c, for a square K with KKᴴ = cI."""
+        return self.g.dual_norm(self._dual_image(u, "dual_norm"))
+
+    def ball(self, radius: float) -> Set:
+        """Return the set {x : g(Kx) ≤ radius}, when KKᴴ = cI."""
+        if not self._offers("ball"):
+            raise NotImplementedError(
+                f"{self!r} does not offer ball(); minimize() takes Composed(g.ball(radius), K)"
+            )
+        inside = self.g.ball(radius)
+        composed = self._around(inside)
+        if not (self._frame.invertible and inside._offers("lmo")):
+            return ImageSet(composed)
+        return ImageSet(composed, composed._vertex)
+
+    def _vertex(self, direction: Array) -> Array:
+        assert isinstance(self.g, Set)
+        return self._preimage(self.g.lmo(self._image(direction)), direction)
+
+    def _offers(self, method: str) -> bool:
+        if method in ("prox", "ball"):
+            return self.g._offers(method) and self._frame.constant > 0
+        if method in ("conjugate", "dual_norm"):
+            return self.g._offers(method) and self._frame.invertible
+        return super()._offers(method)
+
+    def _scaled(self, factor: float) -> Penalty:
+        return self._around(self.g._scaled(factor))
+
+    def _at_level(self, level: float) -> Penalty:
+        return self._around(self.g._at_level(level))
+
+    def _zero_level(self, u: Array) -> float | None:
+        if not self._frame.invertible:
+            return None
+        level = self.g._zero_level(self._dual_image(u, "dual_norm"))
+        return None if level == math.inf else level
+
+    def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
+        if not self._frame.invertible:
+            return []
+        return self.g._dual_candidates(self._dual_image(u, "conjugate"))

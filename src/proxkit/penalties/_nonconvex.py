@@ -1,0 +1,174 @@
+"""Nonconvex penalties on each entry. Their prox is the global minimiser at every step."""
+
+import math
+from abc import abstractmethod
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import Array, Shape
+from proxkit._core.checks import check_broadcast, check_number, check_weight
+from proxkit._core.penalty import Penalty
+from proxkit._core.sparsity import Sparsity
+from proxkit.penalties._base import CheckedPenalty
+from proxkit.sets._shrink import Weight, largest_ratio, times, with_sizes
+
+
+class _Concave(CheckedPenalty):
+    """Σ φ(|xᵢ|) for a φ that rises from zero and is concave."""
+
+    convex = False
+    _entrywise = True
+
+    def __init__(self, weight: ArrayLike = 1.0, *, positive: bool = False) -> None:
+        self.weight = check_weight(weight, "weight", infinite=True)
+        self.positive = bool(positive)
+        self._takes_complex = not positive
+        fixed = np.isinf(self.weight)
+        self._fixed = fixed if fixed.any() else None
+        self._finite = self.weight if self._fixed is None else np.where(fixed, 0, self.weight)
+
+    @abstractmethod
+    def _costs(self, size: Array, w: Weight) -> Array:
+        """Return φ at each modulus, for finite weights."""
+
+    @abstractmethod
+    def _shrunk(self, size: Array, w: Weight, step: float) -> Array:
+        """Return the prox of each modulus, for finite weights."""
+
+    def _check_shape(self, shape: Shape) -> None:
+        check_broadcast(self.weight, shape, "weight")
+
+    def _pull(self, u: Array) -> Array:
+        return np.asarray(np.maximum(u, 0) if self.positive else np.abs(u))
+
+    def _value(self, x: Array) -> float:
+        negative = self.positive and x.min() < 0
+        if negative or (self._fixed is not None and (self._fixed & (x != 0)).any()):
+            return math.inf
+        return float(self._costs(np.abs(x), self._finite).sum())
+
+    def _prox(self, v: Array, step: float) -> Array:
+        size = self._shrunk(self._pull(v), self._finite, step)
+        return with_sizes(v, size if self._fixed is None else np.where(self._fixed, 0, size))
+
+    def _free(self, x: Array) -> Array | None:
+        free = np.broadcast_to(np.asarray(self.weight) == 0, x.shape)
+        free = free & (x > 0) if self.positive else free
+        return free if free.any() else None
+
+
+class L0(_Concave):
+    """The count of nonzeros, g(x) = Σ wᵢ·[xᵢ ≠ 0]. The prox is the hard threshold at √(2·step·w).
+
+    Parameters
+    ----------
+    weight : float or array_like, default 1
+        Non-negative weights that broadcast to x. Infinity fixes an entry at zero.
+    positive : bool, default False
+        Whether to add the constraint x ≥ 0.
+    """
+
+    def _costs(self, size: Array, w: Weight) -> Array:
+        return np.asarray(w * np.sign(size))
+
+    def _shrunk(self, size: Array, w: Weight, step: float) -> Array:
+        return np.where(size > np.sqrt(2 * step * w), size, 0)
+
+    def _scaled(self, factor: float) -> Penalty:
+        return L0(times(factor, self.weight), positive=self.positive)
+
+
+class _Folded(_Concave):
+    """A penalty with slope w at zero that is flat beyond γw."""
+
+    _kind: Literal["mcp", "scad"]
+    gamma: float
+
+    def _with(self, weight: Weight, positive: bool) -> Penalty:
+        return (MCP if self._kind == "mcp" else SCAD)(weight, self.gamma, positive=positive)
+
+    def _at_level(self, level: float) -> Penalty:
+        return self._with(times(level, self.weight), self.positive)
+
+    def _zero_level(self, u: Array) -> float:
+        return largest_ratio(self._pull(self._checked(u, "u")), self.weight)
+
+    def _sparsity(self, shape: Shape) -> Sparsity:
+        self._check_shape(shape)
+        return Sparsity(self.weight, 0.0, self.positive, concave=self._kind, gamma=self.gamma)
+
+
+class MCP(_Folded):
+    """The minimax concave penalty: Σ w|xᵢ| − xᵢ²/(2γ) up to |xᵢ| = γw, and γw²/2 beyond.
+
+    A path varies w at a fixed γ, which is not a scaling. Against a mean loss, use ``n * MCP(w)``.
+
+    Parameters
+    ----------
+    weight : float or array_like, default 1
+        Non-negative weights that broadcast to x. Infinity fixes an entry at zero.
+    gamma : float, default 3
+        Positive. A large γ approaches the ℓ1 norm.
+    positive : bool, default False
+        Whether to add the constraint x ≥ 0.
+    """
+
+    _kind = "mcp"
+
+    def __init__(
+        self, weight: ArrayLike = 1.0, gamma: float = 3.0, *, positive: bool = False
+    ) -> None:
+        super().__init__(weight, positive=positive)
+        self.gamma = check_number(gamma, "gamma", above=0)
+
+    def _costs(self, size: Array, w: Weight) -> Array:
+        size = np.minimum(size, self.gamma * w)
+        return np.asarray(size * (w - size / (2 * self.gamma)))
+
+    def _shrunk(self, size: Array, w: Weight, step: float) -> Array:
+        if step >= self.gamma:
+            return np.where(size > w * math.sqrt(step * self.gamma), size, 0)
+        firm = np.maximum(size - step * w, 0) * (self.gamma / (self.gamma - step))
+        return np.asarray(np.minimum(firm, size))
+
+
+class SCAD(_Folded):
+    """The smoothly clipped absolute deviation: slope w up to |x| = w, then (γw − |x|)₊/(γ − 1).
+
+    A path varies w at a fixed γ, which is not a scaling. Against a mean loss, use ``n * SCAD(w)``.
+
+    Parameters
+    ----------
+    weight : float or array_like, default 1
+        Non-negative weights that broadcast to x. Infinity fixes an entry at zero.
+    gamma : float, default 3.7
+        Above one. A large γ approaches the ℓ1 norm.
+    positive : bool, default False
+        Whether to add the constraint x ≥ 0.
+    """
+
+    _kind = "scad"
+
+    def __init__(
+        self, weight: ArrayLike = 1.0, gamma: float = 3.7, *, positive: bool = False
+    ) -> None:
+        super().__init__(weight, positive=positive)
+        self.gamma = check_number(gamma, "gamma", above=1)
+
+    def _costs(self, size: Array, w: Weight) -> Array:
+        size = np.minimum(size, self.gamma * w)
+        return np.asarray(w * size - np.maximum(size - w, 0) ** 2 / (2 * (self.gamma - 1)))
+
+    def _shrunk(self, size: Array, w: Weight, step: float) -> Array:
+        soft, bend = np.maximum(size - step * w, 0), self.gamma - 1
+        if step < bend:
+            curved = soft + np.maximum(soft - w, 0) * (step / (bend - step))
+            return np.asarray(np.minimum(curved, size))
+        # The objective is concave on the middle piece, so the minimum is on an outer one.
+        near, far = np.minimum(soft, w), np.maximum(size, self.gamma * w)
+        near_cost, far_cost = (
+            0.5 * (x - size) ** 2 + step * self._costs(x, w) for x in (near, far)
+        )
+        return np.where(near_cost <= far_cost, near, far)

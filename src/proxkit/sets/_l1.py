@@ -1,0 +1,225 @@
+"""The simplex, and the balls of the ℓ1 and group norms."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import Array, Shape, as_double
+from proxkit._core.checks import check_broadcast, check_number, check_weight
+from proxkit._core.penalty import membership_slack
+from proxkit.sets._base import CheckedSet, NormBall, in_double
+from proxkit.sets._groups import Axis, Groups, Slices, check_axis
+from proxkit.sets._shrink import (
+    COMPILED_SIZE,
+    Weight,
+    excess,
+    largest_ratio,
+    long_excess,
+    modulus_sum,
+    ratios,
+    weighted_sum,
+    with_sizes,
+    within_l1,
+)
+
+
+class Simplex(CheckedSet):
+    """The simplex {x : x ≥ 0, Σxᵢ = total}.
+
+    Parameters
+    ----------
+    total : float, default 1
+        The sum, at least zero.
+    axis : int, optional
+        Constrain each slice along this axis: 1 for each row of a matrix, 0 for each column.
+    """
+
+    _takes_complex = False
+
+    def __init__(self, total: float = 1.0, *, axis: int | None = None) -> None:
+        self.total = check_number(total, "total", at_least=0)
+        self.axis = check_axis(axis)
+
+    def _project(self, v: Array) -> Array:
+        slices = Slices(v.shape, self.axis)
+        return slices.from_rows(excess(slices.to_rows(v), self.total))
+
+    def contains(self, x: ArrayLike) -> bool:
+        """Say whether x is in the simplex, to within the rounding of its dtype."""
+        x = self._checked(x, "x")
+        slack = membership_slack(x) * self.total
+        sums = Slices(x.shape, self.axis).sums(as_double(x))
+        return bool(x.min() >= -slack and np.abs(sums - self.total).max() <= slack)
+
+    def lmo(self, direction: ArrayLike) -> Array:
+        """Return the vertex at the least entry of `direction`."""
+        return in_double(self._vertex, self._checked(direction, "direction"))
+
+    def _vertex(self, direction: Array) -> Array:
+        slices = Slices(direction.shape, self.axis)
+        rows = slices.to_rows(direction)
+        vertex = np.zeros(rows.shape)
+        vertex[np.arange(len(rows)), rows.argmin(axis=1)] = self.total
+        return slices.from_rows(vertex)
+
+
+def _reach(weights: Weight) -> Array:
+    """Return how far the unit ball extends along each entry, with zero for free entries."""
+    return np.asarray(1 / np.where(np.asarray(weights) > 0, weights, np.inf))
+
+
+class L1Ball(NormBall):
+    """The ℓ1 ball {x : Σ wᵢ|xᵢ| ≤ radius}.
+
+    Parameters
+    ----------
+    radius : float, default 1
+        At least zero.
+    axis : int, optional
+        Bound each slice along this axis: 1 for each row of a matrix, 0 for each column.
+    weights : float or array_like, default 1
+        Non-negative weights that broadcast to x. Zero leaves an entry free, which makes the set
+        unbounded, and infinity fixes it at zero.
+    positive : bool, default False
+        Whether to add the constraint x ≥ 0.
+    """
+
+    def __init__(
+        self,
+        radius: float = 1.0,
+        *,
+        axis: int | None = None,
+        weights: ArrayLike = 1.0,
+        positive: bool = False,
+    ) -> None:
+        super().__init__(radius)
+        self.axis = check_axis(axis)
+        self.weights = check_weight(weights, "weights", infinite=True)
+        self.positive = bool(positive)
+        self._takes_complex = not positive
+        self._bounded = bool(np.all(self.weights))
+
+    def _check_shape(self, shape: Shape) -> None:
+        check_broadcast(self.weights, shape, "weights")
+
+    def _rows(self, x: Array) -> tuple[Slices, Array, Weight]:
+        """Return the slices, and the moduli (or positive parts) and weights as their rows."""
+        slices, weights = Slices(x.shape, self.axis), self.weights
+        if isinstance(weights, np.ndarray):
+            weights = slices.to_rows(np.broadcast_to(weights, x.shape))
+        return slices, slices.to_rows(np.maximum(x, 0) if self.positive else np.abs(x)), weights
+
+    def _project(self, v: Array) -> Array:
+        plain = self.axis is None and not self.positive and isinstance(self.weights, float)
+        large = v.size >= COMPILED_SIZE and v.dtype.kind == "f"
+        if plain and large and 0 < self.weights < math.inf and self.radius:
+            flat, total = v.ravel(), float(self.radius / self.weights)
+            if modulus_sum(flat) <= total:
+                return v
+            out = np.empty(v.size)
+            long_excess(flat, total, True, out)
+            return out.reshape(v.shape)
+        slices, sizes, weights = self._rows(v)
+        kept = slices.from_rows(within_l1(sizes, self.radius, weights))
+        return kept if self.positive else with_sizes(v, kept)
+
+    def _gauge(self, x: Array) -> float:
+        if self.positive and not x.min() >= -1e-15 * x.max():
+            return math.inf
+        _, sizes, weights = self._rows(x)
+        if len(sizes) == 1:
+            return weighted_sum(weights, sizes)
+        return float((np.where(sizes > 0, weights, 0) * sizes).sum(axis=1).max())
+
+    def _atom(self, u: Array) -> Array:
+        slices, sizes, weights = self._rows(u)
+        reach = np.broadcast_to(_reach(weights), sizes.shape)
+        best = np.arange(len(sizes)), (sizes * reach).argmax(axis=1)
+        atom = np.zeros(sizes.shape, u.dtype)
+        atom[best] = reach[best] * np.sign(
+            sizes[best] if self.positive else slices.to_rows(u)[best]
+        )
+        return slices.from_rows(atom)
+
+    def _support(self, u: Array) -> float:
+        _, sizes, weights = self._rows(u)
+        dual = float(ratios(sizes, weights).max(axis=1).sum())
+        return dual if math.isinf(dual) else self.radius * dual
+
+    def _free(self, x: Array) -> Array | None:
+        if self._bounded:
+            return None
+        free = np.broadcast_to(np.asarray(self.weights) == 0, x.shape)
+        return free & (x > 0) if self.positive else free
+
+
+class GroupL1Ball(NormBall):
+    """The ball {x : Σ_G w_G‖x_G‖₂ ≤ radius}.
+
+    Parameters
+    ----------
+    radius : float, default 1
+        At least zero.
+    groups : int, array_like or list of lists, optional
+        As in `proxkit.penalties.GroupL1`.
+    weights : float or array_like, default 1
+        One weight, or one for each group. Zero leaves a group free, and infinity fixes it at zero.
+    positive : bool, default False
+        Whether to add the constraint x ≥ 0.
+    """
+
+    def __init__(
+        self,
+        radius: float = 1.0,
+        groups: Any = None,
+        *,
+        weights: ArrayLike = 1.0,
+        positive: bool = False,
+    ) -> None:
+        super().__init__(radius)
+        self.weights = check_weight(weights, "weights", infinite=True)
+        self._groups = groups if isinstance(groups, Groups | Axis) else Groups(groups, self.weights)
+        self.groups = groups if isinstance(groups, Axis) else self._groups.given
+        self.positive = bool(positive)
+        self._takes_complex = not positive
+        self._bounded = bool(np.all(self.weights)) and not self._groups.may_leave_out
+
+    def _pull(self, u: Array) -> Array:
+        return np.maximum(u, 0) if self.positive else u
+
+    def _project(self, v: Array) -> Array:
+        parts, v = self._groups.of(v.shape), self._pull(v)
+        norms = parts.norms(v)
+        kept = within_l1(norms[None], self.radius, parts.weights(self.weights))[0]
+        return parts.resized(v, norms, kept)
+
+    def _gauge(self, x: Array) -> float:
+        if self.positive and not x.min() >= -1e-15 * x.max():
+            return math.inf
+        parts = self._groups.of(x.shape)
+        return weighted_sum(parts.weights(self.weights), parts.norms(x))
+
+    def _atom(self, u: Array) -> Array:
+        parts, u = self._groups.of(u.shape), self._pull(u)
+        if parts.padded:
+            raise ValueError(f"{self!r} is unbounded, since its groups leave entries of x out")
+        norms, wanted = parts.norms(u), np.zeros(parts.count)
+        reach = np.broadcast_to(_reach(parts.weights(self.weights)), parts.count)
+        best = np.argmax(norms * reach)
+        wanted[best] = reach[best]
+        return parts.resized(u, norms, wanted)
+
+    def _support(self, u: Array) -> float:
+        parts = self._groups.of(u.shape)
+        dual = largest_ratio(parts.norms(self._pull(u)), parts.weights(self.weights))
+        return dual if math.isinf(dual) else self.radius * dual
+
+    def _free(self, x: Array) -> Array | None:
+        parts = self._groups.of(x.shape)
+        unweighted = np.broadcast_to(np.asarray(parts.weights(self.weights)) == 0, parts.count)
+        if not unweighted.any():
+            return None
+        free = np.broadcast_to(parts.spread(unweighted), x.shape)
+        return free & (x > 0) if self.positive else free
