@@ -1,0 +1,190 @@
+"""The squared error on the known entries of a matrix."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import EPS, Array, as_double, inner, read_only
+from proxkit._core.checks import (
+    as_floating,
+    check_array,
+    check_integer,
+    check_number,
+    refuse_non_finite,
+)
+from proxkit._core.lazy import lazy
+from proxkit._core.loss import PointwiseLoss
+from proxkit._core.point import Dual, Point
+from proxkit.operators._low_rank import LowRankMatrix, check_indices
+
+
+class ObservedEntries(PointwiseLoss):
+    """The squared error on known entries, f(X) = ½ Σₖ |X[rowsₖ, colsₖ] − valuesₖ|².
+
+    ``ObservedEntries(matrix)`` reads them from a matrix: the stored entries of a sparse one, zeros
+    included, or the entries of an array that are neither NaN nor masked.
+
+    Parameters
+    ----------
+    rows, cols : array_like of int
+        Where the entries are, counted from zero. No pair may repeat.
+    values : array_like
+        What they are.
+    shape : (int, int)
+        The shape of X.
+
+    Attributes
+    ----------
+    rows, cols, values : ndarray
+        Read-only copies, sorted by row and then by column.
+    shape : (int, int)
+    """
+
+    convex = True
+    lipschitz = 1.0
+    _lower_bound = 0.0
+    _quadratic = True
+
+    def __init__(
+        self,
+        rows: Any,
+        cols: ArrayLike | None = None,
+        values: ArrayLike | None = None,
+        shape: tuple[int, int] | None = None,
+    ) -> None:
+        if cols is None and values is None and shape is None:
+            rows, cols, values, shape = known_entries(rows, "the matrix")
+            if not len(values):
+                raise ValueError(f"the matrix, of shape {shape}, has no observed entry")
+        if cols is None or values is None or shape is None:
+            raise ValueError("give either one matrix, or all of rows, cols, values and shape")
+        self.shape = self._shape = _check_shape(shape)
+        values = check_array(values, "values", ndim=1)
+        rows = check_indices(rows, self.shape[0], "rows")
+        cols = check_indices(cols, self.shape[1], "cols")
+        if not rows.shape == cols.shape == values.shape:
+            raise ValueError(
+                "rows, cols and values must have one shape, "
+                f"but have {rows.shape}, {cols.shape} and {values.shape}"
+            )
+        order = row_major_order(rows, cols, self.shape)
+        self.rows = read_only(rows[order].astype(np.int32))
+        self.cols = read_only(cols[order].astype(np.int32))
+        self.values = read_only(values[order])
+        self._dtype = values.dtype
+        # What a solver derives from the entries, kept so that a path pays for it once.
+        self._derived: dict[str, Any] = {}
+
+    def __repr__(self) -> str:
+        return f"ObservedEntries({len(self.values)} of {self.shape[0]} × {self.shape[1]})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_derived": {}}
+
+    def __call__(self, x: ArrayLike) -> float:
+        if isinstance(x, LowRankMatrix) and x.shape == self.shape:
+            misfit = as_double(x.at(self.rows, self.cols)) - self.values
+            return 0.5 * inner(misfit, misfit)
+        return super().__call__(x)
+
+    def hessian_product(self, x: ArrayLike, v: ArrayLike) -> Array:
+        """Return v on the observed entries, and zero elsewhere."""
+        return self._spread(self._checked(v, "v")[self.rows, self.cols])
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        """Return v with each observed entry moved to (v + step·value)/(1 + step)."""
+        step = check_number(step, "step", at_least=0)
+        v = self._checked(v, "v")
+        x = v.astype(np.result_type(v, self.values))
+        x[self.rows, self.cols] = (v[self.rows, self.cols] + step * self.values) / (1 + step)
+        return x
+
+    def _spread(self, entries: Array) -> Array:
+        matrix = np.zeros(self.shape, entries.dtype)
+        matrix[self.rows, self.cols] = entries
+        return matrix
+
+    def _at(self, x: Array) -> Point:
+        return _DensePoint(self, np.asarray(x))
+
+
+class _DensePoint(Point):
+    """The loss at a matrix that is stored in full, for the general solvers."""
+
+    loss: ObservedEntries
+
+    @lazy
+    def misfit(self) -> Array:
+        return np.asarray(self.x[self.loss.rows, self.loss.cols] - self.loss.values)
+
+    @lazy
+    def value(self) -> float:
+        return 0.5 * inner(self.misfit, self.misfit)
+
+    @lazy
+    def grad(self) -> Array:
+        return self.loss._spread(self.misfit)
+
+    def excess(self, base: Point, move: Array) -> float:
+        seen = move[self.loss.rows, self.loss.cols]
+        # A step of exactly 1/L must pass even if the two sums round differently.
+        return 0.5 * (1 - 16 * EPS) * inner(seen, seen)
+
+    def dual(self, free: Array | None) -> Dual | None:
+        loss = self.loss
+        u = self.misfit if free is None else np.where(free[loss.rows, loss.cols], 0, self.misfit)
+        square, cross = inner(u, u), inner(u, loss.values)
+        grad = self.grad if free is None else loss._spread(u)
+        return Dual(grad, lambda scale: scale * (0.5 * scale * square + cross))
+
+
+def known_entries(matrix: Any, name: str) -> tuple[Array, Array, Array, tuple[int, int]]:
+    """Return the rows, columns and values of a matrix's known entries, and its shape."""
+    is_sparse = scipy.sparse.issparse(matrix)
+    if np.ma.isMaskedArray(matrix):
+        matrix = np.where(np.ma.getmaskarray(matrix), np.nan, as_floating(matrix.data, name))
+    elif hasattr(matrix, "isna"):
+        # pandas's nullable columns mark a gap with an object that is not a number.
+        matrix = np.where(matrix.isna(), np.nan, matrix.to_numpy())
+    if not is_sparse:
+        matrix = as_floating(matrix, name)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be 2-dimensional, but has shape {matrix.shape}")
+    if is_sparse:
+        stored = matrix.tocoo()
+        values = as_floating(stored.data, name)
+        known = ~np.isnan(values)
+        rows, cols, values = stored.row[known], stored.col[known], values[known]
+    else:
+        rows, cols = np.nonzero(~np.isnan(matrix))
+        values = matrix[rows, cols]
+    if (infinite := np.flatnonzero(np.isinf(values))).size:
+        refuse_non_finite(name, values[infinite[0]], (rows[infinite[0]], cols[infinite[0]]))
+    return rows, cols, values, matrix.shape
+
+
+def row_major_order(rows: Array, cols: Array, shape: tuple[int, int]) -> Array:
+    """Return the permutation that sorts entries by row and then column; refuse repeated pairs."""
+    keys = rows.astype(np.int64) * shape[1] + cols.astype(np.int64)
+    if (keys[1:] > keys[:-1]).all():
+        return np.arange(len(keys))
+    order = np.argsort(keys)
+    keys = keys[order]
+    if (repeats := np.flatnonzero(keys[1:] == keys[:-1])).size:
+        row, col = divmod(int(keys[repeats[0]]), shape[1])
+        raise ValueError(
+            f"the pair (row {row}, column {col}) is repeated ({repeats.size} repeats in all); "
+            "keep one value for each pair, or their mean"
+        )
+    return order
+
+
+def _check_shape(shape: Any) -> tuple[int, int]:
+    if np.shape(shape) != (2,):
+        raise ValueError(f"shape must be a pair of sizes, but is {shape!r}")
+    m, n = (check_integer(size, "each size in shape", at_least=1) for size in shape)
+    if max(m, n) >= 2**31:
+        raise ValueError(f"each size in shape must be below 2³¹, but shape is {(m, n)}")
+    return m, n

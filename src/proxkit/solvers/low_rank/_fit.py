@@ -1,0 +1,99 @@
+"""A low-rank point, and the small dense algebra on its factors."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from proxkit._core.arrays import EPS, Array, as_double, inner
+from proxkit._core.lazy import lazy
+from proxkit.operators._low_rank import LowRankMatrix
+from proxkit.solvers.low_rank._entries import Entries
+
+
+class Fit:
+    """X = u·diag(s)·vᵀ, a thin SVD in the orientation and the unit of `entries`."""
+
+    def __init__(self, entries: Entries, u: Array, s: Array, v: Array) -> None:
+        self.entries, self.u, self.s, self.v = entries, u, s, v
+        self.rank = len(s)
+
+    @staticmethod
+    def of(entries: Entries, x: LowRankMatrix) -> "Fit":
+        u, v = (x.vt.T, x.u) if entries.transposed else (x.u, x.vt.T)
+        # Factors that were rounded to single precision are no longer orthonormal.
+        return Fit.of_product(entries, u.astype(float), v * (x.s.astype(float) / entries.unit))
+
+    @staticmethod
+    def of_product(entries: Entries, left: Array, right: Array) -> "Fit":
+        """Return left·rightᵀ."""
+        tall, short = orthonormalise(left), orthonormalise(right)
+        u, s, vt = svd(tall.triangle @ short.triangle.T)
+        rank = np.count_nonzero(s > EPS * s.max(initial=0))
+        return Fit(entries, tall.times(u[:, :rank]), s[:rank], short.times(vt[:rank].T))
+
+    def matrix(self) -> LowRankMatrix:
+        """Return X as the user sees it."""
+        u, v = (self.v, self.u) if self.entries.transposed else (self.u, self.v)
+        return LowRankMatrix._from_svd(u, self.s * self.entries.unit, v.T)
+
+    @lazy
+    def misfit(self) -> Array:
+        """X − M on the observed entries, which is the gradient of f."""
+        misfit = self.entries.sample(self.u, self.v * self.s)
+        misfit -= self.entries.values
+        return misfit
+
+    def objective(self, weight: float) -> float:
+        return 0.5 * inner(self.misfit, self.misfit) + weight * float(self.s.sum())
+
+    def squared_distance(self, other: "Fit") -> float:
+        """Return ‖X − other‖², split along v and across it so that nothing cancels."""
+        overlap = other.v.T @ self.v
+        along = other.u @ (other.s[:, None] * overlap)
+        along -= self.u * self.s
+        across = (other.v - self.v @ overlap.T) * other.s
+        return inner(along, along) + inner(across, across)
+
+
+def factored(x: Array) -> LowRankMatrix:
+    """Return the SVD of a dense matrix, in its own precision."""
+    u, s, vt = svd(as_double(x))
+    rank = np.count_nonzero(s > 4 * EPS * s[0])
+    return LowRankMatrix._from_svd(u[:, :rank], s[:rank], vt[:rank])._astype(x.dtype)
+
+
+class Basis(NamedTuple):
+    """A QR factorisation whose Q = columns·mixing is formed only with the next product."""
+
+    columns: Array
+    mixing: Array
+    triangle: Array
+
+    def times(self, small: Array) -> Array:
+        return np.asarray(self.columns @ (self.mixing @ small))
+
+
+def orthonormalise(columns: Array) -> Basis:
+    """Factor a tall matrix: by Cholesky, ten times faster, if its columns are near orthogonal."""
+    gram = columns.T @ columns
+    lengths = np.sqrt(np.diag(gram))
+    if lengths.all():
+        with suppress(np.linalg.LinAlgError):
+            triangle = np.linalg.cholesky(gram / lengths / lengths[:, None]).T
+            inverse = np.linalg.inv(triangle)
+            # Orthogonality is lost in proportion to the square of the condition number.
+            if inner(inverse, inverse) <= 100 + 2 * len(gram):
+                return Basis(columns, inverse / lengths[:, None], triangle * lengths)
+    q, triangle = np.linalg.qr(columns)
+    return Basis(q, np.eye(q.shape[1]), triangle)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return a thin SVD, by the slower driver where the fast one does not converge."""
+    try:
+        u, s, vt = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        u, s, vt = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return u, s, vt

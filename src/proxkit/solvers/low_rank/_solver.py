@@ -1,0 +1,116 @@
+"""The solver for matrix completion."""
+
+from typing import Any
+
+import numpy as np
+
+from proxkit._core.checks import check_array
+from proxkit._core.threads import single_threaded_blas
+from proxkit.certificates.certificate import Certificate
+from proxkit.certificates.problem import Problem
+from proxkit.losses._observed import ObservedEntries
+from proxkit.operators._low_rank import LowRankMatrix
+from proxkit.penalties._spectral import Nuclear
+from proxkit.sets._matrix import LowRank
+from proxkit.solvers._base import Iterates, Solver
+from proxkit.solvers.low_rank._descent import Descent
+from proxkit.solvers.low_rank._entries import Entries
+from proxkit.solvers.low_rank._fit import Fit, factored
+from proxkit.solvers.low_rank._iterate import Completion, LowRankIterate
+from proxkit.solvers.low_rank._shrink import Target
+from proxkit.solvers.low_rank._spectrum import spectral_bound
+
+# A start comes without the singular vectors that follow its own, so they have to be found.
+_COLD_POWER_STEPS = 20
+
+
+class LowRankFISTA(Solver):
+    """FISTA for `ObservedEntries` with `Nuclear` or `sets.LowRank`, in O(observed + (m + n)·rank).
+
+    Each step is X ← prox(Y − t·P(Y − M), t), where P keeps the observed entries. The argument is
+    sparse plus low rank, so one warm block power step gives its partial SVD. The rank adapts, t
+    grows toward m·n/observed by backtracking, and the momentum restarts when it points uphill.
+    The answer is a `LowRankMatrix`.
+
+    Parameters
+    ----------
+    second_phase : bool, default True
+        Whether to take Newton steps on the factors of X once the rank has settled. Each counts
+        as one iteration.
+    """
+
+    name = "low-rank"
+    _max_iter = 5000
+    _patience = 20
+    _continues_itself = True
+
+    def __init__(self, *, second_phase: bool = True) -> None:
+        self.second_phase = bool(second_phase)
+
+    def _refusal(self, problem: Problem) -> str | None:
+        (_, loss), *others = problem.f._summands()
+        # A subclass may have changed the formula, which this solver would not notice.
+        if others or type(loss) is not ObservedEntries:
+            return f"it needs one ObservedEntries loss, but f is {problem.f!r}"
+        if type(problem.g) not in (Nuclear, LowRank):
+            return f"it needs Nuclear or sets.LowRank, but g is {problem.g!r}"
+        return "it does not take complex values" if problem.dtype.kind == "c" else None
+
+    def _start(self, problem: Problem, x0: Any, name: str = "x0") -> LowRankMatrix:
+        if x0 is None:
+            return LowRankMatrix._zeros(problem.shape)
+        x = x0 if isinstance(x0, LowRankMatrix) else factored(check_array(x0, name))
+        if isinstance(problem.g, LowRank) and problem.g.contains(x):
+            # What lies beyond the rank is only rounding.
+            rank = problem.g.rank
+            return LowRankMatrix._from_svd(x.u[:, :rank], x.s[:rank], x.vt[:rank])
+        return x
+
+    def _iterates(self, problem: Problem, x0: LowRankMatrix) -> Iterates:
+        task = _completion(problem)
+        with single_threaded_blas():
+            start = Fit.of(task.entries, x0)
+            descent = Descent(start, task.target, problem.continuation, self.second_phase)
+        # Without a gap the residual decides, so it must not miss a direction of descent.
+        power_steps = 1 if task.convex else _COLD_POWER_STEPS
+        yield LowRankIterate(task, start, descent.spare, True, power_steps)
+        del start
+        steps = descent.steps()
+        while True:
+            with single_threaded_blas():
+                worth_checking = next(steps)
+            yield LowRankIterate(task, descent.x, descent.spare, worth_checking)
+
+    def _assess(self, problem: Problem, x: LowRankMatrix) -> Certificate:
+        task = _completion(problem)
+        spare = np.zeros((task.entries.n, 0))
+        with single_threaded_blas():
+            return task.certify(Fit.of(task.entries, x), spare, _COLD_POWER_STEPS)
+
+    def _zero_level(self, problem: Problem) -> float | None:
+        task = _completion(problem)
+        if not task.target.weight:
+            return np.inf
+        entries, nothing = task.entries, np.zeros((task.entries.n, 0))
+        with single_threaded_blas():
+            top = spectral_bound(
+                entries, entries.values, nothing, lambda best, bound: bound <= (1 + 1e-13) * best
+            )
+        return top / task.target.weight
+
+
+def _completion(problem: Problem) -> Completion:
+    ((factor, loss),) = problem.f._summands()
+    assert isinstance(loss, ObservedEntries)
+    entries, g = Entries.of(loss), problem.g
+    if isinstance(g, LowRank):
+        target = Target(0.0, min(g.rank, entries.n))
+    else:
+        assert isinstance(g, Nuclear)
+        target = Target(g.weight / factor / entries.unit, entries.n)
+    task = Completion(entries, target, factor, g.convex, problem.tol)
+    if not 1e-280 < task.scale < 1e280:
+        raise ValueError(
+            f"the squares of values near {entries.unit:.0e} do not fit in float64; rescale them"
+        )
+    return task
