@@ -28,7 +28,7 @@ def regression(rng, n=40, p=8, targets=()):
 
 def classification(rng, classes=2, n=60, p=8):
     X, y = regression(rng, n, p)
-    return X, np.argsort(np.argsort(y + 2 * rng.standard_normal(n))) * classes // n
+    return X, np.argsort(np.argsort(y + y.std() * rng.standard_normal(n))) * classes // n
 
 
 def model_and_data(name, rng, **params):

@@ -141,7 +141,12 @@ def test_pitfall_infinite_penalty_weights_give_exact_zeros(l1_ratio, rng):
 def test_pitfall_no_penalty_is_least_squares_or_ridge_in_silence(rng):
     X, y = regression(rng)
     plain = sk.LinearRegression().fit(X, y).coef_
-    for model in (est.Lasso(0), est.Lasso(penalty_weights=np.zeros(8)), est.GroupLasso(2, 0)):
+    for model in (
+        est.Lasso(0),
+        est.Lasso(penalty_weights=np.zeros(8)),
+        est.GroupLasso(2, 0),
+        est.PenalizedRegression(penalty=None),
+    ):
         assert_allclose(model.set_params(tol=1e-12).fit(X, y).coef_, plain, atol=1e-5)
     ridge = est.ElasticNet(0.5, l1_ratio=0, tol=1e-12).fit(X, y)
     assert_allclose(ridge.coef_, sk.Ridge(20).fit(X, y).coef_, atol=1e-5)
@@ -218,7 +223,7 @@ def test_pitfall_nan_is_located_in_the_users_x(name, storage, standardize, rng):
         (est.HardThresholding(2.5), {}, "n_nonzero must be an integer"),
         (est.PenalizedRegression("hinge"), {}, "loss must be one of"),
         (est.PenalizedRegression(pk.losses.LeastSquares([[1]], [1])), {}, "build a loss"),
-        (est.PenalizedRegression(penalty="l1"), {}, "penalty must be a pk.Penalty"),
+        (est.PenalizedRegression(penalty="l3"), {}, "penalty must be a pk.Penalty"),
         (est.SparseLogisticRegression(), {"y": ["a"] * 60}, "only one class, 'a'"),
         (est.SparseLogisticRegression(class_weight={2: 1}), {}, r"names \[2\]"),
         (est.SparseLogisticRegression(class_weight={1: -1}), {}, r"class_weight\[1\] must be"),

@@ -23,7 +23,7 @@ class LinearModel(BaseEstimator, ABC):
 
     def _remember(self, arguments: dict[str, Any]) -> None:
         """Store the `locals()` of `__init__` unchecked and unchanged, as cloning requires."""
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     @abstractmethod
     def _loss(self, data: Data) -> Loss:

@@ -53,8 +53,7 @@ class Data:
     def with_rows(self, y: Array, weights: Array | None) -> "Data":
         """Return the same X with other targets and weights."""
         other = replace(self, y=y, weights=weights)
-        if "operator" in self.__dict__:
-            other.__dict__["operator"] = self.operator
+        other.__dict__["operator"] = self.operator
         return other
 
     def class_totals(self, classes: int) -> Array:
@@ -107,9 +106,9 @@ class Data:
         self, make_rows: RowsMaker, columns: Array, coefs: Array, intercepts: Array
     ) -> Array:
         """Return the weighted mean loss of each of `coefs`, which cover only `columns`."""
-        rows = make_rows(self.y, self.weights)
+        rows, total = make_rows(self.y, self.weights), self.total_weight
         pairs = zip(self._images(columns, coefs), intercepts, strict=True)
-        return np.array([rows.value(image + offset) for image, offset in pairs]) / self.total_weight
+        return np.array([rows.value(image + offset) / total for image, offset in pairs])
 
     def _images(self, columns: Array, coefs: Array) -> Iterator[Array]:
         """Yield X[:, columns] @ coef for each of `coefs`, many to a product."""
@@ -136,7 +135,7 @@ def _take_rows(X: Any, rows: Any) -> Any:
 
 def _deviation(variance: Array, mean: Array) -> Array:
     deviation = np.sqrt(variance)
-    return np.where(deviation <= 4 * EPS * np.abs(mean), 1.0, deviation)
+    return np.asarray(np.where(deviation <= 4 * EPS * np.abs(mean), 1.0, deviation))
 
 
 def _standardized_dense(X: Array, shares: Array, center: bool) -> tuple[Array, Scaling]:

@@ -12,7 +12,7 @@ from proxkit._core.penalty import Penalty
 from proxkit.estimators._base import Regressor
 from proxkit.estimators._data import Data
 from proxkit.losses import Huber, LeastSquares, Logistic, Multinomial, Poisson
-from proxkit.penalties import Zero
+from proxkit.penalties import L1, Zero
 from proxkit.sets import NonNegative
 
 _LOSSES = {
@@ -22,6 +22,7 @@ _LOSSES = {
     "logistic": Logistic,
     "multinomial": Multinomial,
 }
+_PENALTIES: dict[str | None, Penalty] = {"l1": L1(), None: Zero()}
 
 
 class PenalizedRegression(Regressor):
@@ -37,8 +38,8 @@ class PenalizedRegression(Regressor):
         ``loss(X, y, weights=..., intercept=...)``, such as
         ``functools.partial(pk.losses.Huber, delta=2)``. It is passed `weights` only if there are
         sample weights, and `intercept` only with `fit_intercept`.
-    penalty : Penalty or Set, optional
-        g; none by default.
+    penalty : Penalty, Set, "l1" or None, default "l1"
+        g. "l1" is ``pk.penalties.L1()``, and None is no penalty.
     alpha : float, default 1
         The level of g, as on a path: a factor, which for MCP and SCAD multiplies the weight.
     debias : bool, default False
@@ -52,7 +53,7 @@ class PenalizedRegression(Regressor):
     def __init__(
         self,
         loss: Any = "squared_error",
-        penalty: Penalty | None = None,
+        penalty: Penalty | str | None = "l1",
         *,
         alpha: float = 1.0,
         fit_intercept: bool = True,
@@ -87,10 +88,12 @@ class PenalizedRegression(Regressor):
         return f
 
     def _penalty(self, shape: Shape) -> Penalty:
-        if not isinstance(self.penalty, Penalty | None):
-            raise ValueError(f"penalty must be a pk.Penalty or pk.Set, but is {self.penalty!r}")
-        alpha = check_number(self.alpha, "alpha", at_least=0)
-        g = Zero() if self.penalty is None else self.penalty._at_level(alpha)
+        g = _PENALTIES.get(self.penalty) if isinstance(self.penalty, str | None) else self.penalty
+        if not isinstance(g, Penalty):
+            raise ValueError(
+                f"penalty must be a pk.Penalty, a pk.Set, 'l1' or None, but is {self.penalty!r}"
+            )
+        g = g._at_level(check_number(self.alpha, "alpha", at_least=0))
         return g + NonNegative() if self._flag("positive") else g
 
     def predict(self, X: Any) -> Any:
