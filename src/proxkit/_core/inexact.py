@@ -17,7 +17,7 @@ class Ledger:
     """The solve's tolerance, which an inner loop must beat."""
 
     missed: bool = False
-    """Whether an inner loop fell short in this iteration, so that the certificate proves nothing."""
+    """Whether an inner loop fell short in this iteration, so that no certificate counts."""
 
     infeasible: str | None = None
     """Why the constraints cannot be met, if a projection has proved it."""

@@ -2,7 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +25,15 @@ class Penalty(Term, ABC):
 
     _entrywise: bool = False
     """Whether g is a sum of functions of one entry each."""
+
+    _sign_invariant: bool = False
+    """Whether g is unchanged when any one entry changes sign."""
+
+    _indicator: bool = False
+    """Whether g is worth 0 or infinity, as a set is even when it is shifted or composed."""
+
+    _strong_convexity: float = 0.0
+    """An m for which g − (m/2)‖x‖² is convex."""
 
     _iterative: bool = False
     """Whether the prox is found only to a tolerance, so that no bound may be read from it."""
@@ -64,7 +75,7 @@ class Penalty(Term, ABC):
         terms = list(self._summands())
         for new in other._summands():
             for position, old in enumerate(terms):
-                merged = old._merged(new) or new._merged(old)
+                merged = merged_pair(old, new)
                 if merged is not None:
                     terms[position] = merged
                     break
@@ -74,6 +85,10 @@ class Penalty(Term, ABC):
 
     def _summands(self) -> tuple["Penalty", ...]:
         return (self,)
+
+    def _pieces(self, shape: Shape) -> "Pieces":
+        """Write g as Σ h(Kx) with an exact prox for each h where it can; None is the identity."""
+        return [(self, None)]
 
     def _merged(self, other: "Penalty") -> "Penalty | None":
         """Return self + other as one term with an exact prox, if a rule gives one."""
@@ -106,11 +121,56 @@ class Penalty(Term, ABC):
             # Scaling to zero would give a bound that never improves.
             size = self.dual_norm(u)
             return [(1 / max(1.0, size), 0.0)] if size < math.inf else []
-        return [(1.0, self.conjugate(u))] if self._offers("conjugate") else []
+        return _nearest_finite(self.conjugate, u) if self._offers("conjugate") else []
+
+    def _on_orthant(self) -> "Penalty | None":
+        """Return the penalty with the constraint x ≥ 0, if it has an option for that."""
+        return None
+
+    def _with_ridge(self, l2: float | Array) -> "Penalty | None":
+        """Return the penalty plus Σ (l2ᵢ/2)|xᵢ|², if it has a way of its own to hold that."""
+        return None
+
+    def _is_uniform(self) -> bool:
+        """Say whether g is a sum of one and the same function of every entry."""
+        return False
+
+    def _slope_range(self) -> tuple[float | Array, float | Array] | None:
+        """Return the least and greatest slope of a convex entrywise g that has `_maximiser`."""
+        return None
+
+    def _maximiser(self, u: Array) -> Array:
+        """Return argmax ⟨u, x⟩ − g(x) for an entrywise g, infinite where nothing attains it."""
+        self._lacks("_maximiser")
 
     def _sparsity(self, shape: Shape) -> Sparsity | None:
         """Describe the penalty for coordinate methods, if it has that form."""
         return None
+
+
+# The second of each pair is an `Operator`, which this layer cannot name.
+Pieces: TypeAlias = list[tuple[Penalty, Any]]
+
+
+def merged_pair(first: Penalty, second: Penalty) -> Penalty | None:
+    """Return the sum as one term with an exact prox, if either knows a rule for it."""
+    return first._merged(second) or second._merged(first)
+
+
+def _nearest_finite(conjugate: Callable[[Array], float], u: Array) -> list[tuple[float, float]]:
+    """Find a scale 1 − 2⁻ᵏ at which the conjugate is finite, within twice the least shrinkage."""
+    if (value := conjugate(u)) < math.inf:
+        return [(1.0, value)]
+    if not (value := conjugate(0.5 * u)) < math.inf:
+        return []
+    inside, outside = 1, 53
+    while outside - inside > 1:
+        middle = (inside + outside) // 2
+        if (trial := conjugate((1 - 0.5**middle) * u)) < math.inf:
+            inside, value = middle, trial
+        else:
+            outside = middle
+    return [(1 - 0.5**inside, value)]
 
 
 class Set(Penalty):
@@ -119,6 +179,8 @@ class Set(Penalty):
     A subclass writes `project`. A bounded convex set that also offers `lmo` gets a duality gap
     and works with Frank-Wolfe.
     """
+
+    _indicator = True
 
     @abstractmethod
     def project(self, v: ArrayLike) -> Array:
@@ -170,6 +232,8 @@ class ScaledPenalty(Penalty):
         self.g = g
         self.convex = g.convex
         self._shape, self._entrywise, self._iterative = g._shape, g._entrywise, g._iterative
+        self._sign_invariant, self._indicator = g._sign_invariant, g._indicator
+        self._strong_convexity = factor * g._strong_convexity
 
     def __repr__(self) -> str:
         return f"{self.factor:g} * {self.g!r}"
@@ -199,6 +263,9 @@ class ScaledPenalty(Penalty):
     def _offers(self, method: str) -> bool:
         return self.g._offers(method) and (self.factor > 0 or method == "prox")
 
+    def _pieces(self, shape: Shape) -> Pieces:
+        return [(h._scaled(self.factor), K) for h, K in self.g._pieces(shape)]
+
     def _scaled(self, factor: float) -> Penalty:
         return ScaledPenalty(factor * self.factor, self.g)
 
@@ -216,6 +283,20 @@ class ScaledPenalty(Penalty):
             return []
         return [(s, self.factor * value) for s, value in self.g._dual_candidates(u / self.factor)]
 
+    def _on_orthant(self) -> Penalty | None:
+        positive = self.g._on_orthant()
+        return None if positive is None else positive._scaled(self.factor)
+
+    def _slope_range(self) -> tuple[float | Array, float | Array] | None:
+        slopes = self.g._slope_range() if self.factor else None
+        return None if slopes is None else (self.factor * slopes[0], self.factor * slopes[1])
+
+    def _is_uniform(self) -> bool:
+        return self.g._is_uniform()
+
+    def _maximiser(self, u: Array) -> Array:
+        return self.g._maximiser(u / self.factor)
+
     def _sparsity(self, shape: Shape) -> Sparsity | None:
         form, c = self.g._sparsity(shape), self.factor
         if form is None or not c:
@@ -231,6 +312,7 @@ class PenaltySum(Penalty):
     def __init__(self, *terms: Penalty) -> None:
         self.terms = terms
         self.convex = all(term.convex for term in terms)
+        self._iterative = any(term._iterative for term in terms)
         self._shape = next((term._shape for term in terms if term._shape is not None), None)
 
     def __repr__(self) -> str:
@@ -247,6 +329,9 @@ class PenaltySum(Penalty):
 
     def _summands(self) -> tuple[Penalty, ...]:
         return self.terms
+
+    def _pieces(self, shape: Shape) -> Pieces:
+        return [piece for term in self.terms for piece in term._pieces(shape)]
 
     def _scaled(self, factor: float) -> Penalty:
         return PenaltySum(*(term._scaled(factor) for term in self.terms))

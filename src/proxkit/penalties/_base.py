@@ -2,15 +2,19 @@
 
 import math
 from abc import abstractmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import EPS, Array, as_double, norm
+from proxkit._core.arrays import EPS, Array, as_double, inner, norm
 from proxkit._core.checks import check_number
 from proxkit._core.penalty import Penalty, Set, membership_slack
 from proxkit.sets._base import CheckedTerm, NormBall, in_double
+
+if TYPE_CHECKING:
+    from proxkit.penalties._tv import TV
 
 
 class CheckedPenalty(CheckedTerm, Penalty):
@@ -63,10 +67,11 @@ class Norm(CheckedPenalty):
 class ProxBall(NormBall):
     """{x : g(x) ≤ radius}. The projection is g's prox at the step that reaches the boundary."""
 
-    def __init__(self, g: Norm, radius: float) -> None:
+    def __init__(self, g: "Norm | TV", radius: float) -> None:
         super().__init__(radius)
         self.g = g
         self._bounded, self._iterative = g._definite, g._iterative
+        self._sign_invariant = g._sign_invariant
 
     def __repr__(self) -> str:
         return f"{self.g!r}.ball({self.radius:g})"
@@ -105,7 +110,7 @@ class ProxBall(NormBall):
             lambda t: self._gauge(self.g._prox(v, t)) - self.radius,
             low,
             high,
-            xtol=EPS * high,
+            xtol=(1e-8 if self._iterative else EPS) * high,
             disp=False,
         )
         x = self.g._prox(v, step)
@@ -115,15 +120,40 @@ class ProxBall(NormBall):
 
     def _atom(self, u: Array) -> Array:
         # At a step t below the dual norm, p = prox(u, t) is not zero and ⟨u, p⟩ ≥ t·g(p).
-        dual = self.g._dual_norm(u)
+        dual = self.g.dual_norm(u)
         if math.isinf(dual):
             raise ValueError(f"{self!r} is unbounded along this direction")
         atom = self.g._prox(u, dual * (1 - 1e-11))
         return atom / (self._gauge(atom) or math.inf)
 
     def _support(self, u: Array) -> float:
-        dual = self.g._dual_norm(u)
+        dual = self.g.dual_norm(u)
         return dual if math.isinf(dual) else self.radius * dual
+
+    def _offers(self, method: str) -> bool:
+        return self.g._offers("dual_norm") if method == "conjugate" else super()._offers(method)
 
     def _free(self, x: Array) -> Array | None:
         return self.g._free(x)
+
+
+def dual_norm_from_prox(g: Norm, u: Array) -> float:
+    """Return the least step at which g's prox sends u to zero, rounded up.
+
+    With p = prox(u, t), the ratio ⟨u, p⟩/g(p) is a Newton step from t that never overshoots.
+    """
+    unit = norm(u)
+    if not 0 < unit < math.inf:
+        return unit
+    u, level, nudge = u / unit, 0.0, 2 * EPS
+    for _ in range(200):
+        p = g._prox(u, level)
+        if not p.any():
+            return unit * level
+        if not (value := g._value(p)):
+            break
+        rise = inner(p, p) / value
+        if rise < nudge * level:  # Rounding has left a trace in p.
+            rise, nudge = nudge * level, 2 * nudge
+        level += rise
+    return math.inf

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, as_double, epsilon, inner, norm
+from proxkit._core.arrays import Array, Shape, as_double, epsilon, inner, norm
 from proxkit._core.checks import as_floating, check_number
 from proxkit._core.lazy import lazy
-from proxkit._core.penalty import Penalty, Set
+from proxkit._core.penalty import Penalty, Pieces, Set
 from proxkit.operators._base import Operator
 from proxkit.operators._convert import to_operator
 from proxkit.penalties._rules import ImageSet, check_penalty, value_near
@@ -73,7 +73,7 @@ class Composed(Penalty):
         self.g = check_penalty(g, "g")
         self.K = to_operator(K, "K")
         self.convex, self._iterative = g.convex, g._iterative
-        self._frame = _Frame(self.K)
+        self._frame, self._indicator = _Frame(self.K), g._indicator
         if g._shape is not None:
             outputs = self.K.output_shape
             if outputs not in (g._shape, g._shape[:-1]):
@@ -82,7 +82,7 @@ class Composed(Penalty):
 
     def _around(self, g: Penalty) -> "Composed":
         other = copy.copy(self)
-        other.__dict__["g"] = g
+        other.__dict__.update(g=g, _indicator=g._indicator)
         return other
 
     def _image(self, x: Array) -> Array:
@@ -161,6 +161,15 @@ class Composed(Penalty):
         if method in ("conjugate", "dual_norm"):
             return self.g._offers(method) and self._frame.invertible
         return super()._offers(method)
+
+    def _pieces(self, shape: Shape) -> Pieces:
+        if self._offers("prox") and not self._iterative:
+            return [(self, None)]
+        image = self.K.output_shape + shape[len(self.K.input_shape) :]
+        pieces = self.g._pieces(image)
+        if any(J is not None and J.input_shape != self.K.output_shape for _, J in pieces):
+            return [(self.g, self.K)]
+        return [(h, self.K if J is None else J @ self.K) for h, J in pieces]
 
     def _scaled(self, factor: float) -> Penalty:
         return self._around(self.g._scaled(factor))

@@ -15,8 +15,19 @@ from proxkit._core.checks import (
 )
 from proxkit._core.penalty import Penalty, Set, membership_slack
 from proxkit._core.sparsity import Sparsity
+from proxkit.penalties._entrywise import in_box
+from proxkit.penalties._ridge import with_ridge
+from proxkit.sets._box import NonNegative
 from proxkit.sets._l1 import L1Ball
-from proxkit.sets._shrink import Weight, largest_ratio, soft_threshold, times, weighted_sum
+from proxkit.sets._shrink import (
+    Weight,
+    largest_ratio,
+    ratios,
+    soft_threshold,
+    times,
+    weighted_sum,
+    with_sizes,
+)
 
 
 class _Elastic(Penalty):
@@ -28,6 +39,7 @@ class _Elastic(Penalty):
     def __init__(self, l1: Weight, l2: Weight, positive: bool) -> None:
         self._l1, self._l2, self._positive = l1, l2, bool(positive)
         self._has_l2 = bool(l2.any() if isinstance(l2, np.ndarray) else l2)
+        self._strong_convexity = float(l2.min()) if isinstance(l2, np.ndarray) else l2
 
     def _checked(self, x: ArrayLike, name: str) -> Array:
         x = as_floating(x, name)
@@ -97,10 +109,37 @@ class _Elastic(Penalty):
         return Sparsity(self._l1, self._l2, self._positive)
 
     def _merged(self, other: Penalty) -> Penalty | None:
-        if not isinstance(other, _Elastic):
-            return None
-        positive = self._positive or other._positive
-        return ElasticNet(self._l1 + other._l1, self._l2 + other._l2, positive=positive)
+        if isinstance(other, _Elastic):
+            positive = self._positive or other._positive
+            l1, l2 = self._l1 + other._l1, self._l2 + other._l2
+            return (
+                ElasticNet(l1, l2, positive=positive) if np.any(l2) else L1(l1, positive=positive)
+            )
+        if (boxed := in_box(self, other)) is not None or not self._has_l2:
+            return boxed
+        if not np.any(self._l1) and not self._positive:
+            return with_ridge(other, self._l2)
+        sparse = L1(self._l1, positive=self._positive)
+        inside = other._merged(sparse if np.any(self._l1) else NonNegative())
+        return None if inside is None else with_ridge(inside, self._l2)
+
+    def _with_ridge(self, l2: Weight) -> Penalty:
+        return ElasticNet(self._l1, self._l2 + l2, positive=self._positive)
+
+    def _on_orthant(self) -> Penalty:
+        if self._has_l2:
+            return ElasticNet(self._l1, self._l2, positive=True)
+        return L1(self._l1, positive=True)
+
+    def _is_uniform(self) -> bool:
+        return isinstance(self._l1, float) and isinstance(self._l2, float)
+
+    def _slope_range(self) -> tuple[Weight, Weight]:
+        steepest = np.where(np.asarray(self._l2) > 0, math.inf, self._l1)
+        return -math.inf if self._positive else -steepest, steepest
+
+    def _maximiser(self, u: Array) -> Array:
+        return with_sizes(u, ratios(np.maximum(self._pull(u) - self._l1, 0), self._l2))
 
 
 class L1(_Elastic):
@@ -130,6 +169,19 @@ class L1(_Elastic):
 
     def _scaled(self, factor: float) -> Penalty:
         return L1(times(factor, self.weight), positive=self.positive)
+
+
+class PositiveLinear(L1):
+    """The linear cost g(x) = Σ wᵢxᵢ on x ≥ 0, which is ``L1(weight, positive=True)``.
+
+    Parameters
+    ----------
+    weight : float or array_like, default 1
+        As in `L1`.
+    """
+
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        super().__init__(weight, positive=True)
 
 
 class ElasticNet(_Elastic):

@@ -1,5 +1,6 @@
 """Sums of Euclidean norms over disjoint groups."""
 
+import copy
 import math
 from typing import Any
 
@@ -11,12 +12,14 @@ from proxkit._core.checks import check_broadcast, check_weight
 from proxkit._core.penalty import Penalty, Set
 from proxkit._core.sparsity import Sparsity
 from proxkit.penalties._base import Norm
+from proxkit.penalties._elastic import L1
+from proxkit.penalties._group_ridge import GroupRidge
 from proxkit.sets._groups import Axis, Groups
 from proxkit.sets._l1 import GroupL1Ball
 from proxkit.sets._shrink import Weight, largest_ratio, soft_threshold, times, weighted_sum
 
 
-class _Grouped(Norm):
+class Grouped(Norm):
     """Σ l1ᵢ|xᵢ| + Σ_G w_G‖x_G‖₂, on x ≥ 0 if `positive`."""
 
     def __init__(self, l1: Weight, weight: ArrayLike, groups: Any, positive: bool) -> None:
@@ -38,11 +41,13 @@ class _Grouped(Norm):
         value = weighted_sum(parts.weights(self.weight), parts.norms(x))
         return value + weighted_sum(self._l1, np.abs(x)) if self._has_l1 else value
 
+    def _thresholded(self, v: Array, step: float) -> Array:
+        """Return the prox of the part that acts on single entries, which comes first."""
+        v = np.maximum(v, 0) if self.positive else v
+        return soft_threshold(v, times(step, self._l1)) if self._has_l1 else v
+
     def _prox(self, v: Array, step: float) -> Array:
-        if self.positive:
-            v = np.maximum(v, 0)
-        if self._has_l1:
-            v = soft_threshold(v, times(step, self._l1))
+        v = self._thresholded(v, step)
         parts = self._groups.of(v.shape)
         norms = parts.norms(v)
         kept = np.maximum(norms - times(step, parts.weights(self.weight)), 0)
@@ -78,6 +83,20 @@ class _Grouped(Norm):
         parts = self._groups.of(shape)
         return Sparsity(self._l1, 0.0, self.positive, parts.labels, parts.weights(self.weight))
 
+    def _on_orthant(self) -> Penalty:
+        positive = copy.copy(self)
+        positive.__dict__.update(positive=True, _takes_complex=False)
+        return positive
+
+    def _with_ridge(self, l2: Weight) -> Penalty | None:
+        return GroupRidge(self, l2) if isinstance(l2, np.ndarray) else None
+
+    def _merged(self, other: Penalty) -> Penalty | None:
+        if not isinstance(other, L1):
+            return None
+        positive = self.positive or other.positive
+        return SparseGroup(self._l1 + other.weight, self.weight, self._groups, positive=positive)
+
 
 def _sparse_group_level(pull: Array, l1: Array, labels: Array, weights: Array) -> float:
     """Return the least λ with ‖(pull_G − λ·l1_G)₊‖ ≤ λ·w_G in every group.
@@ -109,7 +128,7 @@ def _sparse_group_level(pull: Array, l1: Array, labels: Array, weights: Array) -
     return unit * level
 
 
-class GroupL1(_Grouped):
+class GroupL1(Grouped):
     """The group lasso penalty, g(x) = Σ_G w_G‖x_G‖₂, with no hidden factor for a group's size.
 
     Parameters
@@ -135,7 +154,7 @@ class GroupL1(_Grouped):
         return GroupL1(times(factor, self.weight), self._groups, positive=self.positive)
 
 
-class SparseGroup(_Grouped):
+class SparseGroup(Grouped):
     """The sparse group lasso penalty, g(x) = Σ l1ᵢ|xᵢ| + Σ_G w_G‖x_G‖₂.
 
     Parameters
@@ -163,7 +182,7 @@ class SparseGroup(_Grouped):
         return SparseGroup(l1, weight, self._groups, positive=self.positive)
 
 
-class L21(_Grouped):
+class L21(Grouped):
     """The sum of the Euclidean norms along an axis; by default g(X) = Σᵢ wᵢ‖X[i, :]‖₂.
 
     Parameters

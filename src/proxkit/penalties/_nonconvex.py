@@ -1,5 +1,6 @@
 """Nonconvex penalties on each entry. Their prox is the global minimiser at every step."""
 
+import copy
 import math
 from abc import abstractmethod
 from typing import Literal
@@ -53,6 +54,11 @@ class _Concave(CheckedPenalty):
         size = self._shrunk(self._pull(v), self._finite, step)
         return with_sizes(v, size if self._fixed is None else np.where(self._fixed, 0, size))
 
+    def _on_orthant(self) -> Penalty:
+        positive = copy.copy(self)
+        positive.__dict__.update(positive=True, _takes_complex=False)
+        return positive
+
     def _free(self, x: Array) -> Array | None:
         free = np.broadcast_to(np.asarray(self.weight) == 0, x.shape)
         free = free & (x > 0) if self.positive else free
@@ -86,11 +92,9 @@ class _Folded(_Concave):
     _kind: Literal["mcp", "scad"]
     gamma: float
 
-    def _with(self, weight: Weight, positive: bool) -> Penalty:
-        return (MCP if self._kind == "mcp" else SCAD)(weight, self.gamma, positive=positive)
-
     def _at_level(self, level: float) -> Penalty:
-        return self._with(times(level, self.weight), self.positive)
+        kind = MCP if self._kind == "mcp" else SCAD
+        return kind(times(level, self.weight), self.gamma, positive=self.positive)
 
     def _zero_level(self, u: Array) -> float:
         return largest_ratio(self._pull(self._checked(u, "u")), self.weight)

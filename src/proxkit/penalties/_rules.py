@@ -30,18 +30,18 @@ class ImageSet(Set):
     """A shifted or composed set, given back the interface of a set."""
 
     def __init__(self, indicator: Penalty, oracle: Callable[[Array], Array] | None = None) -> None:
-        self._indicator, self._oracle = indicator, oracle
+        self._term, self._oracle = indicator, oracle
         self.convex, self._shape = indicator.convex, indicator._shape
         self._iterative = indicator._iterative
 
     def __repr__(self) -> str:
-        return repr(self._indicator)
+        return repr(self._term)
 
     def project(self, v: ArrayLike) -> Array:
-        return self._indicator.prox(v)
+        return self._term.prox(v)
 
     def contains(self, x: ArrayLike) -> bool:
-        return self._indicator(x) == 0
+        return self._term(x) == 0
 
     def lmo(self, direction: ArrayLike) -> Array:
         if self._oracle is None:
@@ -49,10 +49,10 @@ class ImageSet(Set):
         return self._oracle(as_floating(direction, "direction"))
 
     def conjugate(self, u: ArrayLike) -> float:
-        return self._indicator.conjugate(u)
+        return self._term.conjugate(u)
 
     def _offers(self, method: str) -> bool:
-        return self._oracle is not None if method == "lmo" else self._indicator._offers(method)
+        return self._oracle is not None if method == "lmo" else self._term._offers(method)
 
     def _free(self, x: Array) -> Array | None:
-        return self._indicator._free(x)
+        return self._term._free(x)

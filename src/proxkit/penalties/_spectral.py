@@ -1,24 +1,50 @@
 """Norms of a matrix's singular values."""
 
+import math
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape
-from proxkit._core.checks import check_number
 from proxkit._core.penalty import Penalty, Set
-from proxkit.penalties._base import Norm
-from proxkit.sets._matrix import NuclearBall
+from proxkit.penalties._norms import Lp, ScaledNorm
+from proxkit.sets._lp import LpBall
+from proxkit.sets._matrix import NuclearBall, SingularValueBall, SpectralBall
 from proxkit.sets._singular import (
     check_matrix,
     is_factored,
+    lifted,
     shrink_singular_values,
     singular_values,
     spectral_norm,
 )
 
 
-class Nuclear(Norm):
+class _Lifted(ScaledNorm):
+    """A vector norm of the singular values. Its prox acts on them, and keeps the vectors."""
+
+    def __init__(self, weight: float, p: float) -> None:
+        super().__init__(weight)
+        self._vector = Lp(weight, p)
+
+    def _check_shape(self, shape: Shape) -> None:
+        check_matrix(shape, self)
+
+    def __call__(self, x: ArrayLike) -> float:
+        """Return g(x), for a dense matrix or a `LowRankMatrix`."""
+        return self._value(x if is_factored(x) else self._checked(x, "x"))
+
+    def _value(self, x: Any) -> float:
+        return self._vector._value(singular_values(x, self))
+
+    def _prox(self, v: Array, step: float) -> Array:
+        return lifted(lambda values: self._vector._prox(values, step), v)
+
+    def _dual_norm(self, u: Array) -> float:
+        return self._vector._dual_norm(singular_values(u, self))
+
+
+class Nuclear(_Lifted):
     """The nuclear norm, g(X) = w·Σσᵢ(X). The prox soft-thresholds the singular values.
 
     Parameters
@@ -28,26 +54,57 @@ class Nuclear(Norm):
     """
 
     def __init__(self, weight: float = 1.0) -> None:
-        self.weight = check_number(weight, "weight", at_least=0)
-
-    def _check_shape(self, shape: Shape) -> None:
-        check_matrix(shape, self)
-
-    def __call__(self, x: ArrayLike) -> float:
-        return self._value(x if is_factored(x) else self._checked(x, "x"))
-
-    def _value(self, x: Any) -> float:
-        return self.weight * float(singular_values(x, self).sum())
+        super().__init__(weight, 1.0)
 
     def _prox(self, v: Array, step: float) -> Array:
         return shrink_singular_values(v, step * self.weight)
 
     def _dual_norm(self, u: Array) -> float:
-        top = spectral_norm(u)
-        return top / self.weight if self.weight else (float("inf") if top else 0.0)
+        return self._over_weight(spectral_norm(u))
 
-    def ball(self, radius: float) -> Set:
-        return NuclearBall(radius / self.weight)
+    def _plain_ball(self, radius: float) -> Set:
+        return NuclearBall(radius)
 
     def _scaled(self, factor: float) -> Penalty:
         return Nuclear(factor * self.weight)
+
+
+class Spectral(_Lifted):
+    """The spectral norm, g(X) = w·σ_max(X).
+
+    Parameters
+    ----------
+    weight : float, default 1
+        At least zero.
+    """
+
+    def __init__(self, weight: float = 1.0) -> None:
+        super().__init__(weight, math.inf)
+
+    def _plain_ball(self, radius: float) -> Set:
+        return SpectralBall(radius)
+
+    def _scaled(self, factor: float) -> Penalty:
+        return Spectral(factor * self.weight)
+
+
+class Schatten(_Lifted):
+    """The Schatten norm, g(X) = w·‖σ(X)‖ₚ.
+
+    Parameters
+    ----------
+    weight : float, default 1
+        At least zero.
+    p : float, default 2
+        At least one, and possibly infinite.
+    """
+
+    def __init__(self, weight: float = 1.0, p: float = 2.0) -> None:
+        super().__init__(weight, p)
+        self.p = self._vector.p
+
+    def _plain_ball(self, radius: float) -> Set:
+        return SingularValueBall(LpBall(self.p, radius))
+
+    def _scaled(self, factor: float) -> Penalty:
+        return Schatten(factor * self.weight, self.p)

@@ -52,6 +52,11 @@ def frozen(value: Any, name: str, *, real: bool = False) -> Array:
     return array
 
 
+def promoted(x: Array, parameter: Array) -> Array:
+    """Return x as complex numbers of its own precision if the parameter is complex."""
+    return x.astype(np.result_type(x, 1j), copy=False) if parameter.dtype.kind == "c" else x
+
+
 class CheckedSet(CheckedTerm, Set):
     """A set that writes `_project` for finite double-precision arrays."""
 

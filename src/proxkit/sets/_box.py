@@ -11,6 +11,7 @@ from proxkit._core.checks import as_floating, check_broadcast, check_real
 from proxkit._core.penalty import Penalty, Set, membership_slack
 from proxkit._core.sparsity import Sparsity
 from proxkit.sets._base import CheckedTerm, in_double
+from proxkit.sets._orthant import on_orthant
 from proxkit.sets._shrink import Weight
 
 
@@ -108,6 +109,9 @@ class Box(CheckedTerm, Set):
     def _is_orthant(self) -> bool:
         return not np.any(self.lower) and bool(np.isinf(self.upper).all())
 
+    def _is_uniform(self) -> bool:
+        return isinstance(self.lower, float) and isinstance(self.upper, float)
+
     def _zero_level(self, u: Array) -> float | None:
         return 0.0 if self._is_orthant() and u.max() <= 0 else None
 
@@ -117,7 +121,9 @@ class Box(CheckedTerm, Set):
 
     def _merged(self, other: Penalty) -> Penalty | None:
         if not isinstance(other, Box):
-            return None
+            if not (self._is_orthant() and other._offers("prox")):
+                return None
+            return on_orthant(other) if other._sign_invariant else other._on_orthant()
         lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)
         # Boxes that do not meet stay a sum, which a solve reports as infeasible.
         return Box(lower, upper) if np.all(lower <= upper) else None

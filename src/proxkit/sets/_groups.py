@@ -131,6 +131,12 @@ def check_axis(axis: Any) -> int | None:
     return None if axis is None else check_integer(axis, "axis", at_least=-64)
 
 
+def are_index_lists(groups: Any) -> bool:
+    """Say whether `groups` is a list of lists, and not a size or labels."""
+    kinds = list | tuple | range | set | np.ndarray
+    return isinstance(groups, list | tuple) and any(isinstance(group, kinds) for group in groups)
+
+
 def index_lists(groups: Any) -> list[Array]:
     """Check groups that are given as lists of flat indices."""
     lists = []
@@ -165,9 +171,7 @@ class Groups:
         if groups is None or isinstance(groups, numbers.Number):
             self.given = None if groups is None else check_integer(groups, "groups", at_least=1)
             return
-        if isinstance(groups, list | tuple) and any(
-            isinstance(group, list | tuple | range | set | np.ndarray) for group in groups
-        ):
+        if are_index_lists(groups):
             self._read_lists(groups)
         else:
             self._read_labels(groups)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape, as_double
 from proxkit._core.checks import check_broadcast, check_number, check_weight
-from proxkit._core.penalty import membership_slack
+from proxkit._core.penalty import Penalty, membership_slack
 from proxkit.sets._base import CheckedSet, NormBall, in_double
 from proxkit.sets._groups import Axis, Groups, Slices, check_axis
 from proxkit.sets._shrink import (
@@ -101,6 +101,9 @@ class L1Ball(NormBall):
         self._takes_complex = not positive
         self._bounded = bool(np.all(self.weights))
 
+    def _on_orthant(self) -> Penalty:
+        return L1Ball(self.radius, axis=self.axis, weights=self.weights, positive=True)
+
     def _check_shape(self, shape: Shape) -> None:
         check_broadcast(self.weights, shape, "weights")
 
@@ -185,6 +188,9 @@ class GroupL1Ball(NormBall):
         self.positive = bool(positive)
         self._takes_complex = not positive
         self._bounded = bool(np.all(self.weights)) and not self._groups.may_leave_out
+
+    def _on_orthant(self) -> Penalty:
+        return GroupL1Ball(self.radius, self._groups, weights=self.weights, positive=True)
 
     def _pull(self, u: Array) -> Array:
         return np.maximum(u, 0) if self.positive else u

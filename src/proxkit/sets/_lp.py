@@ -1,13 +1,19 @@
 """The balls of the ℓp norms for p above one."""
 
+import math
+
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double
-from proxkit._core.checks import check_broadcast
+from proxkit._core.arrays import EPS, Array, Shape, as_double
+from proxkit._core.checks import check_broadcast, check_number
 from proxkit._core.penalty import membership_slack
-from proxkit.sets._base import NormBall, frozen, in_double
+from proxkit.sets._base import NormBall, frozen, in_double, promoted
 from proxkit.sets._groups import Slices, check_axis
+from proxkit.sets._l1 import L1Ball
+from proxkit.sets._roots import power_root
+from proxkit.sets._shrink import with_sizes
 
 
 class L2Ball(NormBall):
@@ -30,11 +36,10 @@ class L2Ball(NormBall):
         self._center = frozen(center, "center")
         self.center = self._center if self._center.ndim else self._center.item()
         self.axis = check_axis(axis)
-        self._centred = not self._center.any()
+        self._centred = self._sign_invariant = not self._center.any()
 
     def _checked(self, x: ArrayLike, name: str) -> Array:
-        x = super()._checked(x, name)
-        return x.astype(np.result_type(x, 1j), copy=False) if self._center.dtype.kind == "c" else x
+        return promoted(super()._checked(x, name), self._center)
 
     def _check_shape(self, shape: Shape) -> None:
         check_broadcast(self._center, shape, "center")
@@ -83,6 +88,8 @@ class LinfBall(NormBall):
         At least zero.
     """
 
+    _sign_invariant = True
+
     def _project(self, v: Array) -> Array:
         if v.dtype.kind == "c":
             return np.where(np.abs(v) > self.radius, self.radius * np.sign(v), v)
@@ -93,3 +100,68 @@ class LinfBall(NormBall):
 
     def _atom(self, u: Array) -> Array:
         return np.where(u == 0, 1, np.sign(u))
+
+
+def lp_norm(x: Array, p: float) -> float:
+    """Return the ℓp norm of all entries, without overflow."""
+    sizes = np.abs(x)
+    top = float(sizes.max())
+    if p == math.inf or not 0 < top < math.inf:
+        return top
+    return top * float(((sizes / top) ** p).sum() ** (1 / p))
+
+
+def dual_exponent(p: float) -> float:
+    """Return the q with 1/p + 1/q = 1."""
+    return math.inf if p == 1 else 1 + 1 / (p - 1)
+
+
+class LpBall(NormBall):
+    """The ball {x : ‖x‖ₚ ≤ radius}.
+
+    Parameters
+    ----------
+    p : float, default 2
+        At least one, and possibly infinite.
+    radius : float, default 1
+        At least zero.
+    """
+
+    _sign_invariant = True
+
+    def __init__(self, p: float = 2.0, radius: float = 1.0) -> None:
+        super().__init__(radius)
+        self.p = check_number(p, "p", at_least=1, infinite=True)
+        kind = {1.0: L1Ball, 2.0: L2Ball, math.inf: LinfBall}.get(self.p)
+        self._closed_form: NormBall | None = kind(radius) if kind else None
+
+    def _gauge(self, x: Array) -> float:
+        return lp_norm(x, self.p)
+
+    def _project(self, v: Array) -> Array:
+        if self._closed_form is not None:
+            return self._closed_form._project(v)
+        if self._gauge(v) <= self.radius or not self.radius:
+            return v if self.radius else np.zeros_like(v)
+        sizes = np.abs(v) / self.radius
+
+        def shrunk(multiplier: float) -> Array:
+            return power_root([(1.0, 1.0), (multiplier, self.p - 1)], sizes)
+
+        def surplus(multiplier: float) -> float:
+            return 1 - 1 / max(self._gauge(shrunk(multiplier)), 1e-3)
+
+        # The multiplier is the dual norm of v − x, and so below that of v.
+        most = 1.001 * lp_norm(sizes, dual_exponent(self.p))
+        x = sizes
+        if surplus(0.0) > 0:
+            x = shrunk(scipy.optimize.brentq(surplus, 0, most, xtol=EPS, maxiter=300, disp=False))
+        return with_sizes(v, x * (self.radius / self._gauge(x)))
+
+    def _atom(self, u: Array) -> Array:
+        if self._closed_form is not None:
+            return self._closed_form._atom(u)
+        if not u.any():
+            return u
+        sizes = (np.abs(u) / np.abs(u).max()) ** (1 / (self.p - 1))
+        return with_sizes(u, sizes / self._gauge(sizes))

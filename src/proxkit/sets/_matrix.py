@@ -1,4 +1,4 @@
-"""Sets of matrices that depend only on singular values or eigenvalues."""
+"""Sets of matrices that depend only on singular values."""
 
 import math
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double, norm
+from proxkit._core.arrays import Array, Shape, norm
 from proxkit._core.checks import check_integer
 from proxkit._core.penalty import membership_slack
 from proxkit.sets._base import CheckedSet, NormBall
@@ -141,26 +141,3 @@ class Orthogonal(CheckedSet):
         x = self._checked(x, "x")
         values = singular_values(x, self)
         return norm(values - 1) <= membership_slack(x) * math.sqrt(len(values))
-
-
-class PSD(CheckedSet):
-    """The cone {X : X = Xᴴ, eigenvalues ≥ 0}. The projection symmetrises first."""
-
-    def _check_shape(self, shape: Shape) -> None:
-        if len(shape) != 2 or shape[0] != shape[1]:
-            raise ValueError(f"PSD needs a square matrix, but x has shape {shape}")
-
-    def _project(self, v: Array) -> Array:
-        symmetric = (v + v.conj().T) / 2
-        values, vectors = np.linalg.eigh(symmetric)
-        if values[0] >= 0:
-            return np.asarray(symmetric)
-        root = vectors[:, values > 0] * np.sqrt(values[values > 0])
-        product = root @ root.conj().T
-        return np.asarray((product + product.conj().T) / 2)
-
-    def conjugate(self, u: ArrayLike) -> float:
-        """Return 0 if u + uᴴ has no positive eigenvalue, and infinity otherwise."""
-        u = self._checked(u, "u")
-        polar = norm(self.project(as_double(u))) <= membership_slack(u) * norm(u)
-        return 0.0 if polar else math.inf

@@ -23,6 +23,7 @@ class Sparse(CheckedSet):
     """
 
     convex = False
+    _sign_invariant = True
 
     def __init__(self, k: int, *, axis: int | None = None) -> None:
         self.k = check_integer(k, "k")

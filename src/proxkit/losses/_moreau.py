@@ -1,0 +1,69 @@
+"""The Moreau envelope, which smooths a penalty into a loss."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import Array, as_double, inner
+from proxkit._core.checks import check_number
+from proxkit._core.lazy import lazy
+from proxkit._core.loss import PointwiseLoss
+from proxkit._core.penalty import Penalty
+from proxkit._core.point import Dual, Point
+
+
+class MoreauEnvelope(PointwiseLoss):
+    """The smoothed penalty f(x) = min_z g(z) + ‖z − x‖²/(2μ), with ∇f(x) = (x − prox_{μg}(x))/μ.
+
+    For a set it is the squared distance over 2μ; for the ℓ1 norm, Huber's function.
+
+    Parameters
+    ----------
+    g : Penalty
+        A penalty or set with a prox. If it is nonconvex, f may have kinks and has no `lipschitz`.
+    smoothing : float, default 1
+        μ, which is positive. The gradient's Lipschitz constant is 1/μ.
+    """
+
+    def __init__(self, g: Penalty, smoothing: float = 1.0) -> None:
+        if not isinstance(g, Penalty) or not g._offers("prox"):
+            raise ValueError(f"g must be a pk.Penalty or pk.Set with a prox, but is {g!r}")
+        self.g = g
+        self.smoothing = check_number(smoothing, "smoothing", above=0)
+        self.convex, self._shape = g.convex, g._shape
+        self.lipschitz = 1 / self.smoothing if g.convex else None
+        self._lower_bound = 0.0 if g._indicator or g._offers("dual_norm") else -math.inf
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        """Return the point step/(step + μ) of the way from v to g.prox(v, step + μ)."""
+        v, step = self._checked(v, "v"), check_number(step, "step", at_least=0)
+        wide, total = as_double(v), step + self.smoothing
+        return np.asarray(
+            (self.smoothing * wide + step * self.g.prox(wide, total)) / total, v.dtype
+        )
+
+    def _at(self, x: Array) -> Point:
+        return _EnvelopePoint(self, x)
+
+
+class _EnvelopePoint(Point):
+    loss: MoreauEnvelope
+
+    @lazy
+    def _nearest(self) -> Array:
+        return self.loss.g.prox(self.x, self.loss.smoothing)
+
+    @lazy
+    def grad(self) -> Array:
+        return np.asarray((self.x - self._nearest) / self.loss.smoothing)
+
+    @lazy
+    def value(self) -> float:
+        g = self.loss.g
+        distance = 0.5 * self.loss.smoothing * inner(self.grad, self.grad)
+        return distance if g._indicator else distance + float(g(self._nearest))
+
+    def dual(self, free: Array | None) -> Dual | None:
+        # An inexact prox gives an inexact gradient, from which no bound follows.
+        return None if self.loss.g._iterative else super().dual(free)

@@ -1,0 +1,140 @@
+"""Penalties made from one other: its conjugate, and its shift."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import Array, Shape, as_double, epsilon, norm
+from proxkit._core.checks import as_floating, check_broadcast, check_number
+from proxkit._core.penalty import Penalty, Set
+from proxkit.penalties._rules import ImageSet, check_penalty, value_near
+from proxkit.sets._base import frozen, in_double, promoted
+
+# At this step Moreau's identity projects on the domain. A power of two scales without rounding.
+_VANISHING_STEP = 2.0**-200
+
+
+class Conjugate(Penalty):
+    """The convex conjugate g*(x) = sup_z ⟨x, z⟩ − g(z), with prox v − t·prox_{g/t}(v/t).
+
+    Parameters
+    ----------
+    g : Penalty
+        A convex penalty or set that offers `conjugate` and `prox`.
+    """
+
+    convex = True
+
+    def __init__(self, g: Penalty) -> None:
+        self.g = check_penalty(g, "g")
+        if not g.convex:
+            raise ValueError(f"g must be convex for Moreau's identity, but {g!r} is not")
+        for method in ("conjugate", "prox"):
+            if not g._offers(method):
+                raise ValueError(f"g must offer {method}(), but {g!r} does not")
+        self._shape, self._iterative = g._shape, g._iterative
+        self._entrywise, self._sign_invariant = g._entrywise, g._sign_invariant
+        self._indicator = g._offers("dual_norm")
+
+    def __call__(self, x: ArrayLike) -> float:
+        """Return g*(x)."""
+        return self.g.conjugate(x)
+
+    def _moreau(self, v: Array, step: float) -> Array:
+        scaled = v / step
+        return step * (scaled - self.g.prox(scaled, 1 / step))
+
+    def _prox(self, v: Array, step: float) -> Array:
+        x = self._moreau(v, step)
+        # What has cancelled leaves rounding of v's size, which can put x outside the domain.
+        for _ in range(3):
+            if norm(x) > 0.1 * norm(v) or self(x) < math.inf:
+                break
+            x, v = self._moreau(x, _VANISHING_STEP), x
+        return x
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        """Return v − step·g.prox(v/step, 1/step)."""
+        step = max(check_number(step, "step", at_least=0), _VANISHING_STEP)
+        return in_double(lambda wide: self._prox(wide, step), as_floating(v, "v"))
+
+    def conjugate(self, u: ArrayLike) -> float:
+        """Return g(u)."""
+        return self.g(u)
+
+
+class Shifted(Penalty):
+    """The penalty x ↦ g(x − center).
+
+    Parameters
+    ----------
+    g : Penalty
+        A penalty or set.
+    center : float or array_like
+        It broadcasts to x.
+    """
+
+    def __init__(self, g: Penalty, center: ArrayLike) -> None:
+        self.g = check_penalty(g, "g")
+        self.center = frozen(center, "center")
+        self.convex, self._shape, self._iterative = g.convex, g._shape, g._iterative
+        self._entrywise, self._indicator = g._entrywise, g._indicator
+        self._strong_convexity = g._strong_convexity
+        if self._shape is not None:
+            self._check_shape(self._shape)
+
+    def _check_shape(self, shape: Shape) -> None:
+        check_broadcast(self.center, shape, "center")
+
+    def _checked(self, x: ArrayLike, name: str) -> Array:
+        x = as_floating(x, name)
+        self._check_shape(x.shape)
+        return promoted(x, self.center)
+
+    def __call__(self, x: ArrayLike) -> float:
+        """Return g(x − center)."""
+        x = self._checked(x, "x")
+        offset = as_double(x) - self.center
+        if (value := self.g(offset)) != math.inf:
+            return value
+        return value_near(self.g, offset, 4 * epsilon(x.dtype) * max(norm(x), norm(offset)))
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        """Return center + g.prox(v − center, step)."""
+        v = self._checked(v, "v")
+        return np.asarray(self.center + self.g.prox(as_double(v) - self.center, step), v.dtype)
+
+    def _tilt(self, u: Array) -> float:
+        return float((as_double(u).conj() * self.center).real.sum())
+
+    def conjugate(self, u: ArrayLike) -> float:
+        """Return g*(u) + ⟨u, center⟩."""
+        u = self._checked(u, "u")
+        return self.g.conjugate(u) + self._tilt(u)
+
+    def ball(self, radius: float) -> Set:
+        """Return the set {x : g(x − center) ≤ radius}."""
+        shifted = Shifted(self.g.ball(radius), self.center)
+        return ImageSet(shifted, shifted._vertex if shifted.g._offers("lmo") else None)
+
+    def _vertex(self, direction: Array) -> Array:
+        assert isinstance(self.g, Set)
+        direction = self._checked(direction, "direction")
+        return np.asarray(self.center + self.g.lmo(direction), direction.dtype)
+
+    def _offers(self, method: str) -> bool:
+        return super()._offers(method) and self.g._offers(method)
+
+    def _scaled(self, factor: float) -> Penalty:
+        return Shifted(self.g._scaled(factor), self.center)
+
+    def _at_level(self, level: float) -> Penalty:
+        return Shifted(self.g._at_level(level), self.center)
+
+    def _free(self, x: Array) -> Array | None:
+        return self.g._free(x - self.center)
+
+    def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
+        tilt = self._tilt(u)
+        return [(s, value + s * tilt) for s, value in self.g._dual_candidates(u)]

@@ -1,0 +1,64 @@
+"""Convex cones."""
+
+import math
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import Array, Shape, as_double, norm
+from proxkit._core.penalty import membership_slack
+from proxkit.sets._base import CheckedSet
+
+
+class Cone(CheckedSet):
+    """A convex set that holds every positive multiple of its points."""
+
+    def conjugate(self, u: ArrayLike) -> float:
+        """Return 0 on the polar cone, whose points project to zero, and infinity elsewhere."""
+        u = self._checked(u, "u")
+        polar = norm(self.project(as_double(u))) <= membership_slack(u) * norm(u)
+        return 0.0 if polar else math.inf
+
+
+class _VectorCone(Cone):
+    _takes_complex = False
+
+    def _check_shape(self, shape: Shape) -> None:
+        if len(shape) != 1:
+            raise ValueError(f"{type(self).__name__} needs a vector, but x has shape {shape}")
+
+
+class SecondOrderCone(_VectorCone):
+    """The cone {x : ‖x[1:]‖₂ ≤ x[0]}."""
+
+    def _project(self, v: Array) -> Array:
+        width = norm(v[1:])
+        if width <= abs(v[0]):
+            return v if v[0] >= 0 else np.zeros_like(v)
+        height = (v[0] + width) / 2
+        return np.concatenate([[height], v[1:] * (height / width)])
+
+
+class Monotone(_VectorCone):
+    """The cone {x : x₁ ≤ x₂ ≤ … ≤ xₙ}. The projection is isotonic regression."""
+
+    def _project(self, v: Array) -> Array:
+        return np.asarray(scipy.optimize.isotonic_regression(v).x)
+
+
+class PSD(Cone):
+    """The cone {X : X = Xᴴ, eigenvalues ≥ 0}. The projection symmetrises first."""
+
+    def _check_shape(self, shape: Shape) -> None:
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise ValueError(f"PSD needs a square matrix, but x has shape {shape}")
+
+    def _project(self, v: Array) -> Array:
+        symmetric = (v + v.conj().T) / 2
+        values, vectors = np.linalg.eigh(symmetric)
+        if values[0] >= 0:
+            return np.asarray(symmetric)
+        root = vectors[:, values > 0] * np.sqrt(values[values > 0])
+        product = root @ root.conj().T
+        return np.asarray((product + product.conj().T) / 2)

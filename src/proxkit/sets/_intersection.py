@@ -1,0 +1,150 @@
+"""The nearest point of an intersection, and the proof that there is none."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import EPS, Array, Shape, as_double, inner, norm
+from proxkit._core.checks import check_integer, check_number
+from proxkit._core.inexact import current_ledger, report_miss
+from proxkit._core.penalty import Penalty, Pieces, membership_slack
+from proxkit.sets._base import CheckedSet
+
+
+def check_sets(sets: Sequence[Any]) -> Shape | None:
+    """Refuse anything but sets with projections, and return the shape that they fix."""
+    if not sets:
+        raise ValueError("sets is empty: give at least one")
+    for number, member in enumerate(sets):
+        if not (isinstance(member, Penalty) and member._indicator):
+            raise ValueError(f"sets[{number}] must be a pk.Set, but is {member!r}")
+        if not member._offers("prox"):
+            raise ValueError(f"sets[{number}] has no projection: it is {member!r}")
+    shapes = {member._shape for member in sets} - {None}
+    if len(shapes) > 1:
+        raise ValueError(f"the sets disagree on the shape of x: {sorted(shapes)}")
+    return shapes.pop() if shapes else None
+
+
+def distances(sets: Sequence[Penalty], x: Array) -> list[float]:
+    """Return the distance from x to each set."""
+    return [norm(member.prox(x) - x) for member in sets]
+
+
+def cycle(sets: Sequence[Penalty], x: Array) -> tuple[Array, float]:
+    """Project on each set in turn; return the point and the root sum of squares of the hops."""
+    hops = []
+    for member in sets:
+        x, previous = member.prox(x), x
+        hops.append(norm(x - previous))
+    return x, math.hypot(*hops)
+
+
+def proves_disjoint(hops: float, move: float, size: float) -> bool:
+    """Say whether projections that hop far, yet move a point of this size little, cannot agree.
+
+    Each projection on a convex set brings x closer to every common point, so that none lies
+    within hops²/(2·move). A million times the size of x counts as nowhere.
+    """
+    if hops <= 1e-7 * size:
+        return False
+    return move <= 4 * EPS * size or move / hops < 5e-7 * (hops / (size + hops))
+
+
+def disjoint_message(separation: float) -> str:
+    """Word the finding of `proves_disjoint`."""
+    return f"the sets do not meet (projections on them stay {separation:.3g} apart)"
+
+
+class Intersection(CheckedSet):
+    """The points that are in all of the sets. Dykstra's method finds the nearest one.
+
+    With a nonconvex set among them it finds a common point that need not be the nearest.
+    `project` raises a `ValueError` for convex sets that do not meet, and a solve ends `infeasible`.
+
+    Parameters
+    ----------
+    *sets : Set
+        Sets with projections.
+    tol : float, default 1e-12
+        How far the projections on the sets may disagree, relative to the size of the point.
+    max_iter : int, default 20000
+        The most cycles. Reaching it emits a `ConvergenceWarning`, and denies a solve its success.
+    """
+
+    _iterative = True
+
+    def __init__(self, *sets: Penalty, tol: float = 1e-12, max_iter: int = 20_000) -> None:
+        self._shape = check_sets(sets)
+        self.sets = sets
+        self.tol = check_number(tol, "tol", at_least=0)
+        self.max_iter = check_integer(max_iter, "max_iter", at_least=1)
+        self.convex = all(member.convex for member in sets)
+
+    def contains(self, x: ArrayLike) -> bool:
+        """Say whether x is in every set, to within `tol` and the rounding of its dtype."""
+        x = self._checked(x, "x")
+        slack = max(membership_slack(x), 4 * len(self.sets) * self.tol)
+        return bool(np.max(distances(self.sets, as_double(x))) <= slack * norm(x))
+
+    def _pieces(self, shape: Shape) -> Pieces:
+        return [piece for member in self.sets for piece in member._pieces(shape)]
+
+    def _project(self, v: Array) -> Array:
+        ledger = current_ledger()
+        tol = max(self.tol if ledger is None else min(self.tol, 1e-3 * ledger.tol), 16 * EPS)
+        x, settled = self._dykstra(v, tol)
+        if settled and 64 * EPS * norm(v) > tol * norm(x) > 0:
+            # The corrections were as large as v, and left their rounding in x.
+            zero = np.zeros_like(x)
+            if norm(x) <= max(tol, 256 * EPS) * norm(v) and self.contains(zero):
+                return zero
+            x, _ = self._dykstra(x, tol)
+        return x
+
+    def _dykstra(self, v: Array, tol: float) -> tuple[Array, bool]:
+        """Ascend the dual one correction at a time, with momentum that restarts."""
+        corrections = ahead = np.zeros((len(self.sets), *v.shape), v.dtype)
+        probe, age, least = v, 0, math.inf
+        for nit in range(self.max_iter):
+            x, updated = v - ahead.sum(axis=0), []
+            for member, correction in zip(self.sets, ahead, strict=True):
+                shifted = x + correction
+                x = member.prox(shifted)
+                updated.append(shifted - x)
+            if x.dtype != v.dtype:
+                raise ValueError(f"{self!r} leads from real x to complex x; pass complex input")
+            corrections, previous = np.array(updated), corrections
+            # Only the corrections tell convergence: x itself can rest for many cycles.
+            change = norm(corrections - ahead)
+            if change <= max(tol * norm(x), 16 * EPS * norm(v)):
+                return x, True
+            if self.convex and nit % 8 == 7:
+                probe, start = cycle(self.sets, probe)[0], probe
+                if self._found_disjoint(start, probe):
+                    return x, False
+            least = min(least, change)
+            uphill = inner(corrections - ahead, corrections - previous) < 0
+            age = 0 if uphill or change > 2 * least or not self.convex else age + 1
+            least = least if age else change
+            ahead = corrections + (corrections - previous) * (age / (age + 3))
+        report_miss(
+            f"Dykstra's method reached max_iter={self.max_iter} with the projections {change:.3g} "
+            "apart. The sets may not meet, or only touch; otherwise raise max_iter or tol."
+        )
+        return x, False
+
+    def _found_disjoint(self, start: Array, end: Array) -> bool:
+        if norm(end - start) > 1e-3 * (norm(end) + EPS):
+            return False
+        after, hops = cycle(self.sets, end)
+        if not proves_disjoint(hops, norm(after - end), norm(end)):
+            return False
+        message = disjoint_message(max(distances(self.sets, end)))
+        if (ledger := current_ledger()) is None:
+            raise ValueError(f"{self!r} is empty: {message}")
+        ledger.infeasible = message
+        return True
