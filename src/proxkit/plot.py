@@ -1,7 +1,7 @@
 """Pictures of results. Each function draws on a Matplotlib Axes, or a new one, and returns it."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,10 +29,9 @@ _MOST_NAMED_LINES = 10
 
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is None:
-        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-    elif not isinstance(ax, require("matplotlib.axes", "plot").Axes):
+        return cast("Axes", require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1])
+    if not isinstance(ax, require("matplotlib.axes", "plot").Axes):
         raise TypeError(f"ax must be one Matplotlib Axes, but is of type {type(ax).__name__}")
-    assert ax is not None
     return ax
 
 

@@ -23,7 +23,7 @@ def aslinear(
 
     Parameters
     ----------
-    A : array_like, sparse matrix or linear operator
+    A : array_like, sparse matrix, Dask array or linear operator
         Sparse input stays sparse. SciPy's and PyLops's operators need their adjoint, and
         PyLops's keep their `dims` and `dimsd`.
     input_shape, output_shape : int or tuple of int, optional
@@ -57,6 +57,10 @@ def wrap(A: Any, name: str, data_shape: Shape | None = None) -> Operator:
         return A
     if isinstance(A, np.ndarray):
         return DenseMatrix(A, name)
+    if hasattr(A, "__dask_graph__"):
+        from proxkit.operators._dask.matrix import DaskMatrix  # Dask is an extra.
+
+        return DaskMatrix(A, name)
     if scipy.sparse.issparse(A):
         return SparseMatrix(A, name)
     if hasattr(A, "matvec"):
