@@ -94,7 +94,7 @@ class SparsePCA(FactorModel):
         deviations, mean = centred(X)
         data = make_data(deviations, name="X")
         if scores is None:
-            data = compressed(data)
+            data = compressed(data, rank)
         init = "svd" if scores is None and loadings is None else (scores, loadings)
         result = self._factorize(data, rank, on_scores, on_loadings, init)
         size = np.linalg.norm(result.right, axis=1, keepdims=True)

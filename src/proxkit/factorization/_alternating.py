@@ -9,7 +9,7 @@ from proxkit._core.result import Status
 from proxkit.factorization._balance import balancing_scales
 from proxkit.factorization._pair import Model, Pair
 from proxkit.factorization._quadratic import Quadratic
-from proxkit.factorization._revival import revived
+from proxkit.factorization._revival import exchanged, revived
 from proxkit.solvers._base import Breakdown, Iterates, Solver
 
 _GROWTH, _CUT = 1.1, 1.5
@@ -29,17 +29,23 @@ class Alternating(Solver):
 
     def _iterates(self, problem: Any, x0: Pair) -> Iterates:
         previous = pair = x0
-        beta, nit, revival_due = 0.5, 0, 1
+        beta, nit, check_due, revival_due = 0.5, 0, 0, 1
         while True:
-            # Unused components get another chance now and then, and always before the end.
-            for _ in range(len(pair.x)):
-                if not pair.unused().any() or not (nit >= revival_due or pair.settled):
-                    break
-                revival_due = max(revival_due, 2 * nit)
-                trial = _round(pair.model, *revived(pair))
-                if trial.size() <= pair.size() or not trial.fun < pair.fun - pair.rounding:
-                    break
-                previous = pair = trial
+            # A round saves a few times the squared residual, so a small saving foretells the end.
+            near = previous.fun - pair.fun <= 2.5 * pair.model.tol**2 * pair.squared_unit
+            checked = near or nit >= check_due
+            if nit >= revival_due and pair.unused().any():
+                revival_due = 2 * nit
+                if (renewed := _renewed(pair)) is not None:
+                    previous = pair = renewed
+            if checked:
+                check_due = nit + min(max(1, nit // 2), 20)
+                # Idle components always get another chance before the end.
+                for _ in range(len(pair.x)):
+                    if not pair.settled or (renewed := _renewed(pair)) is None:
+                        break
+                    previous = pair = renewed
+            pair.worth_checking = checked
             yield pair
             nit += 1
             new = None if previous is pair else _extrapolated(pair, previous, beta)
@@ -71,6 +77,22 @@ def _extrapolated(pair: Pair, previous: Pair, beta: float) -> Pair:
     # The product with B is linear in y, so the extrapolated one is free.
     cross = blend(previous.for_x.cross, pair.for_x.cross, 1 + beta)
     return _round(pair.model, x, y, Quadratic.of(pair.model.data, y, cross))
+
+
+def _renewed(pair: Pair) -> Pair | None:
+    """Try new directions for idle components, and return the result only if it is better."""
+    if pair.unused().any():
+        trial = _round(pair.model, *revived(pair))
+        return (
+            trial if trial.size() > pair.size() and trial.fun < pair.fun - pair.rounding else None
+        )
+    if (start := exchanged(pair)) is None:
+        return None
+    trial = _round(pair.model, *start)
+    trial = _round(pair.model, trial.x, trial.y)
+    # A gain that ordinary rounds would also make must not keep the solve going.
+    margin = max(0.01 / len(pair.x), 4 * pair.model.tol**2) * pair.squared_unit
+    return trial if trial.fun < pair.fun - margin else None
 
 
 def _balanced(previous: Pair, pair: Pair) -> tuple[Pair, Pair]:

@@ -10,12 +10,12 @@ from proxkit._core.arrays import EPS, Array, Shape, inner, norm
 from proxkit._core.penalty import Penalty, Set
 from proxkit._core.point import blend
 from proxkit.factorization._data import Data
-from proxkit.factorization._form import Form, recognise
+from proxkit.factorization._form import Form, plain_terms, recognise
 from proxkit.factorization._quadratic import Quadratic
 from proxkit.factorization._rows import solve_rows
-from proxkit.factorization._sweeps import SETTLED, sweep_components
+from proxkit.factorization._split import Split
+from proxkit.factorization._sweeps import SETTLED, squared_moves, sweep_components
 
-_SWEEPS = 10
 _PROX_STEPS = 20
 
 
@@ -98,14 +98,25 @@ class _Known(Block):
 class _Coordinates(_Known):
     """Coordinate descent, by whichever kernel is cheaper for the factor's present density."""
 
+    def __init__(self, form: Form, sweeps: int) -> None:
+        super().__init__(form)
+        self._sweeps = sweeps
+
     def improve(self, q: Quadratic, x: Array) -> Array:
         form = self.form
         if form.radius == math.inf and (q.gaps is not None or form.entrywise or _is_sparse(x)):
-            solve_rows(q, x, form.l1, form.l2, form.positive, _SWEEPS)
+            solve_rows(q, x, form.l1, form.l2, form.positive, self._sweeps)
         else:
             l1, l2 = form.l1[:, 0], form.l2[:, 0]
-            sweep_components(q.gram, q.cross, x, l1, l2, form.positive, form.radius, _SWEEPS)
+            sweep_components(q.gram, q.cross, x, l1, l2, form.positive, form.radius, self._sweeps)
         return x
+
+    def unrest(self, q: Quadratic, x: Array) -> float:
+        form = self.form
+        if self.confined or form.entrywise or q.gaps is not None or not q.diagonal.all():
+            return super().unrest(q, x)
+        weights = (q.diagonal[:, 0], form.l1[:, 0], form.l2[:, 0])
+        return squared_moves(x, q.times(x), q.cross, *weights, form.positive)
 
 
 def _is_sparse(x: Array) -> bool:
@@ -188,18 +199,23 @@ class _Foreign(_Proximal):
 
     def __init__(self, g: Penalty, transposed: bool, probe: Array) -> None:
         self.g, self._transposed = g, transposed
-        self.positive = probe.dtype.kind != "c" and not any(
-            (self.nearest(size * probe) < 0).any() for size in (1, -1e6)
-        )
+        # An iterative projection from very far away would take long.
+        reach = 30 if g._iterative else 1e6
+        near, far = self.nearest(probe), self.nearest(-reach * probe)
+        self.positive = probe.dtype.kind != "c" and min(near.min(), far.min()) >= 0
         # A cone, such as a bound on the number of nonzeros, leaves the scale free.
-        near, far = (self.nearest(size * probe) for size in (1, 1e6))
-        self.confined = isinstance(g, Set) and norm(far) < 1e3 * norm(near)
-        self.shrinks = not any(isinstance(term, Set) for term in g._summands())
+        self.confined = isinstance(g, Set) and norm(far) < math.sqrt(reach) * norm(near)
+        self.shrinks = not any(isinstance(term, Set) for term in plain_terms(g))
 
     def nearest(self, v: Array) -> Array:
         if not isinstance(self.g, Set) and math.isfinite(self.value(v)):
             return v
         return self.prox(v, EPS * inner(v, v) / v.size or EPS)
+
+    def unrest(self, q: Quadratic, x: Array) -> float:
+        unrest = super().unrest(q, x)
+        # A prox that was not found proves nothing.
+        return math.inf if isinstance(self.g, Split) and not self.g._succeeded else unrest
 
     def _turned(self, x: Array) -> Array:
         return np.ascontiguousarray(x.T if self._transposed else x)
@@ -223,8 +239,7 @@ def make_block(g: Penalty, name: str, shape: Shape, data: Data) -> Block:
         raise ValueError(f"the {name} factor has shape {shape}, but {g!r} needs {g._shape}")
     form = recognise(g, shape, component_axis=int(name == "left"))
     if form is None:
-        if not g._offers("prox"):
-            raise ValueError(f"{name}={g!r} has no exact prox, which a factorisation needs")
+        g = g if g._offers("prox") else Split(g)
         probe = np.cos(np.arange(math.prod(shape), dtype=data.values.dtype)).reshape(shape)
         return _Foreign(g, name == "left", probe.T if name == "left" else probe)
     real, complete = data.dtype.kind != "c", data.pattern is None
@@ -234,5 +249,7 @@ def make_block(g: Penalty, name: str, shape: Shape, data: Data) -> Block:
     if complete and (free or form.whole) and not (form.has_l1 or form.positive or form.entrywise):
         return _Linear(form)
     if real and (free or (complete and not form.whole and not form.entrywise)):
-        return _Coordinates(form)
+        # Sweeps may cost about as much as the product with B that precedes them.
+        affordable = data.values.size // math.prod(shape)
+        return _Coordinates(form, min(max(affordable, 5), 100))
     return _KnownProximal(form)

@@ -12,7 +12,7 @@ from proxkit.factorization._data import Data
 from proxkit.factorization._form import recognise
 from proxkit.factorization._products import contract
 from proxkit.factorization._quadratic import Quadratic
-from proxkit.factorization._revival import worst_residuals
+from proxkit.factorization._revival import new_directions
 from proxkit.factorization._rows import EXACT, solve_rows
 
 # After t batches of one size, batch s weighs about (s/t) to this power: old codes are stale.
@@ -86,7 +86,7 @@ class Stream:
             cross = kept * self.cross + contract(x, data.T.values)
             usage = gram.diagonal()
             unused = np.flatnonzero(usage <= _UNUSED * usage.mean())
-            fresh = worst_residuals(data, for_codes, x, atoms, len(unused), block.positive)
+            fresh = new_directions(data, for_codes, x, atoms, len(unused), block.positive)
             size = block.form.radius / np.sqrt(len(atoms) if block.form.whole else 1)
             new = block.improve(Quadratic(gram, cross), atoms.copy())
             # An atom that this batch has no direction for waits for a later one.

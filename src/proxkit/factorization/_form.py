@@ -1,6 +1,7 @@
 """Penalties on a factor that the kernels know in closed form."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,9 @@ from proxkit import sets
 from proxkit._core.arrays import Array, Shape
 from proxkit._core.lazy import lazy
 from proxkit._core.penalty import Penalty
-from proxkit.penalties._elastic import soft_threshold
+from proxkit.penalties._elastic import SquaredL2, soft_threshold
+from proxkit.penalties._ridge import WithRidge
+from proxkit.sets._orthant import OrthantSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +80,7 @@ def recognise(g: Penalty, shape: Shape, component_axis: int) -> Form | None:
     l1: float | Array = 0.0
     l2: float | Array = 0.0
     positive, balls = False, []
-    for term in g._summands():
+    for term in plain_terms(g):
         if isinstance(term, sets.L2Ball):
             balls.append(term)
             continue
@@ -97,6 +100,20 @@ def recognise(g: Penalty, shape: Shape, component_axis: int) -> Form | None:
     if np.ptp(weights[1], axis=None if whole else 1).any():
         return None
     return Form(weights[0], weights[1], positive, float(ball.radius), whole)
+
+
+def plain_terms(g: Penalty) -> list[Penalty]:
+    """Take a sum apart, even if it was merged into one term."""
+    parts: Sequence[Penalty]
+    if isinstance(g, sets.Intersection):
+        parts = g.sets
+    elif isinstance(g, OrthantSet):
+        parts = g.g, sets.NonNegative()
+    elif isinstance(g, WithRidge):
+        parts = g.g, SquaredL2(g.l2)
+    elif len(parts := g._summands()) == 1:
+        return [g]
+    return [term for part in parts for term in plain_terms(part)]
 
 
 def _by_component(weight: float | Array, shape: Shape, component_axis: int) -> Array:

@@ -17,13 +17,15 @@ def centred(X: Array) -> tuple[Array, Array]:
     return deviations, origin + shift
 
 
-def compressed(data: Data) -> Data:
+def compressed(data: Data, rank: int) -> Data:
     """Replace a tall B by the square R of B = QR.
 
     A rotation of the rows changes neither the loss nor any ℓ2 term on the left factor, so the
     right factor and the objective are the same.
     """
-    if data.shape[0] < 2 * data.shape[1]:
+    m, n = data.shape
+    # The QR factorisation costs about as much as n/rank rounds.
+    if m < 2 * n or n > 100 * rank:
         return data
     with single_threaded_blas():
         return Data(np.linalg.qr(data.values, mode="r"), data.dtype)

@@ -1,40 +1,82 @@
-"""New directions for components that have fallen out of use."""
+"""New directions for components that are unused, or that add little to the others."""
 
 import math
 
 import numpy as np
 
-from proxkit._core.arrays import Array
+from proxkit._core.arrays import Array, norm
 from proxkit.factorization._data import Data
 from proxkit.factorization._pair import Pair
 from proxkit.factorization._quadratic import Quadratic
 
+_POWER_STEPS = 10
+
 
 def revived(pair: Pair) -> tuple[Array, Array]:
-    """Return a start for a round in which the unused components of y are new."""
-    unused, model = pair.unused(), pair.model
-    x, y = pair.x.copy(), pair.y.copy()
-    x[unused] = 0
-    form, positive = model.second.form, model.second.positive
-    directions = worst_residuals(model.data, pair.for_x, pair.x, y, int(unused.sum()), positive)
-    if form is not None and form.radius < math.inf:
-        size = form.radius / math.sqrt(len(y) if form.whole else 1)
-    elif unused.all():
-        size = float(np.linalg.norm(y, axis=1).max()) or model.data.energy**0.25
+    """Return a start for a round, in which the unused components of y are new."""
+    unused, model = np.flatnonzero(pair.unused()), pair.model
+    units = new_directions(
+        model.data, pair.for_x, pair.x, pair.y, len(unused), model.second.positive
+    )
+    return _replaced(pair, unused, units)
+
+
+def exchanged(pair: Pair) -> tuple[Array, Array] | None:
+    """Return a start in which a dictionary's least useful atom is new, if one is nearly idle.
+
+    In the usual poor local minimum, one atom stands for two and another is a near copy.
+    """
+    model, (k, m) = pair.model, pair.x.shape
+    if not (model.second.confined and model.first.shrinks) or pair.unused().any():
+        return None
+    squares = pair.for_x.gram.diagonal().real
+    overlaps = np.abs(pair.for_x.gram) ** 2 / squares / squares[:, None] - np.eye(k)
+    worth = pair.for_y.gram.diagonal().real * squares * (1 - overlaps.max(axis=1))
+    if not worth.min() < 0.5 * np.median(worth):
+        return None
+    count = max(k, min(2 * m // k, 1_000_000 // pair.y.shape[1]))
+    rows = _worst_rows(model.data, pair.for_x, pair.x, pair.y, count)
+    direction = rows[:1] / (norm(rows[0]) or 1)
+    for _ in range(_POWER_STEPS):
+        direction = direction @ rows.conj().T @ rows
+        direction = np.maximum(direction, 0) if model.second.positive else direction
+        direction /= norm(direction) or 1
+    return _replaced(pair, worth.argmin(keepdims=True), direction)
+
+
+def _replaced(pair: Pair, components: Array, units: Array) -> tuple[Array, Array]:
+    x, y, block = pair.x.copy(), pair.y.copy(), pair.model.second
+    sizes = np.linalg.norm(y, axis=1)
+    if block.form is not None and block.confined:
+        size = block.form.radius / math.sqrt(len(y) if block.form.whole else 1)
     else:
-        size = float(np.linalg.norm(y[~unused], axis=1).mean())
-    y[np.flatnonzero(unused)[: len(directions)]] = size * directions
-    return x, model.second.nearest(y)
+        size = sizes[sizes > 0].mean() if sizes.any() else pair.model.data.energy**0.25
+    x[components] = 0
+    y[components[: len(units)]] = size * units
+    return x, block.nearest(y)
 
 
-def worst_residuals(
+def _worst_rows(data: Data, q: Quadratic, x: Array, y: Array, count: int) -> Array:
+    """Return the residuals of the `count` rows that xᵀy fits worst; q is the loss in x."""
+    errors = data.row_energies + np.einsum("ji,ji->i", x.conj(), q.times(x) - 2 * q.cross).real
+    return data.residuals(x, y, np.argsort(-errors, kind="stable")[:count])
+
+
+def new_directions(
     data: Data, q: Quadratic, x: Array, y: Array, count: int, positive: bool
 ) -> Array:
-    """Return up to `count` unit vectors along the residuals of the rows that xᵀy fits worst."""
-    errors = data.row_energies + np.einsum("ji,ji->i", x.conj(), q.times(x) - 2 * q.cross).real
-    residuals = data.residuals(x, y, np.argsort(-errors, kind="stable")[:count])
+    """Return up to `count` unit vectors along large residuals that are unlike one another."""
+    pool = max(count, min(20 * count, 1_000_000 // y.shape[1]))
+    residuals = _worst_rows(data, q, x, y, pool)
     if positive:
         residuals = np.maximum(residuals, 0)
-    sizes = np.linalg.norm(residuals, axis=1)
-    kept = sizes > 1e-10 * math.sqrt(data.row_energies.max())
-    return np.asarray(residuals[kept] / sizes[kept, None])
+    squares = np.linalg.norm(residuals, axis=1) ** 2
+    unexplained, chosen = squares, []
+    for _ in range(count):
+        best = int(unexplained.argmax())
+        if unexplained[best] <= max(1e-12 * squares[best], 1e-20 * data.row_energies.max()):
+            break
+        chosen.append(best)
+        shared = np.abs(residuals @ residuals[best].conj()) ** 2 / squares[best]
+        unexplained = np.minimum(unexplained, squares - shared)
+    return np.asarray(residuals[chosen] / np.sqrt(squares[chosen, None]))

@@ -90,7 +90,7 @@ def _solve_rows(
             unsolved += not _active_set(hessian, inverse, target, l1, positive, z, slope, work)
         else:
             _slopes(hessian, target, z, slope)
-            _descend(hessian, inverse, l1, positive, z, slope, sweeps)
+            _descend(hessian, inverse, l1, positive, z, slope, sweeps, cholesky, support, step)
         for j in range(k):
             x[j, i] = z[j]
     return unsolved
@@ -125,24 +125,40 @@ def _slopes(hessian: Array, target: Array, z: Array, slope: Array) -> None:
 
 @vector_kernel
 def _descend(
-    hessian: Array, inverse: Array, l1: Array, positive: bool, z: Array, slope: Array, sweeps: int
+    hessian: Array,
+    inverse: Array,
+    l1: Array,
+    positive: bool,
+    z: Array,
+    slope: Array,
+    sweeps: int,
+    compact: Array,
+    members: Array,
+    own_slope: Array,
 ) -> None:
-    """Run coordinate descent, in which a zero that stays zero costs one comparison."""
+    """Run coordinate descent on a compact copy of the nonzeros and the zeros that want to move."""
+    size, lower = 0, 0.0 if positive else -math.inf
+    for j in range(len(z)):
+        members[size] = j
+        size += (z[j] != 0) | (max(slope[j], -max(slope[j], lower)) > l1[j])
+    for a in range(size):
+        j = np.uint64(members[a])
+        own_slope[a] = slope[j]
+        for b in range(size):
+            compact[a, b] = hessian[j, np.uint64(members[b])]
     first_move = 0.0
     for sweep in range(sweeps):
         move = 0.0
-        for j in range(len(z)):
-            if z[j] == 0 and abs(slope[j]) <= l1[j]:
-                continue
-            pull = slope[j] + hessian[j, j] * z[j]
-            new = (pull - min(max(pull, -l1[j]), l1[j])) * inverse[j]
-            new = max(new, 0.0) if positive else new
+        for a in range(size):
+            j = np.uint64(members[a])
+            pull = own_slope[a] + compact[a, a] * z[j]
+            new = max((pull - min(max(pull, -l1[j]), l1[j])) * inverse[j], lower)
             change = new - z[j]
+            z[j] = new
+            move += compact[a, a] * change * change
             if change != 0:
-                z[j] = new
-                move += hessian[j, j] * change * change
-                for c in range(len(z)):
-                    slope[c] -= change * hessian[j, c]
+                for b in range(size):
+                    own_slope[b] -= change * compact[a, b]
         if sweep == 0:
             first_move = move
         if move <= SETTLED * first_move:

@@ -59,7 +59,7 @@ def _named(model: Model, rank: int, name: str, rng: np.random.Generator) -> tupl
 
     if name == "random":
         return noise(0), noise(1)
-    x, y = leading_svd(_filled(data), rank, rng)
+    x, y = leading_svd(_filled(data), rank, rng, precise=name == "svd")
     if name.startswith("nndsvd") or (name == "auto" and all(b.positive for b in blocks)):
         if data.dtype.kind == "c":
             raise ValueError(f"init={name!r} does not take complex numbers, but B is {data.dtype}")

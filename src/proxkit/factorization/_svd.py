@@ -9,16 +9,19 @@ from proxkit.factorization._products import contract
 
 _OVERSAMPLING = 10
 _POWER_STEPS = 4
+_PRECISE_UP_TO = 2000
 
 
-def leading_svd(data: Data, rank: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def leading_svd(
+    data: Data, rank: int, rng: np.random.Generator, precise: bool
+) -> tuple[Array, Array]:
     """Return x and y with xᵀy ≈ data, whose rows are orthogonal and of norm √σ.
 
     Rows beyond the numerical rank are zero, and the largest entry of each row of y is positive.
     """
     m, n = data.shape
     tall = data if m >= n else data.T
-    short = _short_vectors(tall, rank, rng)
+    short = _short_vectors(tall, rank, rng, precise)
     long = contract(short.conj(), tall.values)
     sigma = np.linalg.norm(long, axis=1, keepdims=True)
     kept = int(np.count_nonzero(sigma > np.sqrt(min(m, n) * EPS) * sigma.max()))
@@ -38,11 +41,11 @@ def leading_signs(rows: Array) -> Array:
     return np.where(np.take_along_axis(rows, place, axis=1).real < 0, -1.0, 1.0)
 
 
-def _short_vectors(tall: Data, rank: int, rng: np.random.Generator) -> Array:
+def _short_vectors(tall: Data, rank: int, rng: np.random.Generator, precise: bool) -> Array:
     """Return the leading right singular vectors of a tall matrix, as rows."""
     n, width = tall.shape[1], rank + _OVERSAMPLING
-    if tall.dense and n <= 4 * _POWER_STEPS * width:
-        # The Gram matrix is exact, and at this size it is no dearer than the power steps.
+    # The Gram matrix is exact, and a small one is no dearer than the power steps.
+    if tall.dense and n <= max(4 * _POWER_STEPS * width, _PRECISE_UP_TO * precise):
         return _leading_rows(tall.values.T @ tall.values.conj(), rank)
     basis = rng.standard_normal((min(width, n), n))
     for _ in range(_POWER_STEPS):

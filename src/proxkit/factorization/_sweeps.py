@@ -116,3 +116,20 @@ def _pull(coupling: Array, cross: Array, x: Array, j: int, start: int, out: Arra
         g0, x0 = coupling[c], x[c, start:stop]
         for i in range(len(out)):
             out[i] -= g0 * x0[i]
+
+
+@vector_kernel
+def squared_moves(
+    x: Array, product: Array, cross: Array, diagonal: Array, l1: Array, l2: Array, positive: bool
+) -> float:
+    """Return Σ curvature·move² over the best moves of each entry alone, given gram·x."""
+    lower, total = 0.0 if positive else -math.inf, 0.0
+    for j in range(len(x)):
+        own, threshold, curvature = diagonal[j], l1[j], diagonal[j] + l2[j]
+        inverse, squared = 1 / curvature, 0.0
+        for i in range(x.shape[1]):
+            pull = cross[j, i] - product[j, i] + own * x[j, i]
+            shrunk = pull - min(max(pull, -threshold), threshold)
+            squared += (max(shrunk * inverse, lower) - x[j, i]) ** 2
+        total += curvature * squared
+    return total

@@ -1,0 +1,41 @@
+"""The prox of a penalty that has none in closed form, such as most sums."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import Array
+from proxkit._core.penalty import Penalty
+from proxkit.losses import LeastSquares
+from proxkit.operators import Identity
+from proxkit.solve.loop import Controls
+from proxkit.solve.minimize import plan, solve
+from proxkit.solve.setup import make_problem
+
+_TOL = 1e-11
+_MAX_ITER = 5000
+
+
+class Split(Penalty):
+    """g, with a prox found by a splitting method. One object serves one solve."""
+
+    _iterative = True
+
+    def __init__(self, g: Penalty) -> None:
+        self.g = g
+        self._succeeded = True
+
+    def __repr__(self) -> str:
+        return repr(self.g)
+
+    def __call__(self, x: ArrayLike) -> float:
+        return self.g(x)
+
+    def _summands(self) -> tuple[Penalty, ...]:
+        return self.g._summands()
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        v = np.asarray(v)
+        problem = make_problem(LeastSquares(Identity(v.shape), v), step * self.g, v, tol=_TOL)
+        result = solve(*plan(problem, "auto", False), v, Controls(_MAX_ITER))
+        self._succeeded = result.success
+        return np.asarray(result.x)
