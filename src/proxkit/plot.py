@@ -130,7 +130,8 @@ def path(path: Path, ax: "Axes | None" = None, *, names: Iterable[str] | None = 
     if labels is not None and lines:
         for line, index in zip(lines[:_MOST_NAMED_LINES], active, strict=False):
             line.set_label(labels[index])
-        ax.legend()
+        # The lines fan out from zero on the left, which leaves the corners there free.
+        ax.legend(loc="lower left", ncols=2, fontsize="small")
     _set_level_axis(ax, levels, "λ")
     ax.set_ylabel(meaning)
     return ax

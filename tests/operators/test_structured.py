@@ -184,6 +184,11 @@ def test_pitfall_norm_of_an_evenly_spread_spectrum(scale):
     assert A.norm() == pytest.approx(scale, rel=1e-9, abs=0)
 
 
+@pytest.mark.parametrize("factor", [1e-200, -3, 1e200])
+def test_norm_of_a_multiple(factor):
+    assert (factor * DCT(3)).norm() == abs(factor)
+
+
 def test_norm_of_a_crowded_spectrum_errs_upward():
     n = 5000
     exact = 2 + 2 * np.cos(np.pi / (n + 1))

@@ -169,10 +169,14 @@ class _Scaling(Structured):
     def __init__(self, factor: float, shape: Shape) -> None:
         super().__init__(shape, shape)
         self._factor = factor
-        self._row_gram = self._column_gram = factor * factor or None
+        if 0 < factor * factor < math.inf:
+            self._row_gram = self._column_gram = factor * factor
 
     def __repr__(self) -> str:
         return f"{self._factor:g}·I"
+
+    def _known_norm(self) -> float:
+        return abs(self._factor)
 
     def _forward(self, x: Array) -> Array:
         return self._factor * x

@@ -8,6 +8,7 @@ import scipy
 
 from proxkit._core.arrays import Shape
 from proxkit.operators._base import Operator, Reshape, compose
+from proxkit.operators._dask import is_dask
 from proxkit.operators._matrix import DenseMatrix, SparseMatrix
 from proxkit.operators._matrix_free import Foreign
 from proxkit.operators._shapes import Integers, check_shape
@@ -57,7 +58,7 @@ def wrap(A: Any, name: str, data_shape: Shape | None = None) -> Operator:
         return A
     if isinstance(A, np.ndarray):
         return DenseMatrix(A, name)
-    if hasattr(A, "__dask_graph__"):
+    if is_dask(A):
         from proxkit.operators._dask.matrix import DaskMatrix  # Dask is an extra.
 
         return DaskMatrix(A, name)
