@@ -1,5 +1,7 @@
 """The squared-error loss."""
 
+from typing import Any
+
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
@@ -7,7 +9,7 @@ from numpy.typing import ArrayLike
 from proxkit._core.arrays import EPS, Array, as_double, inner
 from proxkit._core.checks import check_number
 from proxkit.losses._krylov import quadratic_prox
-from proxkit.losses._linear import LinearLoss, LinearPoint
+from proxkit.losses._linear import LinearLoss
 from proxkit.losses._rows import Rows
 from proxkit.operators._matrix import DenseMatrix
 
@@ -66,6 +68,14 @@ class LeastSquares(LinearLoss):
         super()._set_rows(weights)
         self._factors: tuple[Array, Array] | None = None
 
+    def _of_zero_predictions(self) -> float:
+        """Return ½ Σᵢ wᵢ|bᵢ|², which is f(0) without the intercept."""
+        if self._remote is None:
+            return self._rows.value(np.zeros(self._rows.shape))
+        evaluator = self._remote.evaluator
+        zero = evaluator.at_zero
+        return zero.value + 0.5 * evaluator.survey.weight * inner(zero.offset, zero.offset)
+
     def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
         """Return argmin_x ½‖x − v‖² + step·f(x), the solution of a linear system.
 
@@ -73,12 +83,10 @@ class LeastSquares(LinearLoss):
         is used through products.
         """
         step = check_number(step, "step", at_least=0)
-        point = self._evaluated(self._checked(v, "v"))
-        assert isinstance(point, LinearPoint)
+        point: Any = self._evaluated(self._checked(v, "v"))
         spectrum = self._spectrum()
         if spectrum is None:
-            A = self.A
-            x = quadratic_prox(point, lambda d: A._apply_adjoint(point.curved(A._apply(d))), step)
+            x = quadratic_prox(point, point.hessian_product, step)
         else:
             values, rows = spectrum
             x = point.x - rows.conj().T @ ((rows @ point.grad).T * (step / (1 + step * values))).T

@@ -8,14 +8,14 @@ from proxkit._core.loss import NoLoss
 from proxkit.certificates.problem import Problem
 from proxkit.losses import ObservedEntries
 from proxkit.solvers._base import Solver
-from proxkit.solvers.splitting.admm import has_direct_solve
-from proxkit.solvers.splitting.dual import isotropic_curvature
+from proxkit.solvers.splitting.pieces import Split
+from proxkit.solvers.splitting.system import has_direct_solve
 
 BY_NAME: dict[str, type[Solver]] = {
     kind.name: kind for kind in (getattr(solvers, name) for name in solvers.__all__)
 }
 
-_MAX_FORMED = 1_000_000
+_LARGE = 1_000_000
 
 
 def _always(problem: Problem) -> bool:
@@ -35,11 +35,14 @@ def _is_convex(problem: Problem) -> bool:
 
 
 def _is_too_large_to_form(problem: Problem) -> bool:
-    return isinstance(problem.f, ObservedEntries) and math.prod(problem.shape) > _MAX_FORMED
+    return isinstance(problem.f, ObservedEntries) and math.prod(problem.shape) > _LARGE
 
 
-def _is_denoising(problem: Problem) -> bool:
-    return isotropic_curvature(problem) > 0
+def _suits_admm(problem: Problem) -> bool:
+    split = Split(problem)
+    # ADMM holds several more copies of x for each term than the primal-dual method.
+    is_heavy = len(split.pieces) > 1 and math.prod(problem.shape) > _LARGE
+    return not is_heavy and split.refusal() is None and has_direct_solve(split)
 
 
 # "auto" takes the first solver whose condition holds and which accepts the problem.
@@ -51,8 +54,7 @@ _TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
     (solvers.TwoPhase, _always),
     (solvers.FrankWolfe, _is_too_large_to_form),
     (solvers.FISTA, _has_exact_prox),
-    (solvers.ADMM, has_direct_solve),
-    (solvers.DualGradient, _is_denoising),
+    (solvers.ADMM, _suits_admm),
     (solvers.PrimalDual, _always),
     (solvers.FISTA, _always),
     (solvers.FrankWolfe, _always),

@@ -27,7 +27,7 @@ class Sublevel:
         self.limit, self._data = level, 0.0
         if isinstance(problem.f, LeastSquares) and level >= 0:
             # No residual can be asked to be smaller than the rounding of the data.
-            self._data = math.sqrt(2 * problem.f._rows.value(np.zeros(problem.f._rows.shape)))
+            self._data = math.sqrt(2 * problem.f._of_zero_predictions())
             self.limit = max(level, (max(1e-12, 16 * self._eps) * self._data) ** 2 / 2)
 
     @property

@@ -62,7 +62,8 @@ class FISTA(Solver):
             yield PointIterate(problem, point, stepper.certifying_step)
             # A step without momentum is always taken, so that one too long shows as divergence.
             is_plain = ahead is point
-            trial, move = stepper.advance(ahead)
+            lead = (1 - t) / self._following(t)
+            trial, move = stepper.advance(ahead, (point, lead) if t > 1 else None)
             if restart and inner(move, trial.x - point.x) < 0:
                 t = 1.0
             del ahead, move  # Each point holds three arrays, and images are large.

@@ -62,7 +62,7 @@ def newton_points(
             continue
         first = max(first, size)
         # Accuracy in step with the gradient keeps the convergence quadratic.
-        accuracy = max(min(1e-3 if point.loss._quadratic else 0.1, size / first), 1e-8)
+        accuracy = max(min(1e-3 if point.loss._quadratic else 0.01, size / first), 1e-8)
         move = _direction(point, ridge, gradient, precondition, accuracy, radius)
         point, damping = _damped(point, ridge, move, inner(gradient, move))
         length = damping * norm(move)

@@ -77,13 +77,15 @@ class Stepper:
             return self.step  # The fixed points of a nonconvex prox depend on the step.
         return self._natural
 
-    def advance(self, base: Point) -> tuple[Point, Array]:
-        """Return T(base), and the move to it."""
+    def advance(self, base: Point, then: tuple[Point, float] | None = None) -> tuple[Point, Array]:
+        """Return T(base), and the move to it. `then` is what its `toward` is likely to be given."""
         f, g = self._problem.f, self._problem.g
         require_gradient(base)
         for _ in range(MAX_SHRINKS):
             self.step = self._next
             point = f._at(forward_backward(base, g, self.step))
+            if then is not None:
+                point.foresee(*then)
             move = point.x - base.x
             if self._fixed:
                 return self._unless_runaway(point, base), move

@@ -2,21 +2,17 @@
 
 import math
 from collections.abc import Iterator
-
-import numpy as np
+from functools import partial
 
 from proxkit._core.arrays import Array, inner, norm
 from proxkit._core.checks import check_number
-from proxkit._core.lazy import lazy
-from proxkit._core.point import Point, blend
-from proxkit.certificates.problem import Problem
-from proxkit.losses._krylov import Map, solve_positive
-from proxkit.solvers._smooth_part import hessian_at
+from proxkit._core.point import Point
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
 from proxkit.solvers.splitting import curvature
-from proxkit.solvers.splitting.base import Snapshot, SplittingSolver
+from proxkit.solvers.splitting.base import Pairs, Snapshot, SplittingSolver
 from proxkit.solvers.splitting.pieces import Split
-from proxkit.solvers.splitting.restarts import Scheme, Variables, restarted
+from proxkit.solvers.splitting.restarts import Scheme, State, restarted
+from proxkit.solvers.splitting.system import System
 
 _RELAXATION = 1.8
 
@@ -27,8 +23,8 @@ class ADMM(SplittingSolver):
     x minimises f + Σ (ρᵢ/2)‖Kᵢx − zᵢ + yᵢ/ρᵢ‖², where ρᵢ = ρ/‖Kᵢ‖²; then
     zᵢ = prox_{hᵢ/ρᵢ}(Kᵢx + yᵢ/ρᵢ) and yᵢ grows by ρᵢ(Kᵢx − zᵢ). An f that is not quadratic is
     replaced by a quadratic above it. The linear system is solved by a cosine or Fourier transform
-    if that diagonalises it, by a factorisation for up to 1,500 unknowns, and otherwise by
-    conjugate gradients. The iteration restarts to its average when that is better.
+    if that diagonalises it, by a factorisation if it is banded or has up to 1,500 unknowns, and
+    otherwise by conjugate gradients. The iteration restarts to its average when that is better.
 
     Parameters
     ----------
@@ -43,83 +39,55 @@ class ADMM(SplittingSolver):
 
     def _snapshots(self, split: Split, x0: Array, stiffness: float) -> Iterator[Snapshot]:
         scheme = _Alternation(split, x0, stiffness, self.rho or stiffness)
-        images = [piece.forward(x0) / piece.size for piece in split.pieces]
-        start = Variables(images, [np.zeros_like(image) for image in images])
+        start = [piece.forward(x0) for piece in split.pieces]
         return restarted(scheme, start, adapts=self.rho is None)
 
 
-def has_direct_solve(problem: Problem) -> bool:
-    """Say whether ADMM's linear system is solved without iterating."""
-    if curvature.is_small(problem):
-        return True
-    if not problem.f._quadratic:
-        return False
-    return System(Split(problem), problem.f._at_zero(problem.zeros())).spectra is not None
-
-
-class System:
-    """The map H + ρ·Σ KᵢᴴKᵢ/‖Kᵢ‖² + μ, where H is f's Hessian at one point, if f has one."""
-
-    def __init__(self, split: Split, point: Point) -> None:
-        self._problem, self._point = split.problem, point
-        self._is_curved = curvature.has_hessian(split.problem)
-        self.hessian: Map = hessian_at(point) if self._is_curved else np.zeros_like
-        self._gram = curvature.gram_map(split.pieces)
-
-    @lazy
-    def spectra(self) -> tuple[Map, Map, Array, Array] | None:
-        """A transform, its inverse, and the eigenvalues of both maps, if it diagonalises both."""
-        for into, back in curvature.bases(self._problem):
-            gram = curvature.diagonal_in(self._gram, into, back, self._problem)
-            if gram is not None:
-                hessian = curvature.diagonal_in(self.hessian, into, back, self._problem)
-                if hessian is not None:
-                    return into, back, np.maximum(hessian, 0), np.maximum(gram, 0)
-        return None
-
-    @lazy
-    def _matrices(self) -> tuple[Array | float, Array]:
-        hessian = curvature.hessian_matrix(self._point, self._problem) if self._is_curved else 0.0
-        return hessian, curvature.as_matrix(self._gram, self._problem)
-
-    def inverse(self, rho: float, damping: float) -> Map:
-        if self.spectra is not None:
-            into, back, hessian, gram = self.spectra
-            values = hessian + rho * gram + damping
-            inverse = 1 / np.where(values > 1e-13 * values.max(), values, math.inf)
-            return lambda v: back(into(v) * inverse)
-        if curvature.is_small(self._problem):
-            matrix = self._matrices[0] + rho * self._matrices[1]
-            if factor := curvature.factorised(matrix + damping * np.eye(len(matrix))):
-                return factor
-
-        def apply(v: Array) -> Array:
-            return np.asarray(self.hessian(v) + rho * self._gram(v) + damping * v)
-
-        # The unknown is the change in x, so a fixed relative accuracy tightens by itself.
-        return lambda v: solve_positive(apply, v, 0.03, 200)[0]
-
-
 class _Alternation(Scheme):
-    """The state is each zᵢ/‖Kᵢ‖ and ‖Kᵢ‖·yᵢ. x is only the start of the next linear solve."""
+    """The state is each vᵢ = zᵢ + yᵢ/ρᵢ, whose prox is zᵢ. x only starts the next linear solve."""
 
     def __init__(self, split: Split, x0: Array, stiffness: float, weight: float) -> None:
-        self._split, self._f, self._stiffness = split, split.problem.f, stiffness
-        self._is_exact = self._f._quadratic and curvature.has_hessian(split.problem)
-        self._point = self._f._at(x0)
+        problem = split.problem
+        self._split, self._f, self._stiffness = split, problem.f, stiffness
+        self._is_exact = self._f._quadratic and curvature.has_hessian(problem)
+        self._point = self._f._at_zero(problem.zeros()) if self._is_exact else self._f._at(x0)
         self._system = System(split, self._point)
-        self._damping = 0.0 if curvature.has_hessian(split.problem) else stiffness
-        self._reweigh(weight)
+        # A transform solves so exactly that x can come from zero, with no further product with A.
+        self._from_zero = self._is_exact and self._system.spectra is not None
+        if not self._from_zero:
+            self._point = self._f._at(x0)
+        self._damping = 0.0 if curvature.has_hessian(problem) else stiffness
+        self._adopt(weight)
 
-    def _reweigh(self, weight: float) -> None:
+    def _adopt(self, weight: float) -> None:
         self.weight = weight
         self._inverse = self._system.inverse(weight, self._damping)
 
-    def restart(self, weight: float) -> None:
+    def _pairs(self, state: State, weight: float) -> Pairs:
+        for piece, v in zip(self._split.pieces, state, strict=True):
+            yield piece, piece.split(v, weight / piece.size**2)
+
+    def change(self, state: State, following: State) -> float:
+        moves = zip(self._split.pieces, state, following, strict=True)
+        return math.hypot(*(norm(a - b) / piece.size for piece, a, b in moves))
+
+    def distances(self, first: State, second: State) -> tuple[float, float]:
+        primal = dual = 0.0
+        for piece, a, b in zip(self._split.pieces, first, second, strict=True):
+            step = piece.size**2 / self.weight
+            moved = piece.prox(a, step) - piece.prox(b, step)
+            primal = math.hypot(primal, norm(moved) / piece.size)
+            dual = math.hypot(dual, norm(a - b - moved) * piece.size / step)
+        return primal, dual
+
+    def reweighed(self, state: State, weight: float) -> State:
         if not self._is_exact:
             self._system, self._damping = System(self._split, self._point), self._damping / 4
-        if not self._is_exact or not 0.8 < weight / self.weight < 1.25:
-            self._reweigh(weight)
+        elif 0.8 < weight / self.weight < 1.25:
+            return state  # Not worth a factorisation.
+        state = [z + y * (p.size**2 / weight) for p, (z, y) in self._pairs(state, self.weight)]
+        self._adopt(weight)
+        return state
 
     def _minimiser(self, slope: Array) -> Point:
         """Step from the last x, where the augmented Lagrangian has the gradient `slope`."""
@@ -136,28 +104,32 @@ class _Alternation(Scheme):
                 return trial
             lacking = (excess - allowed) / squared if math.isfinite(excess) else self._stiffness
             self._damping = max(2 * self._damping, min(lacking, self._stiffness))
-            self._reweigh(self.weight)
+            self._adopt(self.weight)
         raise no_descent()
 
-    def step(self, state: Variables) -> tuple[Variables, Snapshot]:
-        split, rho, point = self._split, self.weight, self._point
+    def step(self, state: State) -> tuple[State, Snapshot]:
+        pieces, rho, point = self._split.pieces, self.weight, self._point
         require_gradient(point)
-        slope = point.grad
-        for piece, z, y in zip(split.pieces, *state, strict=True):
-            force = piece.forward(point.x) / piece.size
+        slope, nearest = point.grad, []
+        for piece, v in zip(pieces, state, strict=True):
+            nearest.append(z := piece.prox(v, piece.size**2 / rho))
+            force = v - z
             force -= z
-            force *= rho
-            force += y
-            slope = slope + piece.backward(force) / piece.size
-        self._point = point = self._minimiser(slope)
-        relaxation = _RELAXATION if self._is_exact else 1.0
-        x, pairs, following = point.x, [], Variables([], [])
-        for piece, z, y in zip(split.pieces, *state, strict=True):
-            v = blend(z, piece.forward(point.x) / piece.size, relaxation)
-            v += y / rho
-            v *= piece.size
-            pairs.append(pair := piece.split(v, rho / piece.size**2))
-            following.primal.append(pair.z / piece.size)
-            following.dual.append(pair.y * piece.size)
-            x = pair.z if piece is split.home else x
-        return following, Snapshot(x, pairs)
+            if not self._from_zero:
+                force += piece.forward(point.x)
+            slope = slope + piece.backward(force) * (rho / piece.size**2)
+            del force
+        if self._from_zero:
+            x = -self._inverse(slope)
+        else:
+            self._point = self._minimiser(slope)
+            x = self._point.x
+        del slope
+        following, reported = [], x
+        for piece, v, z in zip(pieces, state, nearest, strict=True):
+            moved = piece.forward(x) - z
+            moved *= _RELAXATION if self._is_exact else 1.0
+            moved += v
+            following.append(moved)
+            reported = z if piece is self._split.home else reported
+        return following, Snapshot(reported, partial(self._pairs, following, rho))

@@ -2,8 +2,9 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -15,17 +16,20 @@ from proxkit.certificates.problem import Problem
 from proxkit.certificates.residual import natural_step
 from proxkit.solvers._base import Iterate, Iterates, Solver
 from proxkit.solvers.splitting.bounds import Bounds
-from proxkit.solvers.splitting.pieces import Pair, Split, random_point
+from proxkit.solvers.splitting.pieces import Pair, Piece, Split, random_point
 from proxkit.solvers.splitting.restore import restored
 
 _MAX_ASSESSING_STEPS = 5000
 
 
+Pairs = Iterator[tuple[Piece, Pair]]
+
+
 class Snapshot(NamedTuple):
-    """A method's x, with one pair for each piece of g."""
+    """A method's x. Its pairs are made only for a check, since they are several copies of x."""
 
     x: Array
-    pairs: list[Pair]
+    pairs: Callable[[], Pairs]
 
 
 def stiffness_at(split: Split, x: Array) -> float:
@@ -37,6 +41,10 @@ def stiffness_at(split: Split, x: Array) -> float:
     return (split.variation(probe * (length / norm(probe))) or 1.0) / length**2
 
 
+def _pairs_at(split: Split, x: Array, stiffness: float) -> Pairs:
+    return ((p, p.split(p.forward(x), stiffness / p.size**2)) for p in split.pieces)
+
+
 class Judge:
     """Certifies snapshots, and remembers the best lower bound."""
 
@@ -44,30 +52,37 @@ class Judge:
         self.split, self._stiffness = split, stiffness
         self._bounds = Bounds(split, stiffness)
         self._best = -math.inf
+        # Probing takes several copies of x, so do it before the method holds its own.
+        self._floor = split.problem.f._lower_bound + split.infimum
+        self.is_constrained = split.is_constrained
 
-    def certify(self, x: Array, pairs: list[Pair]) -> Certificate:
-        split, problem = self.split, self.split.problem
-        point, pull = problem.f._at(x), split.pull(pairs)
-        fun, imbalance = point.value + float(problem.g(x)), point.grad + pull
-        apart, force, paired = 0.0, norm(point.grad), 0.0
-        for piece, pair in zip(split.pieces, pairs, strict=True):
+    def certify(self, x: Array, pairs: Pairs) -> Certificate:
+        problem = self.split.problem
+        multipliers, apart, force = {}, 0.0, 0.0
+        for piece, pair in pairs:
+            multipliers[piece] = piece.multiplier(pair)
             apart = math.hypot(apart, norm(piece.forward(x) - pair.z) / piece.size)
             force = max(force, norm(pair.y) * piece.size)
-            paired += piece.conjugate(pair)
+            del pair
+        penalty, point = float(problem.g(x)), problem.f._at(x)
+        fun, force, imbalance = point.value + penalty, max(force, norm(point.grad)), point.grad
+        for piece, (y, _) in multipliers.items():
+            imbalance = imbalance + piece.backward(y)
         residual = math.hypot(norm(imbalance), self._stiffness * apart)
         rounding = problem.gap_scale(point, 1 / self._stiffness) + force * norm(x)
         if problem.convex:
             # A problem whose terms all reach their own minima needs no multipliers.
-            floor = gap_above(problem.f._lower_bound + split.infimum, fun)
+            floor = gap_above(self._floor, fun)
             at_floor = Certificate(fun, floor, residual, rounding)
             if floor is not None and at_floor._passes(problem.tol):
                 return at_floor
-        if (bound := self._bounds.at(point, pairs, pull)) > -math.inf:
+        if (bound := self._bounds.at(point, multipliers, imbalance)) > -math.inf:
             self._best = max(self._best, bound)
             return Certificate(fun, gap_above(self._best, fun), residual, rounding)
         # F(x) − min F ≤ slackness + ⟨r, x − x*⟩. A small r is not enough: the part of this that
         # can be computed must be within the tolerance too, so the residual's unit shrinks to fit.
-        slackness = fun - point.value + paired - inner(pull, x)
+        costs = sum(cost for _, cost in multipliers.values())
+        slackness = penalty + costs - inner(imbalance - point.grad, x)
         error = abs(slackness) + abs(inner(imbalance, x))
         unit = min(problem._slope_at_zero or force, 100 * force)
         unit = max(unit, ROUNDING * self._stiffness * norm(x) / max(problem.tol, ROUNDING))
@@ -80,7 +95,8 @@ class Judge:
 class SplitIterate(Iterate):
     def __init__(self, judge: Judge, snapshot: Snapshot, worth_checking: bool) -> None:
         self.judge, self.worth_checking = judge, worth_checking
-        self.x, self.pairs = snapshot
+        self.x = snapshot.x
+        self.pairs: Callable[[], Pairs] | None = snapshot.pairs
 
     @property
     def fun(self) -> float:
@@ -88,7 +104,10 @@ class SplitIterate(Iterate):
         return problem.f._at(self.x).value + float(problem.g(self.x))
 
     def certify(self) -> Certificate:
-        return self.judge.certify(self.x, self.pairs)
+        assert self.pairs is not None
+        # The loop may keep this iterate as its best, and must not keep the method's state with it.
+        pairs, self.pairs = self.pairs(), None
+        return self.judge.certify(self.x, pairs)
 
 
 class SplittingSolver(Solver):
@@ -105,16 +124,15 @@ class SplittingSolver(Solver):
         split = Split(problem)
         stiffness = stiffness_at(split, x0)
         judge = Judge(split, stiffness)
-        pairs = [
-            piece.split(piece.forward(x0), stiffness / piece.size**2) for piece in split.pieces
-        ]
-        yield SplitIterate(judge, Snapshot(x0, pairs), True)
+        snapshots = self._snapshots(split, x0, stiffness)
+        yield SplitIterate(judge, Snapshot(x0, partial(_pairs_at, split, x0, stiffness)), True)
+        del x0
         due = effort_due = 0
-        for nit, snapshot in enumerate(self._snapshots(split, x0, stiffness), 1):
+        for nit, snapshot in enumerate(snapshots, 1):
             is_due = nit >= due
             if is_due:
                 due = nit + min(max(1, nit // 4), max(20, nit // 20))
-            if is_due and split.is_constrained and problem.g(snapshot.x) == math.inf:
+            if is_due and judge.is_constrained and problem.g(snapshot.x) == math.inf:
                 # Long attempts are spaced so that they cost a fixed share of the solve.
                 budget = 3 if nit < effort_due else 100 + nit // 2
                 feasible = restored(split, snapshot.x, budget)
@@ -130,12 +148,13 @@ class SplittingSolver(Solver):
         fun = problem.f._at(x).value + float(problem.g(x))
         for iterate in islice(self._iterates(problem, x), _MAX_ASSESSING_STEPS):
             if iterate.worth_checking:
-                last, found = iterate, iterate.certificate
+                assert isinstance(iterate, SplitIterate)
+                judge, pairs, found = iterate.judge, iterate.pairs, iterate.certificate
                 is_sharp = found.gap is not None and found.gap <= 0.2 * (fun - found.fun)
                 if is_sharp or found._passes(1e-7 if found.gap is None else problem.tol):
                     break
-        assert isinstance(last, SplitIterate)
-        at_x = last.judge.certify(x, last.pairs)
+        assert pairs is not None
+        at_x = judge.certify(x, pairs())
         if at_x.gap is None and found.gap is not None:
             return replace(at_x, gap=gap_above(found.fun - found.gap, fun), _scale=found._scale)
         return at_x

@@ -14,9 +14,11 @@ from proxkit._core.lazy import lazy
 from proxkit._core.point import Point
 from proxkit.losses._krylov import Map
 from proxkit.solvers.splitting import curvature
-from proxkit.solvers.splitting.pieces import Pair, Piece, Split
+from proxkit.solvers.splitting.pieces import Multiplier, Piece, Split
 
 _MAX_REFINEMENTS = 8
+
+Multipliers = dict[Piece, Multiplier]
 
 
 class Bounds:
@@ -26,34 +28,29 @@ class Bounds:
         self._split, self._problem, self._stiffness = split, split.problem, stiffness
         self._inverse: Map | None = None
         self._failures, self._retry_at = 0, 0
+        self._diagonal = curvature.strong_diagonal(split.problem)
 
-    def at(self, point: Point, pairs: list[Pair], pull: Array) -> float:
-        """Return a lower bound on min F, or −∞. `pull` is Σ Kᵢᴴyᵢ."""
+    def at(self, point: Point, multipliers: Multipliers, imbalance: Array) -> float:
+        """Return a lower bound on min F, or −∞."""
         split = self._split
-        if not self._problem.convex or not math.isfinite(point.value + norm(pull)):
+        if not self._problem.convex or not math.isfinite(point.value + norm(imbalance)):
             return -math.inf
-        imbalance = point.grad + pull
-        costs = [piece.conjugate(pair) for piece, pair in zip(split.pieces, pairs, strict=True)]
         if self._diagonal is not None:
-            lagrangian = point.value + inner(pull, point.x) - sum(costs)
+            costs = sum(cost for _, cost in multipliers.values())
+            lagrangian = point.value + inner(imbalance - point.grad, point.x) - costs
             return lagrangian - inner(imbalance, imbalance / self._diagonal) / 2
         bounds = [self._problem.bound(point)] if split.is_whole else []
-        for piece, pair in zip(split.pieces, pairs, strict=True):
+        for piece, (y, _) in multipliers.items():
             if piece.K is None and piece.is_yielding:
-                bounds.append(self._from(point, costs, {piece: pair.y - imbalance}))
+                bounds.append(self._from(point, multipliers, {piece: y - imbalance}))
         if not split.is_whole and curvature.is_small(self._problem):
-            bounds.append(self._by_least_change(point, pairs, pull, costs))
+            bounds.append(self._by_least_change(point, multipliers, imbalance))
         return max((bound for bound in bounds if bound < math.inf), default=-math.inf)
 
-    @lazy
-    def _diagonal(self) -> Array | None:
-        diagonal = curvature.diagonal_hessian(self._problem)
-        return diagonal if diagonal is not None and diagonal.min() > 1e-8 * diagonal.max() else None
-
-    def _from(self, point: Point, costs: list[float], changed: dict[Piece, Array]) -> float:
+    def _from(self, point: Point, multipliers: Multipliers, changed: dict[Piece, Array]) -> float:
         """Return the dual value at balanced multipliers, all scaled alike into their domains."""
         terms = []
-        for piece, cost in zip(self._split.pieces, costs, strict=True):
+        for piece, (_, cost) in multipliers.items():
             term = piece.scaled(changed[piece]) if piece in changed else (1.0, cost)
             if term is None:
                 return -math.inf
@@ -62,7 +59,7 @@ class Bounds:
         if dual is None:
             return -math.inf
         bound = -dual.conjugate(scale)
-        for piece, (reached, cost) in zip(self._split.pieces, terms, strict=True):
+        for piece, (reached, cost) in zip(multipliers, terms, strict=True):
             # h* is convex, and h*(0) = −inf h.
             share = scale / reached
             bound -= cost if share == 1 else share * cost - (1 - share) * piece.infimum
@@ -77,9 +74,7 @@ class Bounds:
         gram = curvature.as_matrix(curvature.gram_map(self._yielding), self._problem)
         return self._stiffness * gram
 
-    def _by_least_change(
-        self, point: Point, pairs: list[Pair], pull: Array, costs: list[float]
-    ) -> float:
+    def _by_least_change(self, point: Point, multipliers: Multipliers, imbalance: Array) -> float:
         """Move x by −d and each yᵢ by −ρKᵢd, where (∇²f + ρ·Σ KᵢᴴKᵢ)·d = r."""
         problem, moves_x = self._problem, curvature.has_hessian(self._problem)
         if self._failures >= self._retry_at:
@@ -88,17 +83,17 @@ class Bounds:
             # Only a Hessian that changes is worth forming again, and ever more rarely.
             self._retry_at = 2**62 if problem.f._quadratic else int(1.3 * self._failures) + 1
         gram, moved, move = curvature.gram_map(self._yielding), point, np.zeros_like(point.x)
+        pull, size = imbalance - point.grad, math.inf
         rounding = 16 * EPS * (norm(point.grad) + norm(pull) + self._stiffness * norm(point.x))
-        imbalance, size = point.grad + pull, math.inf
         for _ in range(_MAX_REFINEMENTS):
             size, old_size = norm(imbalance), size
             if size <= rounding:
                 changed = {
-                    piece: pair.y - piece.forward(move) * (self._stiffness / piece.size**2)
-                    for piece, pair in zip(self._split.pieces, pairs, strict=True)
+                    piece: y - piece.forward(move) * (self._stiffness / piece.size**2)
+                    for piece, (y, _) in multipliers.items()
                     if piece.is_yielding
                 }
-                return self._from(moved, costs, changed)
+                return self._from(moved, multipliers, changed)
             if self._inverse is None or not size < old_size / 2:
                 break
             move = move + self._inverse(imbalance)

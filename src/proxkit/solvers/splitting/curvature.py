@@ -19,7 +19,7 @@ _MAX_DENSE = 1500
 _BLOCK = 128
 _EXACT = 1e-12
 # Far above the rounding of a Cholesky factor, and far below any curvature that matters.
-_RIDGE = 1e-12
+RIDGE = 1e-12
 
 
 def is_small(problem: Problem) -> bool:
@@ -60,7 +60,7 @@ def factorised(matrix: Array) -> Map | None:
     diagonal = matrix.diagonal().real
     scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
     scaled = matrix * np.outer(scales, scales)
-    scaled[np.diag_indices_from(scaled)] = 1 + _RIDGE
+    scaled[np.diag_indices_from(scaled)] = 1 + RIDGE
     try:
         factor = scipy.linalg.cho_factor(scaled, overwrite_a=True)
     except (np.linalg.LinAlgError, ValueError):
@@ -74,20 +74,27 @@ def factorised(matrix: Array) -> Map | None:
 
 
 def diagonal_in(apply: Map, into: Map, back: Map, problem: Problem) -> Array | None:
-    """Return the eigenvalues of a self-adjoint map, if the basis `into` diagonalises it."""
+    """Return the eigenvalues of a self-adjoint map, if the basis `into` diagonalises it.
+
+    Equal eigenvalues come as one number.
+    """
     probe = random_point(problem)
     coefficients = into(probe)
-    values = into(apply(back(np.ones_like(coefficients)))).real
+    values = np.array(into(apply(back(np.ones_like(coefficients)))).real)
     image = into(apply(probe))
-    return values if norm(image - values * coefficients) <= _EXACT * norm(image) else None
+    if not norm(image - values * coefficients) <= _EXACT * norm(image):
+        return None
+    is_uniform = np.ptp(values) <= 10 * _EXACT * abs(values.max())
+    return np.asarray(values.mean()) if is_uniform else values
 
 
-def diagonal_hessian(problem: Problem) -> Array | None:
-    """Return the diagonal of a constant Hessian that has nothing else, as in denoising."""
+def strong_diagonal(problem: Problem) -> Array | None:
+    """Return the positive diagonal of a constant Hessian that has nothing else, as in denoising."""
     if not (problem.f._quadratic and has_hessian(problem)):
         return None
     hessian = hessian_at(problem.f._at_zero(problem.zeros()))
-    return diagonal_in(hessian, np.asarray, np.asarray, problem)
+    diagonal = diagonal_in(hessian, np.asarray, np.asarray, problem)
+    return diagonal if diagonal is not None and diagonal.min() > 1e-8 * diagonal.max() else None
 
 
 def bases(problem: Problem) -> Iterator[tuple[Map, Map]]:

@@ -1,6 +1,7 @@
 """FISTA on the dual of a strongly convex problem."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -11,8 +12,8 @@ from proxkit._core.loss import Loss, NoLoss
 from proxkit.certificates.problem import Problem
 from proxkit.losses._linear import LinearLoss, LinearPoint
 from proxkit.solvers._newton import newton_points
-from proxkit.solvers.splitting.base import Snapshot, SplittingSolver
-from proxkit.solvers.splitting.curvature import diagonal_hessian
+from proxkit.solvers.splitting.base import Pairs, Snapshot, SplittingSolver
+from proxkit.solvers.splitting.curvature import strong_diagonal
 from proxkit.solvers.splitting.pieces import Mapped, Pair, Piece, Split
 
 # A prox with a step this much longer than 1/m is the gradient of the conjugate, to rounding.
@@ -42,55 +43,70 @@ class DualGradient(SplittingSolver):
         return None
 
     def _snapshots(self, split: Split, x0: Array, stiffness: float) -> Iterator[Snapshot]:
-        modulus, base, minimiser = _strongly_convex_part(split)
-        terms: list[Mapped] = [piece for piece in split.pieces if piece is not base]
-        if isinstance(split.problem.f, LinearLoss) and not isotropic_curvature(split.problem):
-            terms.append(_Fit(split.problem.f, split.problem))
-        steps = [modulus / (len(terms) * term.size**2) for term in terms]
-        duals = ahead = [np.zeros_like(term.forward(x0)) for term in terms]
-        count, zero = 0, np.zeros_like(x0)
+        return _Ascent(split).snapshots()
+
+
+class _Ascent:
+    def __init__(self, split: Split) -> None:
+        problem = self._problem = split.problem
+        self._isotropic = isotropic_curvature(problem)
+        self._base = split.home if self._isotropic else _strongest(split)
+        self._terms: list[Mapped] = [piece for piece in split.pieces if piece is not self._base]
+        if self._isotropic:
+            modulus, self._slope = self._isotropic, problem.f._at_zero(problem.zeros()).grad
+        else:
+            assert self._base is not None
+            modulus = self._base.h._strong_convexity
+            if isinstance(problem.f, LinearLoss):
+                self._terms.append(_Fit(problem.f, problem))
+        self._steps = [modulus / (len(self._terms) * term.size**2) for term in self._terms]
+
+    def _minimiser(self, duals: list[Array]) -> tuple[Array, Array]:
+        """Return x = argmin s(x) + Σ ⟨yᵢ, Kᵢx⟩, and the linear term of that problem."""
+        pull = self._slope if self._isotropic else self._problem.zeros()
+        for term, y in zip(self._terms, duals, strict=True):
+            pull = pull + term.backward(y)
+        if self._base is None:
+            return pull / -self._isotropic, pull
+        step = 1 / self._isotropic if self._isotropic else _ENDLESS / self._base.h._strong_convexity
+        return self._base.prox(pull * -step, step), pull
+
+    def snapshots(self) -> Iterator[Snapshot]:
+        duals = ahead = [np.zeros_like(term.forward(self._problem.zeros())) for term in self._terms]
+        count = 0
         while True:
-            pulls = (term.backward(y) for term, y in zip(terms, ahead, strict=True))
-            at_base = minimiser(sum(pulls, zero))
-            pairs: dict[Mapped | None, Pair] = {base: at_base}
-            for term, step, y in zip(terms, steps, ahead, strict=True):
-                pairs[term] = term.split(term.forward(at_base.z) + y / step, step)
-            yield Snapshot(at_base.z, [pairs[piece] for piece in split.pieces])
-            moves = [pairs[term].y - y for term, y in zip(terms, duals, strict=True)]
-            duals = [pairs[term].y for term in terms]
-            uphill = zip(ahead, duals, moves, steps, strict=True)
-            count = 0 if sum(inner(a - y, move) / t for a, y, move, t in uphill) > 0 else count + 1
-            ahead = [y + move * (count / (count + 3)) for y, move in zip(duals, moves, strict=True)]
+            x = self._minimiser(ahead)[0]
+            terms = zip(self._terms, self._steps, ahead, strict=True)
+            new = [term.split(term.shifted(x, y, 1 / t), t).y for term, t, y in terms]
+            moves = [y - old for y, old in zip(new, duals, strict=True)]
+            turns = zip(ahead, new, moves, self._steps, strict=True)
+            count = 0 if sum(inner(a - y, move) / t for a, y, move, t in turns) > 0 else count + 1
+            duals, ahead = new, moves
+            for y, move in zip(duals, moves, strict=True):
+                move *= count / (count + 3)
+                move += y
+            del terms, turns
+            yield Snapshot(x, partial(self._pairs, duals))
+
+    def _pairs(self, duals: list[Array]) -> Pairs:
+        x, pull = self._minimiser(duals)
+        if self._base is not None:
+            yield self._base, Pair(x, -(pull + self._isotropic * x))
+        del pull
+        for term, step, y in zip(self._terms, self._steps, duals, strict=True):
+            if isinstance(term, Piece):
+                yield term, term.split(term.shifted(x, y, 1 / step), step)
 
 
 def isotropic_curvature(problem: Problem) -> float:
     """Return m if f is (m/2)‖x − c‖² plus a constant, and otherwise zero."""
-    diagonal = diagonal_hessian(problem)
-    if diagonal is None or diagonal.min() < (1 - 1e-11) * diagonal.max():
-        return 0.0
-    return float(diagonal.mean())
+    diagonal = strong_diagonal(problem)
+    return 0.0 if diagonal is None or diagonal.ndim else float(diagonal)
 
 
 def _strongest(split: Split) -> Piece | None:
     direct = (piece for piece in split.pieces if piece.K is None and piece.h._strong_convexity)
     return max(direct, key=lambda piece: piece.h._strong_convexity, default=None)
-
-
-def _strongly_convex_part(split: Split) -> tuple[float, Piece | None, Callable[[Array], Pair]]:
-    """Return s's modulus, its piece of g, and p ↦ argmin s(x) + ⟨p, x⟩ with that piece's y."""
-    problem = split.problem
-    if modulus := isotropic_curvature(problem):
-        home, slope = split.home, problem.f._at_zero(problem.zeros()).grad
-
-        def denoised(pull: Array) -> Pair:
-            v = (slope + pull) / -modulus
-            return Pair(v, v) if home is None else home.split(v, modulus)
-
-        return modulus, home, denoised
-    base = _strongest(split)
-    assert base is not None
-    step = _ENDLESS / base.h._strong_convexity
-    return base.h._strong_convexity, base, lambda pull: Pair(base.prox(pull * -step, step), -pull)
 
 
 class _Fit(Mapped):

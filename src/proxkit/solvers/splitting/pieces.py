@@ -1,13 +1,15 @@
 """A penalty taken apart into terms h(Kx), each with an exact prox."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from proxkit._core.arrays import Array, as_double, inner, norm
 from proxkit._core.lazy import lazy
-from proxkit._core.penalty import Penalty, Set
+from proxkit._core.penalty import Penalty
 from proxkit.certificates.problem import Problem
 from proxkit.operators._base import Operator
 from proxkit.operators._norm import gaussian
@@ -20,7 +22,14 @@ class Pair(NamedTuple):
     y: Array
 
 
-class Mapped:
+class Multiplier(NamedTuple):
+    """What a duality gap needs of a pair: y, and h*(y)."""
+
+    y: Array
+    cost: float
+
+
+class Mapped(ABC):
     """The linear map of one term. No K means the identity."""
 
     def __init__(self, K: Operator | None, problem: Problem) -> None:
@@ -45,8 +54,15 @@ class Mapped:
         y *= weight
         return Pair(z, y)
 
+    def shifted(self, x: Array, y: Array, factor: float) -> Array:
+        """Return Kx + factor·y in a new array."""
+        v = y * factor
+        v += self.forward(x)
+        return v
+
+    @abstractmethod
     def prox(self, v: Array, step: float) -> Array:
-        raise NotImplementedError
+        """Return the prox of the term's outer function."""
 
 
 class Piece(Mapped):
@@ -59,18 +75,19 @@ class Piece(Mapped):
     def prox(self, v: Array, step: float) -> Array:
         return np.asarray(self.h.prox(v, step))
 
-    def conjugate(self, pair: Pair) -> float:
-        """Return h*(y), from the equality in Fenchel's inequality."""
-        return inner(pair.y, pair.z) - (0.0 if isinstance(self.h, Set) else float(self.h(pair.z)))
+    def multiplier(self, pair: Pair) -> Multiplier:
+        """Find h*(y) from the equality in Fenchel's inequality, so that h needs no conjugate."""
+        value = 0.0 if self.h._indicator else float(self.h(pair.z))
+        return Multiplier(pair.y, inner(pair.y, pair.z) - value)
 
-    def _probes(self) -> list[Array]:
-        probe = self.forward(random_point(self._problem)) / self.size
-        return [factor * probe for factor in (1.0, 1e30, -1e30)]
+    def _probes(self) -> Iterator[Array]:
+        for factor in (1.0, 1e30, -1e30):
+            yield self.forward(factor * random_point(self._problem))
 
     @lazy
     def is_constrained(self) -> bool:
         """Whether h is infinite anywhere."""
-        return isinstance(self.h, Set) or any(self.h(v) == math.inf for v in self._probes())
+        return self.h._indicator or any(self.h(v) == math.inf for v in self._probes())
 
     @lazy
     def is_yielding(self) -> bool:
@@ -85,7 +102,7 @@ class Piece(Mapped):
     @lazy
     def infimum(self) -> float:
         """A number that h is never below."""
-        if isinstance(self.h, Set):
+        if self.h._indicator:
             return 0.0
         zero = self.forward(self._problem.zeros())
         if not self.prox(zero, 1.0).any():
@@ -127,11 +144,6 @@ class Split:
             if not piece.h.convex:
                 return f"splitting needs convex terms, and {piece.h!r} does not set convex = True"
         return None
-
-    def pull(self, pairs: list[Pair]) -> Array:
-        """Return Σ Kᵢᴴyᵢ."""
-        terms = (piece.backward(pair.y) for piece, pair in zip(self.pieces, pairs, strict=True))
-        return np.asarray(sum(terms))
 
     def variation(self, x: Array) -> float:
         """Return how much the terms that are finite at x rise from zero to there."""

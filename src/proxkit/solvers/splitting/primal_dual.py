@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from proxkit._core.arrays import Array, inner
+from proxkit._core.arrays import Array, inner, norm
 from proxkit._core.checks import check_number
 from proxkit._core.loss import lipschitz_of
 from proxkit._core.point import Point, blend
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
-from proxkit.solvers.splitting.base import Snapshot, SplittingSolver
-from proxkit.solvers.splitting.pieces import Pair, Split
-from proxkit.solvers.splitting.restarts import Scheme, Variables, restarted
+from proxkit.solvers.splitting.base import Pairs, Snapshot, SplittingSolver
+from proxkit.solvers.splitting.pieces import Split
+from proxkit.solvers.splitting.restarts import Scheme, State, distance, restarted
 
 
 class PrimalDual(SplittingSolver):
@@ -33,58 +34,93 @@ class PrimalDual(SplittingSolver):
         self.sigma = None if sigma is None else check_number(sigma, "sigma", above=0)
 
     def _snapshots(self, split: Split, x0: Array, stiffness: float) -> Iterator[Snapshot]:
-        scheme = _CondatVu(split, x0, stiffness, self.sigma or stiffness)
+        scheme = _CondatVu(split, stiffness, self.sigma or stiffness)
         duals = [np.zeros_like(piece.forward(x0)) for piece in scheme.dualised]
-        return restarted(scheme, Variables([x0], duals), adapts=self.sigma is None)
+        return restarted(scheme, [x0, *duals], adapts=self.sigma is None)
 
 
 class _CondatVu(Scheme):
-    """The state is x and each ‖Kᵢ‖·yᵢ."""
+    """The state is x and then each yᵢ."""
 
-    def __init__(self, split: Split, x0: Array, stiffness: float, weight: float) -> None:
-        self._split, self._f, self.weight = split, split.problem.f, weight
+    def __init__(self, split: Split, stiffness: float, weight: float) -> None:
+        self._home, self._f, self.weight = split.home, split.problem.f, weight
         self.dualised = [piece for piece in split.pieces if piece is not split.home]
         known = lipschitz_of(self._f) if self._f._quadratic and self._f.convex else None
         self._backtracks = known is None
         self._curvature = stiffness if known is None else known
-        self._point = self._f._at(x0)
+        self._last: Point | None = None
 
-    def restart(self, weight: float) -> None:
+    def distances(self, first: State, second: State) -> tuple[float, float]:
+        duals = zip(self.dualised, first[1:], second[1:], strict=True)
+        dual = math.hypot(*(piece.size * norm(a - b) for piece, a, b in duals))
+        return distance(first[:1], second[:1]), dual
+
+    def change(self, state: State, following: State) -> float:
+        primal, dual = self.distances(state, following)
+        return math.hypot(primal * self.weight, dual)
+
+    def reweighed(self, state: State, weight: float) -> State:
         self.weight = weight
         if self._backtracks:
             self._curvature /= 2  # f may have flattened since.
+        return state
 
-    def _primal_step(self, point: Point, slope: Array) -> tuple[Pair, float]:
-        """Return the new x with g₀'s subgradient, and how far the step may be over-relaxed."""
-        home, coupling = self._split.home, self.weight * len(self.dualised)
+    def _slack(self) -> tuple[float, float]:
+        """Return what 1/τ leaves for f's curvature, and 1/τ."""
+        coupling = self.weight * len(self.dualised)
+        slack = max(self._curvature, 0.02 * coupling) or self.weight
+        return slack, slack + coupling
+
+    def _slope(self, state: State) -> tuple[Point, Array]:
+        """Return f at x, and the Lagrangian's gradient."""
+        x, *duals = state
+        point = self._last if self._last is not None and self._last.x is x else self._f._at(x)
+        slope = point.grad
+        for piece, y in zip(self.dualised, duals, strict=True):
+            slope = slope + piece.backward(y)
+        return point, slope
+
+    def _primal_step(self, state: State) -> tuple[Array, float]:
+        """Return the new x, and how far the step may be over-relaxed."""
+        point, slope = self._slope(state)
+        require_gradient(point)
         for _ in range(MAX_SHRINKS):
-            slack = max(self._curvature, 0.02 * coupling) or self.weight
-            v = slope / -(slack + coupling)
-            v += point.x
-            pair = Pair(v, v) if home is None else home.split(v, slack + coupling)
+            slack, inverse_step = self._slack()
+            x = slope / -inverse_step
+            x += point.x
+            if self._home is not None:
+                x = self._home.prox(x, 1 / inverse_step)
             if not self._backtracks:
-                return pair, 0.96 * (2 - self._curvature / (2 * slack))
-            self._point, move = self._f._at(pair.z), pair.z - point.x
-            excess = self._point.excess(point, move)
+                return x, 0.96 * (2 - self._curvature / (2 * slack))
+            self._last, move = self._f._at(x), x - point.x
+            excess = self._last.excess(point, move)
             if math.isfinite(excess) and excess <= slack * inner(move, move) / 2:
-                return pair, 1.0
+                return x, 1.0
             self._curvature = 2 * slack
         raise no_descent()
 
-    def step(self, state: Variables) -> tuple[Variables, Snapshot]:
-        (x,), split = state.primal, self._split
-        point = self._point if self._point.x is x else self._f._at(x)
-        require_gradient(point)
-        slope = point.grad
-        for piece, y in zip(self.dualised, state.dual, strict=True):
-            slope = slope + piece.backward(y) / piece.size
-        at_home, relaxation = self._primal_step(point, slope)
-        new, pairs, duals = at_home.z, {split.home: at_home}, []
-        reflected = blend(x, new, 2.0)
-        for piece, y in zip(self.dualised, state.dual, strict=True):
-            v = y * (piece.size / self.weight)
-            v += piece.forward(reflected)
-            pairs[piece] = piece.split(v, self.weight / piece.size**2)
-            duals.append(blend(y, piece.size * pairs[piece].y, relaxation))
-        relaxed = new if relaxation == 1 else blend(x, new, relaxation)
-        return Variables([relaxed], duals), Snapshot(new, [pairs[p] for p in split.pieces])
+    def step(self, state: State) -> tuple[State, Snapshot]:
+        x, relaxation = self._primal_step(state)
+        duals = []
+        for piece, y in zip(self.dualised, state[1:], strict=True):
+            sigma = self.weight / piece.size**2
+            # y + relaxation·(σ(v − prox(v)) − y), in place.
+            v = piece.shifted(blend(state[0], x, 2.0), y, 1 / sigma)
+            v = np.subtract(v, piece.prox(v, 1 / sigma), out=v)
+            v *= relaxation * sigma
+            v += (1 - relaxation) * y
+            duals.append(v)
+        following = [x if relaxation == 1 else blend(state[0], x, relaxation), *duals]
+        return following, Snapshot(x, partial(self._pairs, following))
+
+    def _pairs(self, state: State) -> Pairs:
+        """Yield the pairs of one more step."""
+        x = state[0]
+        if self._home is not None:
+            inverse_step = self._slack()[1]
+            pair = self._home.split(x - self._slope(state)[1] / inverse_step, inverse_step)
+            yield self._home, pair
+            del pair
+        for piece, y in zip(self.dualised, state[1:], strict=True):
+            sigma = self.weight / piece.size**2
+            yield piece, piece.split(piece.shifted(x, y, 1 / sigma), sigma)

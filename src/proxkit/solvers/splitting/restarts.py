@@ -8,7 +8,9 @@ variables have still to go, which the distances of the last stretch estimate.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from itertools import count
+
+import numpy as np
 
 from proxkit._core.arrays import Array, norm
 from proxkit.solvers.splitting.base import Snapshot
@@ -18,27 +20,13 @@ _ENOUGH = 0.2
 _LONGEST_SHARE = 0.36
 _MAX_CHANGE = 10.0
 _RANGE = 1e10
+_MAX_AVERAGED = 200_000
+
+State = list[Array]
 
 
-class Variables(NamedTuple):
-    """A method's state, with primal arrays in x's units and dual ones in the gradient's."""
-
-    primal: list[Array]
-    dual: list[Array]
-
-    def distances(self, other: "Variables") -> tuple[float, float]:
-        primal, dual = (
-            math.hypot(*(norm(a - b) for a, b in zip(mine, theirs, strict=True)))
-            for mine, theirs in zip(self, other, strict=True)
-        )
-        return primal, dual
-
-    def times(self, factor: float) -> "Variables":
-        return Variables(*([factor * array for array in arrays] for arrays in self))
-
-    def add(self, other: "Variables") -> None:
-        for total, array in zip(self.primal + self.dual, other.primal + other.dual, strict=True):
-            total += array
+def distance(first: State, second: State) -> float:
+    return math.hypot(*(norm(a - b) for a, b in zip(first, second, strict=True)))
 
 
 class Scheme(ABC):
@@ -47,42 +35,57 @@ class Scheme(ABC):
     weight: float
 
     @abstractmethod
-    def step(self, state: Variables) -> tuple[Variables, Snapshot]:
+    def step(self, state: State) -> tuple[State, Snapshot]:
         """Return the next state, leaving this one as it is."""
 
-    def restart(self, weight: float) -> None:
-        self.weight = weight
+    @abstractmethod
+    def change(self, state: State, following: State) -> float:
+        """Return the length of a step, in the norm in which steps shrink."""
 
-    def change(self, state: Variables, following: Variables) -> float:
-        primal, dual = state.distances(following)
-        return math.hypot(primal * math.sqrt(self.weight), dual / math.sqrt(self.weight))
+    @abstractmethod
+    def distances(self, first: State, second: State) -> tuple[float, float]:
+        """Return the primal distance in x's units, and the dual one in the gradient's."""
+
+    @abstractmethod
+    def reweighed(self, state: State, weight: float) -> State:
+        """Adopt a new weight, and return the state as that weight expresses it."""
 
 
-def restarted(scheme: Scheme, state: Variables, adapts: bool) -> Iterator[Snapshot]:
+def restarted(scheme: Scheme, state: State, adapts: bool) -> Iterator[Snapshot]:
     """Run a scheme, and restart it once its steps have shrunk or a stretch has grown long."""
     first_weight, nit = scheme.weight, 0
+    # An average would double the memory of a large image, where it seldom wins.
+    averages = state[0].size <= _MAX_AVERAGED
     while True:
-        anchor, total, length, at_anchor = state, state.times(0.0), 0, 0.0
-        while True:
-            previous, (state, snapshot) = state, scheme.step(state)
+        anchor, total = state, [np.zeros_like(array) for array in state if averages]
+        for length in count(1):
+            following, snapshot = scheme.step(state)
+            if length == 1 or length % _PERIOD == 0:
+                change = scheme.change(state, following)
+            state, nit = following, nit + 1
             yield snapshot
-            nit, length = nit + 1, length + 1
-            total.add(state)
+            for running, array in zip(total, state, strict=False):
+                running += array
             if length == 1:
-                at_anchor = scheme.change(previous, state)
+                enough = _ENOUGH * change
             if length % _PERIOD:
                 continue
-            average = total.times(1 / length)
-            stepped = scheme.step(average)[0]
-            at_last, at_average = scheme.change(previous, state), scheme.change(average, stepped)
-            if min(at_last, at_average) <= _ENOUGH * at_anchor or length >= _LONGEST_SHARE * nit:
-                state = stepped if at_average < at_last else state
+            best = state
+            if averages:
+                average = [running / length for running in total]
+                stepped = scheme.step(average)[0]
+                if (at_average := scheme.change(average, stepped)) < change:
+                    best, change = stepped, at_average
+            if change <= enough or length >= _LONGEST_SHARE * nit:
                 break
-        primal, dual = anchor.distances(state)
-        factor = 1.0
+            del best
+        primal, dual = scheme.distances(anchor, best)
+        weight = scheme.weight
         if adapts and (primal or dual):
-            wanted = math.sqrt(dual / primal / scheme.weight) if primal else math.inf
-            factor = min(max(wanted, 1 / _MAX_CHANGE), _MAX_CHANGE)
-        scheme.restart(
-            min(max(scheme.weight * factor, first_weight / _RANGE), first_weight * _RANGE)
+            wanted = math.sqrt(dual / primal / weight) if primal else math.inf
+            weight *= min(max(wanted, 1 / _MAX_CHANGE), _MAX_CHANGE)
+        del anchor
+        state = scheme.reweighed(
+            best, min(max(weight, first_weight / _RANGE), first_weight * _RANGE)
         )
+        del best
