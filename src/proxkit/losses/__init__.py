@@ -3,6 +3,7 @@
 from proxkit.losses._huber import Huber
 from proxkit.losses._least_squares import LeastSquares
 from proxkit.losses._logistic import Logistic
+from proxkit.losses._moreau import MoreauEnvelope
 from proxkit.losses._multinomial import Multinomial
 from proxkit.losses._observed import ObservedEntries
 from proxkit.losses._poisson import Poisson
@@ -13,6 +14,7 @@ __all__ = [
     "Huber",
     "LeastSquares",
     "Logistic",
+    "MoreauEnvelope",
     "Multinomial",
     "ObservedEntries",
     "Poisson",
