@@ -20,7 +20,7 @@ TOH_YUN = [(100, 5666, 8.21e-3, 74), (200, 15665, 1.05e-2, 73), (500, 49471, 1.2
 MOST_ITERATIONS = 300
 # The weight and the optimum.
 RATINGS = {"movielens_small": (15.0, 39980.63), "jester5k": (300.0, 3786944.1)}
-DENSE_SECONDS = 60.0
+DENSE_SECONDS = 30.0
 
 Row = list[Any]
 Factors = tuple[np.ndarray, np.ndarray]

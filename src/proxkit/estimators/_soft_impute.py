@@ -172,7 +172,8 @@ class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rows, cols = np.asarray(rows, np.intp), np.asarray(cols, np.intp)
         rest = self.column_scales_[cols] * (self.row_offsets_[rows] + rest)
         estimates = self.column_offsets_[cols] + rest
-        return np.where(self._is_empty_row[rows], self._column_means[cols], estimates)[()]
+        answer: Array = np.where(self._is_empty_row[rows], self._column_means[cols], estimates)[()]
+        return answer
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "low_rank_")

@@ -61,11 +61,11 @@ class LowRankMatrix(Description):
 
     @classmethod
     def _zeros(cls, shape: tuple[int, ...], dtype: DTypeLike = float) -> "LowRankMatrix":
-        s = np.zeros(0, np.finfo(np.dtype(dtype)).dtype)
+        s = np.zeros(0, dtype).real
         return cls._from_svd(np.zeros((shape[0], 0), dtype), s, np.zeros((0, shape[1]), dtype))
 
     def _astype(self, dtype: DTypeLike) -> "LowRankMatrix":
-        s = self.s.astype(np.finfo(np.dtype(dtype)).dtype)
+        s = self.s.astype(dtype).real
         return self._from_svd(self.u.astype(dtype), s, self.vt.astype(dtype))
 
     @property

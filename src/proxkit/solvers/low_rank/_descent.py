@@ -36,7 +36,7 @@ class Descent:
         self._rng = np.random.default_rng(0)
         # A move that is spread evenly over the matrix has curvature `density`.
         self._step = 1 / x.entries.density
-        self._t, self._last_move = 1.0, 0.0
+        self._t, self._last_move, self._damping = 1.0, 0.0, 0.0
         self._level = self._top = target.weight
         if continuation:
             self._level = self._top = spectral_bound(
@@ -128,7 +128,8 @@ class Descent:
         return Factored(self.x, self._level).slope()
 
     def _newton_step(self) -> None:
-        self.x, self._t = Factored(self.x, self._level).step(), 1.0
+        self.x, self._damping = Factored(self.x, self._level).step(self._damping)
+        self._t = 1.0
 
     def _proximal_step(self, max_rank: int) -> float:
         """Take a FISTA step at the current level; return the norm of its gradient mapping."""

@@ -33,7 +33,7 @@ def refit(f: ObservedEntries, x: Any, *, tol: float = 1e-10, max_iter: int | Non
         start = LowRankMatrix._from_svd(start.u[:, :rank], start.s[:rank], start.vt[:rank])
     entries, steps = Entries.of(f), _MAX_STEPS if max_iter is None else max_iter
     with single_threaded_blas():
-        fit = Fit.of(entries, start)
+        fit, damping = Fit.of(entries, start), 0.0
         scale = math.sqrt(entries.squared_norm or 2 * fit.objective(0.0))
         asked = max(tol, ROUNDING) * scale
         for count in range(steps + 1):
@@ -41,7 +41,7 @@ def refit(f: ObservedEntries, x: Any, *, tol: float = 1e-10, max_iter: int | Non
             slope = model.slope()
             if slope <= asked or count == steps:
                 break
-            fit = model.step()
+            fit, damping = model.step(damping)
     if not slope <= asked:
         warn(
             f"The refit has not converged in {steps} steps: the gradient is "

@@ -37,7 +37,7 @@ def spectral_bound(
         return _root(np.linalg.eigvalsh(entries.lower_gram(values))[-1])
     image = entries.transpose_times(values, entries.times(values, known))
     corner = known.T @ image
-    edge = np.linalg.qr(image - known @ corner, mode="r")
+    edge = np.asarray(np.linalg.qr(image - known @ corner, mode="r"))
 
     def whole(c: float) -> float:
         blocks = np.block([[corner, edge.T], [edge, c * np.eye(rank)]])
