@@ -141,3 +141,20 @@ def test_label_codings_and_storage_agree(rng):
 def test_pitfall_bad_input_is_named(loss, b, options, message):
     with pytest.raises(ValueError, match=message):
         loss(np.eye(3), b, **options)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("free", [np.s_[0], np.s_[1:3, 1], np.s_[:]])
+def test_multinomial_has_a_gap_with_unpenalised_entries(free, intercept, rng):
+    A, b, w = rng.standard_normal((N, P)) + 0.5, targets(Multinomial, rng), some_weights(rng)
+    weight, x = np.ones((P, 3)), cp.Variable((P + 1, 3))
+    weight[free] = 0
+    z = np.column_stack([A, np.full(N, float(intercept))]) @ x
+    objective = w @ row_losses(Multinomial, z, b) + cp.sum(cp.multiply(weight, cp.abs(x[:P])))
+    best = cp.Problem(cp.Minimize(objective)).solve(solver="CLARABEL")
+    f, g = Multinomial(A, b, weights=w, intercept=intercept), pk.penalties.L1(weight)
+    result = pk.minimize(f, g)
+    assert result.fun == pytest.approx(best, rel=2e-6)
+    assert result.gap <= 1e-6 * result.fun
+    other = pk.certify(f, g, result.x + 0.02 * rng.standard_normal((P, 3)))
+    assert other.gap >= other.fun - best > 0

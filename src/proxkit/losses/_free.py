@@ -3,6 +3,7 @@
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array
+from proxkit.losses._free_coupled import balance_coupled
 from proxkit.losses._rows import Rows
 from proxkit.operators._base import Operator
 from proxkit.operators._matrix import Matrix
@@ -21,11 +22,18 @@ class FreeColumns:
 
     def balance(self, slope: Array, prediction: Array, free: Array) -> Array | None:
         """Return u after a Newton step on the free coordinates, or None if out of reach."""
-        if not isinstance(self._A, Matrix) or not self._rows.diagonal:
+        if not isinstance(self._A, Matrix):
             return None
         n, count = len(slope), int(np.max(free.sum(axis=0)))
+        if not self._rows.diagonal:
+            count = int(free.sum()) + free.shape[1]
         if n * count > _MAX_ENTRIES or n * count * min(n, count) > _MAX_WORK:
             return None
+        if not self._rows.diagonal:
+            if count**3 > _MAX_WORK:
+                return None
+            bases = [self._basis(mask, np.ones(n)) for mask in free.T]
+            return balance_coupled(self._rows, slope, prediction, bases)
         roots = np.sqrt(self._rows.curvature(prediction)).reshape(n, -1)
         slopes, masks = slope.reshape(n, -1), free.reshape(len(free), -1)
         if not self._rows.quadratic:
