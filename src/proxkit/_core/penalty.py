@@ -283,9 +283,9 @@ class ScaledPenalty(Penalty):
             return []
         return [(s, self.factor * value) for s, value in self.g._dual_candidates(u / self.factor)]
 
-    def _on_orthant(self) -> Penalty | None:
-        positive = self.g._on_orthant()
-        return None if positive is None else positive._scaled(self.factor)
+    def _merged(self, other: Penalty) -> Penalty | None:
+        constrained = merged_pair(self.g, other) if isinstance(other, Set) else None
+        return None if constrained is None else constrained._scaled(self.factor)
 
     def _slope_range(self) -> tuple[float | Array, float | Array] | None:
         slopes = self.g._slope_range() if self.factor else None

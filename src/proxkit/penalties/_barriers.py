@@ -277,6 +277,7 @@ class LogBarrier(_Restricted):
         if (central := np.abs(x) < d / 2).any():
             for _ in range(2):
                 below, above = (np.where(central, gap, width) for gap in (x - lower, upper - x))
-                surplus = curvature * x - target + (b / above - a / below)
+                slope = ((a + b) * x - (b * lower + a * upper)) / (above * below)
+                surplus = curvature * x - target + slope
                 x = np.where(central, x - surplus / (curvature + a / below**2 + b / above**2), x)
         return x

@@ -1,20 +1,15 @@
-"""The bases of the library's penalties and norms, and the ball that follows from a norm's prox."""
+"""The bases of the library's penalties and norms."""
 
 import math
 from abc import abstractmethod
-from typing import TYPE_CHECKING
 
-import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, as_double, inner, norm
 from proxkit._core.checks import check_number
 from proxkit._core.penalty import Penalty, Set, membership_slack
-from proxkit.sets._base import CheckedTerm, NormBall, in_double
-
-if TYPE_CHECKING:
-    from proxkit.penalties._tv import TV
+from proxkit.penalties._ball import ProxBall
+from proxkit.sets._base import CheckedTerm, in_double
 
 
 class CheckedPenalty(CheckedTerm, Penalty):
@@ -61,80 +56,7 @@ class Norm(CheckedPenalty):
 
     def ball(self, radius: float) -> Set:
         """Return the set {x : g(x) ≤ radius}."""
-        return ProxBall(self, radius)
-
-
-class ProxBall(NormBall):
-    """{x : g(x) ≤ radius}. The projection is g's prox at the step that reaches the boundary."""
-
-    def __init__(self, g: "Norm | TV", radius: float) -> None:
-        super().__init__(radius)
-        self.g = g
-        self._bounded, self._iterative = g._definite, g._iterative
-        self._sign_invariant = g._sign_invariant
-
-    def __repr__(self) -> str:
-        return f"{self.g!r}.ball({self.radius:g})"
-
-    def _checked(self, x: ArrayLike, name: str) -> Array:
-        return self.g._checked(x, name)
-
-    def _gauge(self, x: Array) -> float:
-        return self.g._value(x)
-
-    def contains(self, x: ArrayLike) -> bool:
-        """Say whether x is in the ball, to within the rounding of its dtype."""
-        if super().contains(x):
-            return True
-        # The value of a seminorm can be far smaller than the entries whose rounding it feels.
-        x = self._checked(x, "x")
-        wide = as_double(x)
-        signs = np.random.default_rng(0).choice([0.0, 2.0], x.shape)
-        noise = 2 * np.finfo(x.dtype).eps * self._gauge(np.abs(wide) * signs)
-        return self._gauge(wide) <= self.radius + noise < math.inf
-
-    def _project(self, v: Array) -> Array:
-        inside = self.g._prox(v, 0.0)
-        value = self._gauge(inside)
-        if value <= self.radius:
-            return inside
-        low, high = 0.0, norm(inside) * (norm(inside) / value)
-        for _ in range(64):
-            floor = self.g._prox(v, high)
-            if self._gauge(floor) <= self.radius:
-                break
-            low, high = high, 4 * high
-        if not self.radius:
-            return floor
-        step = scipy.optimize.brentq(
-            lambda t: self._gauge(self.g._prox(v, t)) - self.radius,
-            low,
-            high,
-            xtol=(1e-8 if self._iterative else EPS) * high,
-            disp=False,
-        )
-        x = self.g._prox(v, step)
-        # The step is known only to rounding; convexity says how far to move to be inside.
-        above, below = self._gauge(x) - self.radius, self.radius - self._gauge(floor)
-        return x if above <= 0 else floor + (x - floor) * (below / (above + below))
-
-    def _atom(self, u: Array) -> Array:
-        # At a step t below the dual norm, p = prox(u, t) is not zero and ⟨u, p⟩ ≥ t·g(p).
-        dual = self.g.dual_norm(u)
-        if math.isinf(dual):
-            raise ValueError(f"{self!r} is unbounded along this direction")
-        atom = self.g._prox(u, dual * (1 - 1e-11))
-        return atom / (self._gauge(atom) or math.inf)
-
-    def _support(self, u: Array) -> float:
-        dual = self.g.dual_norm(u)
-        return dual if math.isinf(dual) else self.radius * dual
-
-    def _offers(self, method: str) -> bool:
-        return self.g._offers("dual_norm") if method == "conjugate" else super()._offers(method)
-
-    def _free(self, x: Array) -> Array | None:
-        return self.g._free(x)
+        return ProxBall(self, radius, self._definite)
 
 
 def dual_norm_from_prox(g: Norm, u: Array) -> float:

@@ -163,7 +163,9 @@ class Composed(Penalty):
         return super()._offers(method)
 
     def _pieces(self, shape: Shape) -> Pieces:
-        if self._offers("prox") and not self._iterative:
+        # Kept whole, a penalty behind a frame that is not square would have no conjugate.
+        whole = self._offers("prox") and (self._frame.invertible or self._indicator)
+        if whole and not self._iterative:
             return [(self, None)]
         image = self.K.output_shape + shape[len(self.K.input_shape) :]
         pieces = self.g._pieces(image)

@@ -15,10 +15,12 @@ from proxkit._core.checks import (
 )
 from proxkit._core.penalty import Penalty, Set, membership_slack
 from proxkit._core.sparsity import Sparsity
+from proxkit.penalties._ball import ProxBall
 from proxkit.penalties._entrywise import in_box
 from proxkit.penalties._ridge import with_ridge
 from proxkit.sets._box import NonNegative
 from proxkit.sets._l1 import L1Ball
+from proxkit.sets._lp import L2Ball
 from proxkit.sets._shrink import (
     Weight,
     largest_ratio,
@@ -201,6 +203,12 @@ class ElasticNet(_Elastic):
         self.positive = bool(positive)
         super().__init__(self.l1, self.l2, positive)
 
+    def ball(self, radius: float) -> Set:
+        """Return the set {x : g(x) ≤ radius}."""
+        if not self._has_l2:
+            return L1Ball(radius, weights=self.l1, positive=self.positive)
+        return ProxBall(self, radius, bounded=False)
+
     def _scaled(self, factor: float) -> Penalty:
         return ElasticNet(times(factor, self.l1), factor * self.l2, positive=self.positive)
 
@@ -217,6 +225,12 @@ class SquaredL2(_Elastic):
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = check_weight(weight, "weight")
         super().__init__(0.0, self.weight, False)
+
+    def ball(self, radius: float) -> Set:
+        """Return the set {x : g(x) ≤ radius}."""
+        if isinstance(self.weight, float) and self.weight:
+            return L2Ball(math.sqrt(2 * check_number(radius, "radius", at_least=0) / self.weight))
+        return ProxBall(self, radius, bounded=False)
 
     def _scaled(self, factor: float) -> Penalty:
         return SquaredL2(factor * self.weight)

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape
 from proxkit._core.checks import as_floating, check_number
-from proxkit._core.penalty import Penalty
+from proxkit._core.penalty import Penalty, Set
+from proxkit.penalties._ball import ProxBall
 
 
 def _check_block(block: Any, number: int) -> tuple[Any, Penalty]:
@@ -78,8 +79,8 @@ class Separable(Penalty):
         if counts.max() > 1:
             where = ", ".join(map(str, np.argwhere(counts > 1)[0]))
             raise ValueError(f"blocks overlap at index {where}; add the penalties instead")
-        last = self._last = counts == 0
-        return last
+        self._last = left_out = np.asarray(counts == 0)
+        return left_out
 
     def _checked(self, x: ArrayLike, name: str) -> Array:
         x = as_floating(x, name)
@@ -117,7 +118,15 @@ class Separable(Penalty):
         largest = max(g.dual_norm(part) for g, part in self._parts(u))
         return math.inf if self._pulls_free(u) else largest
 
+    def ball(self, radius: float) -> Set:
+        """Return the set {x : g(x) ≤ radius}, when every block is a norm."""
+        if not self._offers("ball"):
+            self._lacks("ball")
+        return ProxBall(self, radius, bounded=False)
+
     def _offers(self, method: str) -> bool:
+        if method == "ball":
+            return self._offers("prox") and self._offers("dual_norm")
         return super()._offers(method) and all(g._offers(method) for _, g in self.blocks)
 
     def _scaled(self, factor: float) -> Penalty:

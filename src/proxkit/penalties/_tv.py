@@ -12,7 +12,8 @@ from proxkit._core.compile import vector_kernel
 from proxkit._core.inexact import current_ledger, report_miss
 from proxkit._core.penalty import Penalty, Pieces, Set
 from proxkit.operators import Gradient
-from proxkit.penalties._base import CheckedPenalty, ProxBall
+from proxkit.penalties._ball import ProxBall
+from proxkit.penalties._base import CheckedPenalty
 from proxkit.penalties._elastic import L1
 from proxkit.penalties._group import L21
 from proxkit.penalties._tv1d import TV1D
@@ -100,7 +101,6 @@ class TV(CheckedPenalty):
     """
 
     _iterative = True
-    _definite = False
 
     def __init__(
         self,
@@ -203,7 +203,7 @@ class TV(CheckedPenalty):
 
     def ball(self, radius: float) -> Set:
         """Return the set {x : g(x) ≤ radius}, whose projection takes several proxes."""
-        return ProxBall(self, radius)
+        return ProxBall(self, radius, bounded=False)
 
     def _pieces(self, shape: Shape) -> Pieces:
         if not (axes := self._axes(shape)):

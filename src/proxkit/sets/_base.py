@@ -95,7 +95,7 @@ class NormBall(CheckedSet):
     def lmo(self, direction: ArrayLike) -> Array:
         """Return argmin ⟨direction, x⟩ over the ball."""
         if not self._bounded:
-            raise NotImplementedError(f"{self!r} is unbounded, so it does not offer lmo()")
+            self._lacks("lmo")
         direction = self._checked(direction, "direction")
         return in_double(lambda d: self.radius * self._atom(-d), direction)
 

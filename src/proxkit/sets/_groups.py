@@ -133,7 +133,7 @@ def check_axis(axis: Any) -> int | None:
 
 def are_index_lists(groups: Any) -> bool:
     """Say whether `groups` is a list of lists, and not a size or labels."""
-    kinds = list | tuple | range | set | np.ndarray
+    kinds = (list, tuple, range, set, np.ndarray)
     return isinstance(groups, list | tuple) and any(isinstance(group, kinds) for group in groups)
 
 
@@ -220,7 +220,8 @@ class Groups:
         size = math.prod(shape)
         if self._indices is not None:
             check_indices(self._indices, shape)
-            labels, padded = np.full(size, self._count), len(self._indices) < size
+            labels: Array = np.full(size, self._count)
+            padded = len(self._indices) < size
             labels[self._indices] = self._labels
             return Labelled(labels.reshape(shape), self._count + padded, padded)
         if self._labels.shape == (size,):

@@ -13,6 +13,9 @@ from proxkit._core.inexact import current_ledger, report_miss
 from proxkit._core.penalty import Penalty, Pieces, membership_slack
 from proxkit.sets._base import CheckedSet
 
+_STRIDE = 4.0
+_LOOSE = 1e-6
+
 
 def check_sets(sets: Sequence[Any]) -> Shape | None:
     """Refuse anything but sets with projections, and return the shape that they fix."""
@@ -95,19 +98,41 @@ class Intersection(CheckedSet):
 
     def _project(self, v: Array) -> Array:
         ledger = current_ledger()
-        tol = max(self.tol if ledger is None else min(self.tol, 1e-3 * ledger.tol), 16 * EPS)
-        x, settled = self._dykstra(v, tol)
-        if settled and 64 * EPS * norm(v) > tol * norm(x) > 0:
-            # The corrections were as large as v, and left their rounding in x.
-            zero = np.zeros_like(x)
-            if norm(x) <= max(tol, 256 * EPS) * norm(v) and self.contains(zero):
+        tol = self.tol if ledger is None else min(self.tol, 1e-3 * ledger.tol)
+        x, corrections, zero = v, self._approach(v), np.zeros_like(v)
+        # The tolerance is relative to the start, so a much smaller x needs another pass.
+        for _ in range(16):
+            start, (x, _, settled) = x, self._dykstra(x, corrections, tol)
+            if not settled or norm(start) <= 2 * norm(x):
+                break
+            if norm(x) <= 256 * EPS * norm(v) and self.contains(zero):
                 return zero
-            x, _ = self._dykstra(x, tol)
+            corrections = np.zeros_like(corrections)
         return x
 
-    def _dykstra(self, v: Array, tol: float) -> tuple[Array, bool]:
+    def _approach(self, v: Array) -> Array:
+        """Return the first corrections, which are zero unless v is far from the sets.
+
+        From afar Dykstra's method crawls, so it projects points ever closer to v instead, and
+        scales the corrections from each to the next.
+        """
+        corrections = np.zeros((len(self.sets), *v.shape), v.dtype)
+        x = cycle(self.sets, v)[0]
+        reach = _STRIDE * max(norm(x), *distances(self.sets, x))
+        while self.convex and 0 < _STRIDE * reach < norm(v - x):
+            nearer = x + (v - x) * (reach / norm(v - x))
+            loose = _LOOSE * max(norm(x) / reach, 1e-8)
+            x, corrections, settled = self._dykstra(nearer, corrections, loose)
+            if not settled:
+                break
+            reach *= _STRIDE
+            growth = _STRIDE if _STRIDE * reach < norm(v - x) else _STRIDE * norm(v - x) / reach
+            corrections = growth * corrections
+        return corrections
+
+    def _dykstra(self, v: Array, corrections: Array, tol: float) -> tuple[Array, Array, bool]:
         """Ascend the dual one correction at a time, with momentum that restarts."""
-        corrections = ahead = np.zeros((len(self.sets), *v.shape), v.dtype)
+        ahead, tol = corrections, max(tol, 16 * EPS)
         probe, age, least = v, 0, math.inf
         for nit in range(self.max_iter):
             x, updated = v - ahead.sum(axis=0), []
@@ -120,12 +145,13 @@ class Intersection(CheckedSet):
             corrections, previous = np.array(updated), corrections
             # Only the corrections tell convergence: x itself can rest for many cycles.
             change = norm(corrections - ahead)
-            if change <= max(tol * norm(x), 16 * EPS * norm(v)):
-                return x, True
+            size = max(norm(x), min(norm(v), 1e8 * norm(x)))
+            if change <= max(tol * size, 16 * EPS * norm(v)):
+                return x, corrections, True
             if self.convex and nit % 8 == 7:
                 probe, start = cycle(self.sets, probe)[0], probe
                 if self._found_disjoint(start, probe):
-                    return x, False
+                    return x, corrections, False
             least = min(least, change)
             uphill = inner(corrections - ahead, corrections - previous) < 0
             age = 0 if uphill or change > 2 * least or not self.convex else age + 1
@@ -135,7 +161,7 @@ class Intersection(CheckedSet):
             f"Dykstra's method reached max_iter={self.max_iter} with the projections {change:.3g} "
             "apart. The sets may not meet, or only touch; otherwise raise max_iter or tol."
         )
-        return x, False
+        return x, corrections, False
 
     def _found_disjoint(self, start: Array, end: Array) -> bool:
         if norm(end - start) > 1e-3 * (norm(end) + EPS):

@@ -11,13 +11,12 @@ from proxkit._core.checks import check_broadcast, check_number, check_weight
 from proxkit._core.penalty import Penalty, membership_slack
 from proxkit.sets._base import CheckedSet, NormBall, in_double
 from proxkit.sets._groups import Axis, Groups, Slices, check_axis
+from proxkit.sets._long import long_excess
 from proxkit.sets._shrink import (
     COMPILED_SIZE,
     Weight,
     excess,
     largest_ratio,
-    long_excess,
-    modulus_sum,
     ratios,
     weighted_sum,
     with_sizes,
@@ -118,12 +117,8 @@ class L1Ball(NormBall):
         plain = self.axis is None and not self.positive and isinstance(self.weights, float)
         large = v.size >= COMPILED_SIZE and v.dtype.kind == "f"
         if plain and large and 0 < self.weights < math.inf and self.radius:
-            flat, total = v.ravel(), float(self.radius / self.weights)
-            if modulus_sum(flat) <= total:
-                return v
-            out = np.empty(v.size)
-            long_excess(flat, total, True, out)
-            return out.reshape(v.shape)
+            total = float(self.radius / self.weights)
+            return long_excess(v.ravel(), total, moduli=True).reshape(v.shape)
         slices, sizes, weights = self._rows(v)
         kept = slices.from_rows(within_l1(sizes, self.radius, weights))
         return kept if self.positive else with_sizes(v, kept)

@@ -61,7 +61,8 @@ class _OneEquation(_Flat):
         length = norm(self.a)
         if not length and self._excludes_zero():
             raise ValueError(f"the set is empty: a is zero, and b is {self.b:g}")
-        self._unit, self._level = (self.a / length, self.b / length) if length else (self.a, 0.0)
+        self._unit: Array = self.a / (length or 1.0)
+        self._level = self.b / length if length else 0.0
         self._anchor, self._shape = self._level * self._unit, self.a.shape
 
     def _excludes_zero(self) -> bool:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from proxkit._core.arrays import Array, read_only
-from proxkit._core.compile import kernel, vector_kernel
+from proxkit._core.compile import vector_kernel
+from proxkit.sets._long import long_excess, sorted_level
 
 Weight = float | Array
 
@@ -80,22 +81,15 @@ def excess(rows: Array, total: float, masses: Array | None = None) -> Array:
     if not total:
         return np.zeros(rows.shape)
     if masses is None and rows.shape[1] >= COMPILED_SIZE:
-        kept = np.empty(rows.shape)
-        for row, out in zip(rows, kept, strict=True):
-            long_excess(np.ascontiguousarray(row), total, False, out)
-        return kept
+        parts = [long_excess(row, total, moduli=False) for row in rows]
+        return np.array(parts) if len(parts) > 1 else parts[0][None]
     if masses is None and rows.shape[1] <= _SORTED_SIZE:
         depths = rows - rows.max(axis=1, keepdims=True)
-        kept = np.maximum(depths - _sorted_level(depths, total), 0)
+        kept = np.maximum(depths - sorted_level(depths, total), 0)
     else:
         kept = _newton_excess(rows, total, np.ones(rows.shape) if masses is None else masses)
     reached = (kept if masses is None else masses * kept).sum(axis=1, keepdims=True)
     return np.asarray(kept * (total / np.where(reached > 0, reached, total)))
-
-
-def _sorted_level(rows: Array, total: float) -> Array:
-    sums = np.cumsum(np.sort(rows, axis=1)[:, ::-1], axis=1)
-    return np.asarray(((sums - total) / np.arange(1, rows.shape[1] + 1)).max(axis=1, keepdims=True))
 
 
 def _newton_excess(rows: Array, total: float, masses: Array) -> Array:
@@ -114,51 +108,6 @@ def _newton_excess(rows: Array, total: float, masses: Array) -> Array:
             break
         active = remaining
     return np.where(active, np.maximum(heights, 0), 0)
-
-
-@vector_kernel
-def _above(v: Array, moduli: bool, top: float, level: float) -> tuple[float, float]:
-    total, count = 0.0, 0.0
-    for i in range(len(v)):
-        depth = (abs(v[i]) if moduli else v[i]) - top
-        total += depth if depth > level else 0.0
-        count += 1.0 if depth > level else 0.0
-    return total, count
-
-
-@kernel
-def _cut(v: Array, moduli: bool, top: float, level: float, out: Array) -> None:
-    for i in range(len(v)):
-        height = ((abs(v[i]) if moduli else v[i]) - top) - level
-        height = height if height > 0 else 0.0
-        out[i] = 0.0 - height if moduli and v[i] < 0 else height
-
-
-def modulus_sum(v: Array) -> float:
-    """Return Σ|vᵢ| for a long contiguous vector, with no copy."""
-    return _above(read_only(v), True, 0.0, 0.0)[0]
-
-
-def long_excess(v: Array, total: float, moduli: bool, out: Array) -> None:
-    """Write `excess` of one long contiguous row, or of its moduli with v's signs, into `out`.
-
-    Newton's method starts from the level of a sample, and takes a few passes with no copy.
-    """
-    v = read_only(v)
-    top = float(max(v.max(), -v.min()) if moduli else v.max())
-    sample = v[:: len(v) // _SORTED_SIZE | 1]
-    depths = (np.abs(sample) if moduli else sample) - top
-    guess = float(_sorted_level(depths[None], total * len(sample) / len(v))[0, 0])
-    level, previous = min(max(guess, -total), -total / len(v)), np.inf
-    for step in range(_MAX_STEPS):
-        depth, count = _above(v, moduli, top, level)
-        if count == previous or not count or (step > 1 and count > previous):
-            break
-        level, previous = max((depth - total) / count, -total), count
-    _cut(v, moduli, top, level, out)
-    # The rounding of the level is repeated in every entry that is kept.
-    if count * -level > 100 * total:
-        out *= total / np.abs(out).sum()
 
 
 def within_l1(sizes: Array, radius: float, weights: Weight) -> Array:
