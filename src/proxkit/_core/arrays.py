@@ -19,12 +19,12 @@ def double_dtype(dtype: DTypeLike) -> np.dtype[Any]:
 
 def as_double(x: Array) -> Array:
     """Return `x` in double precision, copying only if it is not already."""
-    return x.astype(double_dtype(x.dtype), copy=False)
+    return x if x.dtype.char in "dD" else x.astype(double_dtype(x.dtype))
 
 
-def epsilon(dtype: DTypeLike) -> float:
+def epsilon(dtype: np.dtype[Any]) -> float:
     """Return the spacing of a real or complex floating-point type at one."""
-    return float(np.finfo(np.dtype(dtype)).eps)
+    return float(np.finfo(dtype).eps)
 
 
 def inner(x: Array, y: Array) -> float:

@@ -28,7 +28,7 @@ class Description:
         object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        shown = []
+        shown: list[str] = []
         for name, parameter in inspect.signature(type(self)).parameters.items():
             if not hasattr(self, name):
                 continue

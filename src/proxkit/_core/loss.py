@@ -86,6 +86,10 @@ class Loss(Term, ABC):
         """Evaluate at x = 0, where many losses need no product."""
         return self._at(zero)
 
+    def _unhurried(self) -> "Loss":
+        """Return the loss with the tightest certificates, where those take more work."""
+        return self
+
 
 def lipschitz_of(f: Loss) -> float | None:
     """Read `f.lipschitz`, which a user's loss may have written as a method."""
@@ -160,7 +164,7 @@ class LossSum(PointwiseLoss):
         return " + ".join(repr(f) if c == 1 else f"{c:g} * {f!r}" for c, f in self.terms)
 
     @lazy
-    def lipschitz(self) -> float | None:  # type: ignore[override]
+    def lipschitz(self) -> float | None:
         constants = [lipschitz_of(f) for _, f in self.terms]
         return None if None in constants else float(self._total(constants))
 
@@ -180,6 +184,9 @@ class LossSum(PointwiseLoss):
 
     def _summands(self) -> tuple[tuple[float, Loss], ...]:
         return self.terms
+
+    def _unhurried(self) -> Loss:
+        return LossSum(tuple((c, f._unhurried()) for c, f in self.terms))
 
     def _total(self, values: Iterable[Any]) -> Any:
         return sum(c * value for (c, _), value in zip(self.terms, values, strict=True))
@@ -210,6 +217,10 @@ class _SumPoint(Point):
     def toward(self, other: Point, weight: float) -> Point:
         parts = [mine.toward(theirs, weight) for mine, theirs in self._paired(other)]
         return _SumPoint(self.loss, blend(self.x, other.x, weight), parts)
+
+    def foresee(self, other: Point, weight: float) -> None:
+        for mine, theirs in self._paired(other):
+            mine.foresee(theirs, weight)
 
     def excess(self, base: Point, move: Array) -> float:
         pairs = self._paired(base)

@@ -50,6 +50,9 @@ class Point:
         """Return the point x + weight·(other.x − x), reusing products where the loss can."""
         return self.loss._at(blend(self.x, other.x, weight))
 
+    def foresee(self, other: "Point", weight: float) -> None:
+        """Hint, before any use, that `toward(other, weight)` will be asked for too."""
+
     def excess(self, base: "Point", move: Array) -> float:
         """Return f(x) − f(base) − ⟨∇f(base), move⟩, where move = x − base.x."""
         excess = self.value - base.value - inner(base.grad, move)

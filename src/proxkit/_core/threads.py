@@ -8,12 +8,16 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 import threadpoolctl
 
 T = TypeVar("T")
 
 # Waking a thread costs about as much as this many simple operations.
-_WORK_PER_THREAD = 300_000
+_WORK_PER_THREAD = 600_000
+
+
+_this_thread = threading.local()
 
 
 def thread_count() -> int:
@@ -44,11 +48,21 @@ def in_parallel(task: Callable[[int, int], T], size: int, work: float) -> list[T
     parts = min(size, int(work // _WORK_PER_THREAD))
     if parts > 1:
         parts = min(parts, thread_count())
-    if parts <= 1 or threading.current_thread().name.startswith("proxkit"):
+    if parts <= 1 or getattr(_this_thread, "is_busy", False):
         return [task(0, size)]
-    edges = [size * part // parts for part in range(parts + 1)]
-    others = [_pool().submit(task, edges[part], edges[part + 1]) for part in range(1, parts)]
-    return [task(0, edges[1]), *(future.result() for future in others)]
+    errors = np.geterr()
+
+    def run(part: int) -> T:
+        # A task that asks for threads again gets none: the pool would wait for itself.
+        _this_thread.is_busy = True
+        try:
+            with np.errstate(**errors):
+                return task(size * part // parts, size * (part + 1) // parts)
+        finally:
+            _this_thread.is_busy = False
+
+    others = [_pool().submit(run, part) for part in range(1, parts)]
+    return [run(0), *(future.result() for future in others)]
 
 
 @cache

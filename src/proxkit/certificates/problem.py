@@ -37,7 +37,7 @@ class Problem:
     def with_penalty(self, g: Penalty) -> "Problem":
         """Return the problem with another g, sharing what was computed from f."""
         other = replace(self, g=g)
-        shared = ("_value_at_zero", "_slope_at_zero")
+        shared = ("value_at_zero", "_slope_at_zero")
         other.__dict__.update({key: self.__dict__[key] for key in shared if key in self.__dict__})
         return other
 
@@ -71,9 +71,13 @@ class Problem:
         return max(local, EPS * self._slope_at_one)
 
     @lazy
-    def _value_at_zero(self) -> float:
+    def value_at_zero(self) -> float:
         with np.errstate(all="ignore"):
-            return _size_or_zero(self.f._at_zero(self.zeros()).value)
+            return self.f._at_zero(self.zeros()).value
+
+    @property
+    def _value_at_zero(self) -> float:
+        return _size_or_zero(self.value_at_zero)
 
     @lazy
     def _slope_at_zero(self) -> float:

@@ -39,6 +39,7 @@ def certify(f: Loss | None, g: Penalty | None, x: Any) -> Certificate:
     if x is None:
         raise ValueError("x must be a point, but is None")
     problem = make_problem(f, g, x, name="x")
+    problem = replace(problem, f=problem.f._unhurried())
     solver = choose("auto", problem)
     with np.errstate(all="ignore"):
         start = solver._start(problem, x, "x")

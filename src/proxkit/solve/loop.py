@@ -11,6 +11,7 @@ import numpy as np
 
 from proxkit._core.arrays import EPS
 from proxkit._core.checks import check_integer, check_number
+from proxkit._core.inexact import Ledger, keeping_ledger
 from proxkit._core.progress import progress_bar
 from proxkit._core.result import History, Result, State, Status
 from proxkit.certificates.certificate import Certificate
@@ -83,19 +84,20 @@ def describe(status: Status, cause: str, certificate: Certificate, tol: float) -
     asked = f"{certificate._threshold(tol):.3g} (tol={tol:g})"
     if status is Status.CONVERGED:
         return f"Converged: {figures}, within {asked}."
-    return (
-        f"Not converged, as {cause}: {figures}, against {asked}. {_ADVICE.get(status, '')}".strip()
-    )
+    advice = _ADVICE.get(status, "")
+    if status is Status.STALLED and certificate._passes(tol):
+        return f"Not converged, as {cause}: {figures}, and tol={tol:g} was asked. {advice}"
+    return f"Not converged, as {cause}: {figures}, against {asked}. {advice}".strip()
 
 
 class _Monitor:
     """Checks iterates, keeps the best one, and notices when nothing improves any more."""
 
-    def __init__(self, controls: Controls, tol: float, patience: int) -> None:
+    def __init__(self, controls: Controls, ledger: Ledger, patience: int) -> None:
         self.history = History()
         self.best: Iterate | None = None
         self.due = 0
-        self._controls, self._tol, self._patience = controls, tol, patience
+        self._controls, self._ledger, self._patience = controls, ledger, patience
         self._records = [math.inf] * 3
         self._idle = 0
 
@@ -104,11 +106,14 @@ class _Monitor:
         # Often at first, since easy problems end early; then rarely enough to cost little.
         self.due = nit + min(max(1, nit // 4), 20)
         self._record(iterate, nit)
-        if certificate._passes(self._tol):
+        ledger = self._ledger
+        if certificate._passes(ledger.tol) and not (ledger.missed or ledger.infeasible):
             self.best = iterate
             return Status.CONVERGED, ""
         if self.best is None or self._beats(certificate, self.best.certificate):
             self.best = iterate
+        if ledger.infeasible:
+            return Status.INFEASIBLE, ledger.infeasible
         if math.isnan(certificate.fun) or certificate.fun < -1e300:
             return Status.DIVERGED, f"the objective became {certificate.fun:.3g}"
         if self._idle > max(self._patience, len(self.history) // 3):
@@ -142,7 +147,6 @@ class _Monitor:
 def run(solver: Solver, iterates: Iterates, tol: float, controls: Controls) -> Outcome:
     """Draw iterates until the certificate passes or a limit is reached."""
     max_iter = solver._max_iter if controls.max_iter is None else controls.max_iter
-    monitor = _Monitor(controls, tol, solver._patience)
     user_errors = np.geterr()
     ending: tuple[Status, str] | None = None
     # Trial steps may overflow; the step rules and the checks deal with what comes of it.
@@ -150,7 +154,9 @@ def run(solver: Solver, iterates: Iterates, tol: float, controls: Controls) -> O
         closing(iterates),
         progress_bar(controls.progress, solver.name, controls.max_iter) as bar,
         np.errstate(all="ignore"),
+        keeping_ledger(tol) as ledger,
     ):
+        monitor = _Monitor(controls, ledger, solver._patience)
         nit, iterate = 0, next(iterates)
         while True:
             wanted = iterate.worth_checking
@@ -171,6 +177,7 @@ def run(solver: Solver, iterates: Iterates, tol: float, controls: Controls) -> O
                 ending = Status.MAX_TIME, f"max_time={controls.max_time:g} s was reached"
             if ending is not None:
                 break
+            ledger.missed = False
             try:
                 iterate = next(iterates)
             except Breakdown as breakdown:
@@ -182,4 +189,7 @@ def run(solver: Solver, iterates: Iterates, tol: float, controls: Controls) -> O
         if last_word and last_word[0] is Status.CONVERGED and ending[0] is not Status.STOPPED:
             ending = last_word
     assert monitor.best is not None
-    return Outcome(monitor.best, *ending, nit, monitor.history)
+    status, cause = ending
+    if ledger.missed and status is not Status.CONVERGED:
+        cause += ", and the iterative prox did not reach its tolerance"
+    return Outcome(monitor.best, status, cause, nit, monitor.history)

@@ -1,24 +1,25 @@
 """Solutions along a sequence of penalty levels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array
+from proxkit._core.arrays import Array, epsilon
 from proxkit._core.checks import check_array, check_integer, check_number, check_weight
 from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty
 from proxkit._core.progress import progress_bar
-from proxkit._core.result import State, Status, warn
+from proxkit._core.result import Result, State, Status, warn
 from proxkit.certificates.problem import Problem
 from proxkit.solve.inspection import top_level
 from proxkit.solve.loop import Controls
 from proxkit.solve.minimize import plan, solve
 from proxkit.solve.setup import make_problem
-from proxkit.solvers._base import Solver
+from proxkit.solvers._base import Solver, Stretch
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -100,26 +101,77 @@ def path(
     controls = Controls(max_iter, max_time, callback)
     problem, method = plan(make_problem(f, g, x0, tol=tol), solver, continuation)
     levels = _grid(problem, n_lambdas, min_ratio) if lambdas is None else _checked(lambdas)
-    results: list[Any] = [None] * len(levels)
+    order = np.argsort(-levels, kind="stable")
+    method, table = method._for_path(), _Table(problem, levels)
     with progress_bar(progress, "path", len(levels)) as bar:
-        for index in np.argsort(-levels, kind="stable"):
-            stage = problem.with_penalty(problem.g._at_level(float(levels[index])))
-            results[index] = solve(stage, method, x0, controls)
-            x0 = results[index].x
+        if callback is None and max_iter is None and epsilon(problem.dtype) <= tol:
+            stretches = method._trace(problem, levels[order])
+            with np.errstate(all="ignore"), closing(stretches):
+                for stretch in stretches:
+                    rows, order = order[: len(stretch.fun)], order[len(stretch.fun) :]
+                    x0 = table.add_stretch(rows, stretch)
+                    bar.advance(len(rows))
+                    if controls.out_of_time():
+                        break
+        stopped = False
+        for row in order:
+            stage = problem.with_penalty(problem.g._at_level(float(levels[row])))
+            # A level of zero can take away what the solver needs, such as a dual norm.
+            if levels[row] == 0:
+                method = plan(stage, solver, continuation)[1]
+            result = solve(stage, method, x0, Controls(max_iter=0) if stopped else controls)
+            stopped = stopped or result.status is Status.STOPPED
+            table.add(row, replace(result, status=Status.STOPPED) if stopped else result)
+            x0 = result.x
             bar.advance()
-    failed = [r for r in results if r.status not in (Status.CONVERGED, Status.STOPPED)]
-    if failed:
-        warn(f"{len(failed)} of {len(levels)} path points failed. The first: {failed[0].message}")
-    xs = [r.x for r in results]
-    return Path(
-        lambdas=levels,
-        x=np.stack(xs) if isinstance(xs[0], np.ndarray) else xs,
-        fun=np.array([r.fun for r in results]),
-        gap=np.array([r.gap for r in results], float),
-        residual=np.array([r.residual for r in results]),
-        nit=np.array([r.nit for r in results]),
-        status=[r.status for r in results],
-    )
+    if table.failures:
+        warn(
+            f"{len(table.failures)} of {len(levels)} points of the path did not converge. "
+            f"At λ = {table.failures[0]}"
+        )
+    return table.path()
+
+
+class _Table:
+    """Collects the points of a path."""
+
+    def __init__(self, problem: Problem, levels: Array) -> None:
+        self.failures: list[str] = []
+        self._problem, self._levels = problem, levels
+        self._x: Any = None
+        self._figures = np.empty((3, len(levels)))
+        self._nit = np.ones(len(levels), int)
+        self._status = [Status.CONVERGED] * len(levels)
+
+    def _dense(self) -> Array:
+        if self._x is None:
+            self._x = np.zeros((len(self._levels), *self._problem.shape), self._problem.dtype)
+        return np.asarray(self._x)
+
+    def add_stretch(self, rows: Array, stretch: Stretch) -> Array:
+        """Record a stretch, and return its last point."""
+        x = self._dense()
+        x[rows[:, None], stretch.entries] = stretch.values
+        self._figures[:, rows] = stretch.fun, stretch.gap, stretch.residual
+        return np.asarray(x[rows[-1]])
+
+    def add(self, row: int, result: Result) -> None:
+        if isinstance(result.x, np.ndarray):
+            self._dense()
+        elif self._x is None:
+            self._x = [None] * len(self._levels)
+        self._x[row], self._nit[row], self._status[row] = result.x, result.nit, result.status
+        gap = np.nan if result.gap is None else result.gap
+        self._figures[:, row] = result.fun, gap, result.residual
+        if result.status not in (Status.CONVERGED, Status.STOPPED):
+            self.failures.append(f"{self._levels[row]:.3g}: {result.message}")
+
+    def path(self) -> Path:
+        fun, gap, residual = self._figures
+        return Path(
+            lambdas=self._levels, x=self._x, fun=fun, gap=gap, residual=residual, nit=self._nit,
+            status=self._status,
+        )  # fmt: skip
 
 
 def _checked(lambdas: ArrayLike) -> Array:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -79,6 +79,16 @@ class PointIterate(Iterate):
         return self.problem.certify(self.point, self.step)
 
 
+class Stretch(NamedTuple):
+    """Consecutive converged points of a path, one to a row: x[:, entries] = values, else zero."""
+
+    entries: Array
+    values: Array
+    fun: Array
+    gap: Array
+    residual: Array
+
+
 Iterates: TypeAlias = Generator[Iterate, None, None]
 
 
@@ -115,6 +125,14 @@ class Solver(Description, ABC):
         """Certify anyone's x, given as `_start` returns it."""
         point = problem.f._at(x)
         return problem.certify(point, natural_step(point))
+
+    def _for_path(self) -> "Solver":
+        """Return the solver for successive levels of one path, which may remember between them."""
+        return self
+
+    def _trace(self, problem: Problem, levels: Array) -> Generator[Stretch, None, None]:
+        """Solve a leading run of the falling `levels` at once, if the method has a way to."""
+        yield from ()
 
     def _zero_level(self, problem: Problem) -> float | None:
         """Return λ_max by a way of the method's own, where a dense gradient is too large."""

@@ -1,0 +1,96 @@
+"""Certificates for many points of a least-squares path from two matrix products.
+
+This is the gap of `gap.py` for ℓ1 and elastic-net penalties, a row to each point. Taking the points
+one by one would cost more than solving for them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proxkit._core.arrays import EPS, Array
+from proxkit._core.sparsity import Sparsity
+from proxkit.losses._linear import LinearLoss
+from proxkit.operators._matrix import Matrix
+
+
+class Stacked(NamedTuple):
+    """`gap` is infinite for a point at which an entry outside `entries` should not be zero."""
+
+    fun: Array
+    gap: Array
+    residual: Array
+    grad: Array
+
+
+def certify_stack(
+    f: LinearLoss,
+    form: Sparsity,
+    levels: Array,
+    entries: Array,
+    values: Array,
+    step: float,
+    dtype: np.dtype[Any],
+) -> Stacked:
+    """Certify x[i, entries] = values[i], rounded to `dtype`, for f + levels[i]·g.
+
+    The weights l1 must be positive, and l2 all zero or all positive.
+    """
+    assert isinstance(f.A, Matrix)
+    loss, linear, slopes = _fit(f, entries, values)
+    grad = f.A._apply_adjoint(slopes.T).T
+    inside = grad[:, entries]
+    l1, l2 = (levels[:, None] * _at(weight, entries) for weight in (form.l1, form.l2))
+
+    pull = -inside if form.positive else np.abs(inside)
+    scale = 1 / (pull / l1).max(axis=1, initial=1)
+    bound = -scale * (scale * loss + linear)
+    if np.any(form.l2):
+        conjugate = (np.maximum(pull - l1, 0) ** 2 / (2 * l2)).sum(axis=1)
+        bound = np.maximum(bound, -loss - linear - conjugate)
+
+    forward = values - step * inside
+    lowest = -np.inf if form.positive else -step * l1
+    mapped = (forward - np.minimum(np.maximum(forward, lowest), step * l1)) / (1 + step * l2)
+    residual = np.linalg.norm(values - mapped, axis=1) / step
+
+    if dtype != values.dtype:
+        values = values.astype(dtype).astype(values.dtype)
+        loss = _fit(f, entries, values)[0]
+    fun = loss + ((l1 + 0.5 * l2 * np.abs(values)) * np.abs(values)).sum(axis=1)
+    gap = np.maximum(fun - bound, 0) + 2 * EPS * fun
+    if len(entries) < grad.shape[1]:
+        grad[:, entries] = 0
+        gap[_strongest(grad, form) > levels] = np.inf
+        grad[:, entries] = inside
+    return Stacked(fun, gap, residual, grad)
+
+
+def _at(weight: float | Array, entries: Array) -> float | Array:
+    return weight[entries] if isinstance(weight, np.ndarray) else weight
+
+
+def _fit(f: LinearLoss, entries: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Return each point's loss, ⟨u, b⟩ and u. Then ℓ*(s·u) = s²·loss + s·⟨u, b⟩."""
+    assert isinstance(f.A, Matrix)
+    rows = f._rows
+    residuals, targets = f.A._apply_columns(entries, values.T), rows.targets
+    if f._has_intercept:
+        targets = targets - rows.best_offset(np.zeros(len(targets)))
+    residuals -= targets[:, None]
+    weights = np.ones(len(targets)) if rows.weights is None else rows.weights
+    if f._has_intercept:
+        residuals -= weights @ residuals / weights.sum()
+    slopes = residuals if rows.weights is None else residuals * weights[:, None]
+    return 0.5 * np.einsum("ij,ij->j", slopes, residuals), targets @ slopes, slopes.T
+
+
+def _strongest(grad: Array, form: Sparsity) -> Array:
+    """Return for each row the level below which some entry would leave zero."""
+    if isinstance(form.l1, np.ndarray):
+        grad, weight = grad / form.l1, 1.0
+    else:
+        weight = form.l1
+    downhill = -grad.min(axis=1)
+    pull = downhill if form.positive else np.maximum(downhill, grad.max(axis=1))
+    return np.asarray(pull / weight)

@@ -1,0 +1,66 @@
+"""Matrix-vector kernels for what BLAS and SciPy lack: sparse x, mixed precision, threads.
+
+A dense `lines` holds the rows of a C-ordered matrix, or the columns of a Fortran-ordered one.
+"""
+
+import numpy as np
+
+from proxkit._core.arrays import Array
+from proxkit._core.compile import vector_kernel
+
+
+@vector_kernel
+def dot_lines(lines: Array, v: Array, out: Array, start: int, stop: int) -> None:
+    """out[i] = ⟨lines[i], v⟩."""
+    for i in range(start, stop):
+        line, total = lines[i], 0.0
+        for k in range(len(v)):
+            total += line[k] * v[k]
+        out[i] = total
+
+
+@vector_kernel
+def dot_lines_at(lines: Array, at: Array, v: Array, out: Array, start: int, stop: int) -> None:
+    """out[i] = ⟨lines[i, at], v⟩."""
+    for i in range(start, stop):
+        line, total = lines[i], 0.0
+        for k in range(len(at)):
+            total += line[np.uintp(at[k])] * v[k]
+        out[i] = total
+
+
+@vector_kernel
+def add_lines(lines: Array, at: Array, v: Array, out: Array) -> None:
+    """out += Σₖ v[k]·lines[at[k]], four lines at a time to spare traffic on `out`."""
+    whole = len(at) - len(at) % 4
+    for k in range(0, whole, 4):
+        a, b, c, d = lines[at[k]], lines[at[k + 1]], lines[at[k + 2]], lines[at[k + 3]]
+        va, vb, vc, vd = v[k], v[k + 1], v[k + 2], v[k + 3]
+        for i in range(len(out)):
+            out[i] += va * a[i] + vb * b[i] + vc * c[i] + vd * d[i]
+    for k in range(whole, len(at)):
+        a, va = lines[at[k]], v[k]
+        for i in range(len(out)):
+            out[i] += va * a[i]
+
+
+@vector_kernel
+def dot_sparse(
+    data: Array, indices: Array, indptr: Array, v: Array, out: Array, start: int, stop: int
+) -> None:
+    """out[j] = ⟨column j, v⟩ of a CSC matrix."""
+    for j in range(start, stop):
+        total = 0.0
+        for k in range(np.uintp(indptr[j]), np.uintp(indptr[j + 1])):
+            total += data[k] * v[np.uintp(indices[k])]
+        out[j] = total
+
+
+@vector_kernel
+def add_sparse(data: Array, indices: Array, indptr: Array, v: Array, out: Array) -> None:
+    """out += Σⱼ v[j]·(column j) of a CSC matrix, skipping the zeros of v."""
+    for j in range(len(v)):
+        factor = v[j]
+        if factor != 0:
+            for k in range(np.uintp(indptr[j]), np.uintp(indptr[j + 1])):
+                out[np.uintp(indices[k])] += factor * data[k]

@@ -1,0 +1,202 @@
+"""Weighted Gram matrices and copies of a design's columns, dense or sparse."""
+
+from abc import ABC, abstractmethod
+from enum import IntEnum
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proxkit._core.arrays import Array
+from proxkit._core.threads import in_parallel, single_threaded_blas
+from proxkit.operators._matrix import SMALL, DenseMatrix, Matrix, SparseMatrix
+from proxkit.solvers.working_set import _gather
+from proxkit.solvers.working_set._hessian import NO_ROWS
+
+# Columns are copied for a Gram matrix this many entries at a time.
+_CHUNK = 1 << 17
+# Up to this many, they are copied at once.
+_WHOLE = 1 << 22
+
+
+class Accuracy(IntEnum):
+    """How closely a Hessian is formed. Gradients are exact, so this only affects the rate."""
+
+    SAMPLED = 0
+    SINGLE = 1
+    DOUBLE = 2
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.float64 if self is Accuracy.DOUBLE else np.float32)
+
+
+class Selection(NamedTuple):
+    """Entries of x, each a feature in a task. The feature −1 is the intercept's column of ones.
+
+    A centre is subtracted from each column. The intercept absorbs any shift, and one near the
+    mean avoids cancellation.
+    """
+
+    features: Array
+    tasks: Array
+    centres: Array
+
+
+class Copy(NamedTuple):
+    """Column e is values[starts[e]:starts[e + 1]], at `rows` if the design is sparse."""
+
+    values: Array
+    rows: Array
+    starts: Array
+    squares: Array
+
+
+class Design(ABC):
+    """`roots` has a row for each task, and scales the rows of that task's columns."""
+
+    is_sparse: bool
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.n = matrix.shape[0]
+
+    @abstractmethod
+    def centres(self, features: Array) -> Array:
+        """Return a value near each column's mean, and equal to it for a constant column."""
+
+    @abstractmethod
+    def stored(self, features: Array) -> float:
+        """Return how many entries the columns hold."""
+
+    @abstractmethod
+    def copy(self, chosen: Selection, roots: Array, accuracy: Accuracy) -> Copy:
+        """Return the scaled columns."""
+
+    @abstractmethod
+    def gram(self, chosen: Selection, fresh: int, roots: Array, accuracy: Accuracy) -> Array:
+        """Return the products of the last `fresh` scaled columns with all of them."""
+
+
+class DenseDesign(Design):
+    is_sparse = False
+
+    def __init__(self, matrix: DenseMatrix) -> None:
+        super().__init__(matrix)
+        self._matrix = matrix
+        self._scratch = np.empty(0, np.uint8)
+
+    def centres(self, features: Array) -> Array:
+        sample = self._matrix._stored[:: max(1, self.n // 128)][:, features].astype(np.float64)
+        return np.asarray(sample[0] + (sample - sample[0]).mean(axis=0))
+
+    def stored(self, features: Array) -> float:
+        return self.n * len(features)
+
+    def _gather(self, chosen: Selection, roots: Array, first: int, out: Array) -> Array:
+        """Fill each row of `out` with a scaled column, from the design's row `first` on."""
+        matrix, part = self._matrix, slice(first, first + out.shape[1])
+        roots = np.ascontiguousarray(roots[:, part])
+        if matrix._stored.size <= SMALL:
+            columns = matrix._stored.T[chosen.features, part] - chosen.centres[:, None]
+            columns[chosen.features < 0] = 1
+            np.multiply(columns, roots[chosen.tasks], out=out)
+            return out
+        gather = _gather.gather_columns if matrix._by_column else _gather.gather_from_rows
+        task = partial(gather, matrix._lines, *chosen, roots, first, out)
+        in_parallel(
+            task, out.shape[not matrix._by_column], out.size * (1 if matrix._by_column else 4)
+        )
+        return out
+
+    def _whole(self, chosen: Selection, roots: Array, accuracy: Accuracy) -> Array:
+        """Return all rows of the columns, in an array that the next call overwrites."""
+        shape = len(chosen.features), self.n
+        needed = shape[0] * shape[1] * accuracy.dtype.itemsize
+        # Fresh memory costs more in page faults than filling it does.
+        if needed > len(self._scratch):
+            self._scratch = np.empty(0, np.uint8)
+            self._scratch = np.empty(
+                max(needed, min(2 * needed, self._matrix._stored.nbytes // 2)), np.uint8
+            )
+        return self._gather(
+            chosen, roots, 0, self._scratch[:needed].view(accuracy.dtype).reshape(shape)
+        )
+
+    def copy(self, chosen: Selection, roots: Array, accuracy: Accuracy) -> Copy:
+        columns = self._whole(chosen, roots, accuracy)
+        squares = np.vecdot(columns, columns).astype(np.float64)
+        return Copy(columns.ravel(), NO_ROWS, np.arange(len(columns) + 1) * self.n, squares)
+
+    def gram(self, chosen: Selection, fresh: int, roots: Array, accuracy: Accuracy) -> Array:
+        m, n = len(chosen.features), self.n
+        used = min(n, sample_size(self._matrix.shape[1])) if accuracy is Accuracy.SAMPLED else n
+        if used == n and (n <= 4 * m or n * m <= _WHOLE):
+            return _products(self._whole(chosen, roots, accuracy), fresh)
+        # BLAS threads a long, thin product poorly, so each thread takes rows of its own.
+        pieces = 16 * max(1, used // max(1024, _CHUNK // m) // 16)
+        size, firsts = -(-used // pieces), range(0, n, -(-n // pieces))
+
+        def task(start: int, stop: int) -> Array:
+            total, scratch = np.zeros((fresh, m)), np.empty(m * size, accuracy.dtype)
+            for first in firsts[start:stop]:
+                chunk = scratch[: m * min(size, n - first)].reshape(m, -1)
+                total += _products(self._gather(chosen, roots, first, chunk), fresh)
+            return total
+
+        with single_threaded_blas():
+            total, *others = in_parallel(task, len(firsts), used * m * (1 + fresh / 30))
+        return np.asarray(sum(others, total) * (n / used))
+
+
+def _products(columns: Array, fresh: int) -> Array:
+    """Return the products of the last `fresh` rows with all rows."""
+    old = len(columns) - fresh
+    new, products = columns[old:], np.empty((fresh, len(columns)), columns.dtype)
+    np.matmul(new, columns[:old].T, out=products[:, :old])
+    np.matmul(new, new.T, out=products[:, old:])
+    return products
+
+
+def sample_size(columns: int) -> int:
+    """Return how many rows estimate a Gram matrix well enough to choose a working set."""
+    return 2000 + 16 * columns
+
+
+class SparseDesign(Design):
+    is_sparse = True
+
+    def __init__(self, matrix: SparseMatrix) -> None:
+        super().__init__(matrix)
+        self._arrays = matrix._arrays
+
+    def centres(self, features: Array) -> Array:
+        return np.zeros(len(features))
+
+    def stored(self, features: Array) -> float:
+        indptr = self._arrays[2]
+        return float(np.where(features < 0, self.n, indptr[features + 1] - indptr[features]).sum())
+
+    def copy(self, chosen: Selection, roots: Array, accuracy: Accuracy) -> Copy:
+        m, count = len(chosen.features), int(self.stored(chosen.features))
+        # One spare entry, since no rows at all would read as a dense copy.
+        values, rows = np.empty(count + 1), np.empty(count + 1, np.int32)
+        starts, squares = np.empty(m + 1, np.intp), np.empty(m)
+        _gather.gather_sparse(
+            *self._arrays, chosen.features, chosen.tasks, roots, starts, values, rows, squares
+        )
+        return Copy(values, rows, starts, squares)
+
+    def gram(self, chosen: Selection, fresh: int, roots: Array, accuracy: Accuracy) -> Array:
+        copy = self.copy(chosen, roots, accuracy)
+        products = np.zeros((fresh, len(chosen.features)))
+        _gather.sparse_gram(copy.values, copy.rows, copy.starts, self.n, products)
+        corner = products[:, len(chosen.features) - fresh :]
+        corner += np.tril(corner, -1).T
+        return products
+
+
+def design_of(matrix: Matrix) -> Design:
+    if isinstance(matrix, SparseMatrix):
+        return SparseDesign(matrix)
+    assert isinstance(matrix, DenseMatrix)
+    return DenseDesign(matrix)

@@ -1,0 +1,163 @@
+"""The outer iteration. A round is one pass over the data and one proximal Newton step."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from proxkit._core.arrays import EPS, Array, inner
+from proxkit._core.point import Point
+from proxkit.certificates.certificate import Certificate
+from proxkit.certificates.problem import Problem
+from proxkit.solvers._base import Iterates, PointIterate
+from proxkit.solvers.working_set._blocks import Blocks
+from proxkit.solvers.working_set._design import Accuracy
+from proxkit.solvers.working_set._hessian import Gram, Hessian
+from proxkit.solvers.working_set._model import Model
+from proxkit.solvers.working_set._selection import Selector
+from proxkit.solvers.working_set._workspace import Workspace
+
+# The most and the least that a round asks of its model, as the factor by which steps shrink.
+_TIGHT, _LOOSE = 1e-5, 0.25
+# One round's sweeps stop at about a second's work, so that limits and callbacks get their turn.
+_ROUND_COST = 4e9
+_MAX_REWEIGHTINGS = 50
+
+
+class RoundIterate(PointIterate):
+    def __init__(self, problem: Problem, point: Point, step: float, settled: bool) -> None:
+        super().__init__(problem, point, step)
+        self._settled = settled
+
+    def certify(self) -> Certificate:
+        certificate = super().certify()
+        if certificate.gap is not None or self._settled:
+            return certificate
+        # One large column can hide the others in the residual, but not in a Newton step.
+        return replace(certificate, _scale=1e-9 * certificate._scale)
+
+
+def residual_step(layout: Blocks, step: float) -> float:
+    """Shorten a step until MCP's or SCAD's prox is continuous, so it fixes stationary points."""
+    form, step = layout.form, step if 0 < step < math.inf else 1.0
+    if not form.concave:
+        return step
+    return min(step, 0.5 * (form.gamma - (form.concave == "scad")) / form.factor)
+
+
+class Rounds:
+    """One solve."""
+
+    def __init__(self, problem: Problem, layout: Blocks, space: Workspace) -> None:
+        self._problem, self._layout, self._space = problem, layout, space
+        self._selector = Selector(layout, space, problem.continuation)
+        self._damping = 0.01
+        self._figure = math.inf
+        self._was_thorough = False
+        self._fits_lengths = layout.labels is not None
+
+    def iterates(self, point: Point) -> Iterates:
+        problem, layout = self._problem, self._layout
+        slope = inner(point.grad, point.grad)
+        step = 2 * (point.value - problem.f._lower_bound) / slope if slope else 1.0
+        settled = not slope
+        while True:
+            iterate = RoundIterate(problem, point, residual_step(layout, step), settled)
+            iterate.worth_checking = self._selector.level == 1
+            yield iterate
+            point, step, settled = self._round(iterate)
+
+    def _round(self, iterate: RoundIterate) -> tuple[Point, float, bool]:
+        """Return the next point, a step near 1/L, and whether F has stopped falling."""
+        point, space, selector = iterate.point, self._space, self._selector
+        selector.advance(point.x.ravel(), point.grad.ravel())
+        if not len(space.entries):
+            return point, iterate.step, selector.level == 1
+        reduction = self._reduction(iterate.certificate) if iterate.worth_checking else _LOOSE
+        hessian = space.hessian(point, self._damping, sweeps=-2.5 * math.log(reduction))
+        point, decrease = self._search(point, self._minimise(point, hessian, reduction), hessian)
+        settled = selector.level == 1 and decrease <= max(self._problem.tol, 1e-14)
+        return point, 1 / hessian.diagonal[space.offsets :].max(), settled
+
+    def _reduction(self, certificate: Certificate) -> float:
+        """Return how far to solve the model, and sharpen the Hessian if the last one failed."""
+        quadratic, missed = self._problem.f._quadratic, self._selector.missed
+        figure, last = certificate._figure, self._figure
+        self._figure = figure
+        if self._was_thorough and not missed and not figure < (0.3 if quadratic else 0.9) * last:
+            self._space.sharpen()
+        if not 0 < figure < math.inf:
+            return _LOOSE
+        needed = 0.2 * certificate._threshold(self._problem.tol) / figure
+        # Precision is wasted while blocks are still being found.
+        useful = 0.5 * missed
+        if self._fits_lengths and missed < 0.1:
+            needed, useful = math.sqrt(needed) / 4, useful / 100
+        if not quadratic:
+            # Newton's method cannot gain more than the square of the error.
+            useful = max(useful, min(0.1, figure / (certificate._threshold(1.0) or math.inf)))
+        return min(max(needed, useful, _TIGHT), _LOOSE)
+
+    def _minimise(self, point: Point, hessian: Hessian, reduction: float) -> Array:
+        """Return the x that minimises the model."""
+        layout, space, selector = self._layout, self._space, self._selector
+        penalty = layout.local(space.blocks, space.entries, selector.level, space.offsets)
+        start, gradient = space.padded(point.x.ravel()), space.padded(point.grad.ravel())
+        model = Model(hessian, gradient, start, penalty, space.tasks)
+        most_sweeps = int(min(max(_ROUND_COST / hessian.sweep_cost, 10), 400))
+        if not isinstance(hessian, Gram):
+            # Sweeps give up once the Gram matrix and a few Newton steps on it look cheaper.
+            newton = hessian.size**3 / (30 if penalty.grouped or space.tasks > 1 else 60)
+            model.alternative = 0.6 * (space.gram_cost(space.entries // space.tasks) + newton)
+        if layout.form.concave:
+            reached = self._reweighted(model, reduction, most_sweeps)
+        else:
+            reached = model.minimise(reduction, most_sweeps)
+        if penalty.grouped and selector.level == 1 and selector.missed < 0.1:
+            self._fits_lengths = model.fit_lengths()
+        space.needs_gram |= not reached and model.alternative < math.inf
+        self._was_thorough = reached and not selector.missed and space.used is not Accuracy.SAMPLED
+        x = np.zeros(point.x.shape)
+        x.ravel()[space.entries] = model.x[space.offsets :]
+        return x
+
+    def _reweighted(self, model: Model, reduction: float, most_sweeps: int) -> bool:
+        """Meet MCP or SCAD by a sequence of weighted ℓ1 problems, each lying above it."""
+        weight, first_move = model.penalty.l1, 0.0
+        for _ in range(_MAX_REWEIGHTINGS):
+            before = model.x.copy()
+            model.penalty.l1 = self._layout.tangent(weight, before)
+            reached = model.minimise(max(reduction, 0.03), most_sweeps)
+            move = model.hessian.diagonal @ (model.x - before) ** 2
+            first_move = first_move or move
+            if not reached or move <= reduction**2 * first_move or model.sweeps >= most_sweeps:
+                break
+        return reached
+
+    def _search(self, point: Point, x: Array, hessian: Hessian) -> tuple[Point, float]:
+        """Return the first point towards x that lowers F enough, and the relative decrease."""
+        f, g, space, level = self._problem.f, self._problem.g, self._space, self._selector.level
+        g = g if level == 1 else g._at_level(level)
+        here, there, full = g(point.x), g(x), f._at(x)
+        fun = point.value + here
+        promised = max(inner(point.grad, point.x - x) + here - there, 0.0) if g.convex else 0.0
+        # The predictions are rounded at the size of x's largest terms, not of the residual.
+        size = hessian.diagonal @ space.padded(point.x.ravel()) ** 2
+        noise = 32 * EPS * (abs(fun) + math.sqrt(abs(fun)) * math.sqrt(size))
+        trial, share = full, 1.0
+        for _ in range(25):
+            decrease = fun - trial.value - there
+            if decrease >= 0.1 * share * promised - noise:
+                factor = 0.1 if share == 1 else 3 / share
+                self._damping = min(max(factor * self._damping, 1e-12), 10.0)
+                return trial, decrease / abs(fun) if abs(decrease) > noise else 0.0
+            if f._quadratic and share == 1:
+                space.sharpen()
+            if not math.isfinite(there):
+                break
+            share /= 2 if share > 0.2 else 5
+            trial = point.toward(full, share)
+            there = g(trial.x)
+        self._damping = min(100 * self._damping, 1e6)
+        space.sharpen()
+        return point, 0.0

@@ -1,0 +1,68 @@
+"""Which blocks a round works on, and at which multiple of the penalty."""
+
+import math
+
+import numpy as np
+
+from proxkit._core.arrays import Array
+from proxkit.solvers.working_set._blocks import UNPENALISED, Blocks
+from proxkit.solvers.working_set._workspace import Workspace
+
+# The level falls at least by this factor a round, which keeps the working set near the final
+# support. MCP and SCAD go more slowly, since the way down decides which minimum is found.
+_SHRINK, _CONCAVE_SHRINK = 0.25, 0.6
+# A last hop shorter than this is not worth a round.
+_LAST_HOP = 1.3
+# Blocks this close to leaving zero come along, to spare a round.
+_NEAR, _NEAREST = 0.9, 0.98
+
+
+class Selector:
+    """Continuation and the working set, from one round to the next.
+
+    `level` is the multiple of the penalty that has been reached. `missed` is how many violated
+    blocks the last working set turned out to lack, as a share of the support.
+    """
+
+    def __init__(self, layout: Blocks, space: Workspace, continuation: bool) -> None:
+        self._layout, self._space = layout, space
+        self.level = math.inf if continuation else 1.0
+        self.missed = math.inf
+
+    def advance(self, x: Array, gradient: Array) -> None:
+        """Lower the level, and put the support and the strongest other blocks to work."""
+        layout, space = self._layout, self._space
+        wanted, strength = layout.support(x), layout.strength(gradient)
+        if not layout.form.concave and space.takes_all(len(x)):
+            self.level, self.missed = 1.0, 0.0
+            space.update(layout, wanted | (strength > 0))
+            return
+        held = int(np.count_nonzero(wanted))
+        strength[wanted] = 0
+        room = max(space.least_room() * layout.count // len(x), 10, 2 * held)
+        top = float(strength.max())
+        if top > UNPENALISED:
+            room += 0 if layout.form.positive else int(np.count_nonzero(strength > UNPENALISED))
+            top = float(strength.max(initial=0, where=strength < UNPENALISED))
+        level = (_CONCAVE_SHRINK if layout.form.concave else _SHRINK) * min(self.level, top, 1e12)
+        near = strongest(strength, _NEAR * max(level, 1), room)
+        if level > 1 and len(near) < room and not layout.form.concave:
+            # The level falls further, for as long as all that it brings in fits.
+            near = strongest(strength, _NEAR, room)
+            level = min(level, strength[near].min()) if len(near) == room else 1.0
+        self.level = level if level > _LAST_HOP else 1.0
+        pull = strength[near] / self.level
+        # While many blocks are still to be found, more rounds will follow in any case.
+        is_early = np.count_nonzero(pull > 1) > 0.3 * held > 50
+        cutoff = 1.0 if is_early else min(max(2 - top / self.level, _NEAR), _NEAREST)
+        outside = np.ones(layout.count, bool)
+        outside[space.blocks] = False
+        self.missed = np.count_nonzero(outside[near] & (pull > 1)) / (held + 1)
+        wanted[near[pull > cutoff]] = True
+        space.update(layout, wanted)
+
+
+def strongest(strength: Array, threshold: float, most: int) -> Array:
+    """Return the blocks above the threshold, but no more than the strongest `most`."""
+    found = np.flatnonzero(strength > threshold)
+    return found if len(found) <= most else found[np.argpartition(strength[found], -most)[-most:]]

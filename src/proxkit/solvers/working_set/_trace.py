@@ -1,0 +1,108 @@
+"""A least-squares path on one Gram matrix and one factor, checked many points at a time."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from proxkit._core.arrays import Array
+from proxkit.certificates.certificate import ROUNDING
+from proxkit.certificates.problem import Problem
+from proxkit.certificates.stacked import certify_stack
+from proxkit.losses._linear import LinearLoss
+from proxkit.solvers._base import Stretch
+from proxkit.solvers.working_set._blocks import Blocks
+from proxkit.solvers.working_set._selection import strongest
+from proxkit.solvers.working_set._workspace import Workspace
+
+# A stretch ends where the level has fallen to this share of its start.
+_REACH = 0.6
+# A stretch's residuals and gradients hold at most this many entries.
+_STACK = 1 << 21
+_NEAR = 0.85
+_MIN_ROOM = 100
+# The ridge changes with the level, so each point refactorises: too dear beyond this support.
+_MAX_ELASTIC_SUPPORT = 250
+
+
+def can_trace(problem: Problem, layout: Blocks, space: Workspace) -> bool:
+    form = layout.form
+    return bool(
+        problem.f._quadratic
+        and space.source.is_local
+        and len(problem.shape) == 1
+        and form.groups is None
+        and not form.concave
+        and np.all(form.l1)
+        and (np.all(form.l2) or not np.any(form.l2))
+    )
+
+
+class Tracer:
+    """Walks down a path. It stands at `_x`, the solution for the level `_reached`."""
+
+    def __init__(self, problem: Problem, layout: Blocks, space: Workspace) -> None:
+        assert isinstance(problem.f, LinearLoss)
+        self._problem, self._f, self._layout, self._space = problem, problem.f, layout, space
+        self._form = replace(layout.form, l1=layout.l1, l2=layout.l2)
+        self._zero = problem.f._at_zero(problem.zeros())
+        self._x, self._grad = self._zero.x, self._zero.grad
+        self._reached = float(layout.strength(self._grad).max())
+        # The gradient is piecewise linear in the level, and this is its latest slope.
+        self._drift = np.zeros(problem.shape)
+        self._missed = np.empty(0, np.intp)
+
+    def stretches(self, levels: Array) -> Iterator[Stretch]:
+        """Yield converged stretches of the falling `levels`, for as long as this way pays."""
+        space, problem, failures = self._space, self._problem, 0
+        takes_all = space.takes_all(len(self._x), len(levels))
+        while len(levels) and failures < 4:
+            part = levels if takes_all else levels[levels >= _REACH * min(self._reached, levels[0])]
+            part = part[: max(1, _STACK // max(self._f.A.shape))]
+            wanted = np.ones(len(self._x), bool) if takes_all else self._foreseen(part[-1])
+            space.update(self._layout, wanted & np.isfinite(self._layout.l1))
+            gram = space.exact_gram(self._zero) if len(space.entries) else None
+            if gram is None or (np.any(self._form.l2) and gram.factor.size > _MAX_ELASTIC_SUPPORT):
+                return
+            unit = self._layout.local(space.blocks, space.entries, 1.0, space.offsets)
+            start, gradient = space.padded(self._x), space.padded(self._grad)
+            values = gram.factor.follow(gram.buffer, gradient, start, unit, part)[
+                :, space.offsets :
+            ]
+            part, step = part[: len(values)], 1 / (gram.diagonal[space.offsets :].max() or 1.0)
+            stack = certify_stack(
+                self._f, self._form, part, space.entries, values, step, problem.dtype
+            )
+            passed = stack.gap <= max(problem.tol, ROUNDING) * stack.fun
+            good = len(part) if passed.all() else int(passed.argmin())
+            if good:
+                yield Stretch(
+                    space.entries, values[:good], *(figure[:good] for figure in stack[:3])
+                )
+            levels, failures = levels[good:], 0 if good else failures + 1
+            self._move_on(part, values, stack.grad, good)
+
+    def _room(self) -> int:
+        return 2 * int(np.count_nonzero(self._x)) + _MIN_ROOM
+
+    def _foreseen(self, level: float) -> Array:
+        """Mark the entries that may be in the support on the way down to `level`."""
+        ahead = self._layout.strength(self._grad + self._drift * (self._reached - level))
+        wanted = self._x != 0
+        wanted[strongest(ahead, _NEAR * level, self._room())] = True
+        wanted[self._missed] = wanted[ahead.argmax()] = True
+        return np.asarray(wanted)
+
+    def _move_on(self, levels: Array, values: Array, grads: Array, good: int) -> None:
+        """Stand at the first point that failed, whose true gradient shows what was missed."""
+        last = min(good, len(levels) - 1)
+        before, then = (grads[last - 1], levels[last - 1]) if last else (self._grad, self._reached)
+        self._x, self._grad, self._reached = np.zeros(len(self._x)), grads[last], levels[last]
+        self._x[self._space.entries] = values[last]
+        if then > self._reached:
+            self._drift = (self._grad - before) / (then - self._reached)
+        failed = {good, len(levels) - 1} if good < len(levels) else ()
+        found = [
+            strongest(self._layout.strength(grads[i]), levels[i], self._room()) for i in failed
+        ]
+        self._missed = np.concatenate([self._missed[:0], *found])
