@@ -48,7 +48,7 @@ class LeastSquares(LinearLoss):
 
     Parameters
     ----------
-    A : array_like, sparse matrix or linear operator
+    A : array_like, sparse matrix, Dask array or linear operator
         The design, of shape (n, p). It is not copied, so leave it unchanged while the loss is in
         use. Sparse input is never made dense.
     b : array_like of shape (n,) or (n, k)

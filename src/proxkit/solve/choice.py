@@ -7,6 +7,7 @@ from proxkit import solvers
 from proxkit._core.loss import NoLoss
 from proxkit.certificates.problem import Problem
 from proxkit.losses import ObservedEntries
+from proxkit.operators._matrix import Matrix
 from proxkit.solvers._base import Solver
 from proxkit.solvers.splitting.pieces import Split
 from proxkit.solvers.splitting.system import has_direct_solve
@@ -42,7 +43,9 @@ def _suits_admm(problem: Problem) -> bool:
     split = Split(problem)
     # ADMM holds several more copies of x for each term than the primal-dual method.
     is_heavy = len(split.pieces) > 1 and math.prod(problem.shape) > _LARGE
-    return not is_heavy and split.refusal() is None and has_direct_solve(split)
+    # Conjugate gradients bear the poor conditioning of data matrices; plain steps do not.
+    is_stored = isinstance(getattr(problem.f, "A", getattr(problem.f, "Q", None)), Matrix)
+    return not is_heavy and split.refusal() is None and (is_stored or has_direct_solve(split))
 
 
 # "auto" takes the first solver whose condition holds and which accepts the problem.

@@ -62,7 +62,8 @@ def minimize_penalty(
     -------
     Result
         `fun` is g(x), and `gap` bounds its distance from the constrained optimum. If no x meets
-        the level, the status is `infeasible` and x minimises f.
+        the level, the status is `infeasible` and x minimises f (or is zero, for a level
+        below anything that a loss of f's kind can take).
 
     Warns
     -----

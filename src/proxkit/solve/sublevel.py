@@ -1,6 +1,8 @@
 """The constraint f(x) ≤ level: points that meet it, and bounds on the least penalty under it."""
 
 import math
+import warnings
+from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
@@ -10,57 +12,88 @@ import scipy
 from proxkit._core.arrays import EPS, Array, epsilon, norm
 from proxkit._core.penalty import Penalty
 from proxkit._core.point import Point
+from proxkit._core.result import ConvergenceWarning
 from proxkit.certificates.problem import Problem
-from proxkit.losses import LeastSquares
+from proxkit.losses import LeastSquares, ObservedEntries
+from proxkit.operators._low_rank import LowRankMatrix, thin_svd
 from proxkit.solvers._line import line_minimum
 from proxkit.solvers._newton import newton_points
 from proxkit.solvers._preconditioner import support_preconditioner
+from proxkit.solvers.low_rank import refit
 
 
 class Sublevel:
     """The set {x : f(x) ≤ level}, for points in the problem's own precision."""
 
-    def __init__(self, problem: Problem, level: float) -> None:
+    def __init__(self, problem: Problem, level: float, at_zero: float) -> None:
         self._f, self._dtype, self.level = problem.f, problem.dtype, level
         self._eps = epsilon(problem.dtype)
-        self.is_squares = isinstance(problem.f, LeastSquares)
+        self.is_squares = isinstance(problem.f, LeastSquares | ObservedEntries)
         self.limit, self._data = level, 0.0
-        if isinstance(problem.f, LeastSquares) and level >= 0:
+        if self.is_squares and level >= 0:
             # No residual can be asked to be smaller than the rounding of the data.
-            self._data = math.sqrt(2 * problem.f._of_zero_predictions())
+            self._data = math.sqrt(2 * at_zero)
             self.limit = max(level, (max(1e-12, 16 * self._eps) * self._data) ** 2 / 2)
 
     @property
     def is_exact_fit(self) -> bool:
         return self.limit > self.level
 
-    def rounded(self, x: Array) -> Array | None:
+    def rounded(self, x: Any) -> Any:
         """Return x in the problem's dtype, if it then meets the level by a fresh evaluation."""
+        if isinstance(x, LowRankMatrix):
+            factors: Any = x._astype(self._dtype)
+            return factors if self._f(factors._astype(x.dtype)) <= self.limit else None
         answer = x.astype(self._dtype, copy=False)
         return answer if self._f._at(answer.astype(x.dtype)).value <= self.limit else None
 
-    def crossing(self, outside: Point, inside: Point) -> Array | None:
+    def crossing(self, outside: Point, inside: Point) -> Any:
         """Return the first point that meets the level on the way from `outside` to `inside`."""
-        if self.is_exact_fit:
-            return self.rounded(inside.x)
-        sensitivity = self._data * math.sqrt(2 * self.limit) or norm(inside.grad) * norm(inside.x)
+
+        def between(weight: float) -> tuple[float, Array]:
+            point = inside.toward(outside, weight)
+            return point.value, point.x
+
+        sensitivity = self._data * math.sqrt(2 * max(self.limit, 0.0))
+        return self._root(between, inside.x, sensitivity or norm(inside.grad) * norm(inside.x))
+
+    def factored_crossing(self, outside: LowRankMatrix, inside: LowRankMatrix) -> Any:
+        """Do the same for factors, and keep the rank from doubling."""
+        rank = max(outside.rank, inside.rank)
+
+        def between(weight: float) -> tuple[float, LowRankMatrix]:
+            left = np.hstack(
+                [inside.u * ((1 - weight) * inside.s), outside.u * (weight * outside.s)]
+            )
+            u, s, vt = thin_svd(left, np.vstack([inside.vt, outside.vt]))
+            x: Any = LowRankMatrix._from_svd(u[:, :rank], s[:rank], vt[:rank])
+            return self._f(x), x
+
+        return self._root(between, inside, self._data * math.sqrt(2 * self.limit))
+
+    def _root(
+        self, between: Callable[[float], tuple[float, Any]], inside: Any, sensitivity: float
+    ) -> Any:
+        """Find where f reaches the level along a curve that is inside at 0 and outside at 1."""
         # Stay far enough inside that the user's own sum, in another order, agrees.
         margin = 16 * EPS * abs(self.limit) + max(4 * EPS, self._eps / 8) * sensitivity
-        for _ in range(4):
+        for _ in range(0 if self.is_exact_fit else 4):
             target = self.limit - margin
-            if not inside.value < target < outside.value:
+            if not between(0.0)[0] < target < between(1.0)[0]:
                 break
-
-            def excess(weight: float, target: float = target) -> float:
-                return inside.toward(outside, weight).value - target
-
-            if excess(1.0) <= 0:
-                break
-            weight = scipy.optimize.brentq(excess, 0.0, 1.0, xtol=1e-300, disp=False)
-            if (x := self.rounded(inside.toward(outside, weight).x)) is not None:
+            weight = scipy.optimize.brentq(
+                lambda w, goal: between(w)[0] - goal, 0.0, 1.0, (target,), xtol=1e-18, disp=False
+            )
+            if (x := self.rounded(between(weight)[1])) is not None:
                 return x
             margin *= 4
-        return self.rounded(inside.x)
+        return self.rounded(inside)
+
+    def refitted(self, x: LowRankMatrix) -> Any:
+        """Return x after a few Newton steps at its rank; only its f decides whether it is used."""
+        assert isinstance(self._f, ObservedEntries)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return refit(self._f, x, tol=1e-14, max_iter=20)._astype(x.dtype)
 
     @staticmethod
     def extrapolated(earlier: Point, later: Point) -> Point:

@@ -8,26 +8,27 @@ from typing import Any
 import numpy as np
 
 from proxkit._core.arrays import double_dtype, norm
-from proxkit._core.penalty import Penalty
 from proxkit._core.point import Point
 from proxkit._core.result import Result, State, Status
-from proxkit.certificates.certificate import Certificate
+from proxkit.certificates.certificate import ROUNDING, Certificate
 from proxkit.certificates.gap import gap_above
 from proxkit.certificates.problem import Problem
 from proxkit.certificates.residual import natural_step
+from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.penalties import Zero
 from proxkit.solve.choice import choose
 from proxkit.solve.inspection import top_level
 from proxkit.solve.loop import Controls
 from proxkit.solve.minimize import solve
 from proxkit.solve.sublevel import Sublevel
+from proxkit.solvers import WorkingSet
 from proxkit.solvers._base import Breakdown, Iterate, Iterates, Solver
 from proxkit.solvers.splitting.pieces import Split
 
-# The most that λ changes in one step before the level is bracketed, and in the first.
+# The most that λ changes in one step before the level is bracketed.
 _REACH = 20.0
-_FIRST_REACH = 1000.0
 _FINEST_TOL = 1e-14
+_UNREACHABLE = "no x brings f down to the level"
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,12 @@ class Tradeoff:
     def __init__(self, problem: Problem, solver: Solver, level: float, controls: Controls) -> None:
         self._problem = replace(problem, dtype=double_dtype(problem.dtype))
         self._dtype, self._solver = problem.dtype, solver
-        self._set = Sublevel(problem, level)
+        self._zero = self._trial(math.inf, solver._start(self._problem, None))
+        self._set = Sublevel(problem, level, self._zero.loss)
+        # A factored x is too large to probe; its penalty is the nuclear norm.
+        self._split = None if self._zero.point is None else Split(self._problem)
+        self._is_whole = self._split is not None and self._split.is_whole
+        self._floor = 0.0 if self._split is None else self._split.infimum
         self._controls = replace(controls, callback=None, progress=False)
         self._trials: list[_Trial] = []
         self._best: tuple[float, Any] = (math.inf, None)
@@ -73,18 +79,14 @@ class Tradeoff:
 
     def iterates(self, x0: Any) -> Iterates:
         """Yield the best point so far after each penalised solve."""
-        problem = self._problem
-        zero = self._trial(math.inf, self._solver._start(problem, None))
+        problem, zero = self._problem, self._zero
         self._offer_trial(zero)
-        # A factored x is too large to probe; its penalty is the nuclear norm.
-        self._split = None if zero.point is None else Split(problem)
-        self._floor = 0.0 if self._split is None else self._split.infimum
         yield self._answer(zero, 0.0)
         if self._set.limit < problem.f._lower_bound:
-            yield from self._unless_infeasible(zero.x)
+            raise Breakdown(Status.INFEASIBLE, _UNREACHABLE)
         weight, x = self._first_weight(zero), x0
         while True:
-            result = self._solve(problem.g._scaled(weight), x, self._inner_tol(weight))
+            result = self._solve(weight, x)
             trial, x = self._trial(weight, result.x), result.x
             self._trials.append(trial)
             self._raise_bound(trial, result)
@@ -97,10 +99,17 @@ class Tradeoff:
                 yield from self._unless_infeasible(x)
             weight = self._next_weight()
 
-    def _solve(self, g: Penalty, x: Any, tol: float) -> Result:
-        return solve(
-            replace(self._problem.with_penalty(g), tol=tol), self._solver, x, self._controls
-        )
+    def _solve(self, weight: float, x: Any) -> Result:
+        stage = self._problem.with_penalty(self._problem.g._scaled(weight))
+        while True:
+            tol = self._inner_tol(weight)
+            result = solve(replace(stage, tol=tol), self._solver, x, self._controls)
+            # A warm start that passes as it is says nothing about the new λ.
+            if result.nit or not result.success or not self._trials or tol == _FINEST_TOL:
+                return result
+            if self._trials[-1].penalty == self._floor:
+                return result
+            self._tightness /= 100
 
     def _trial(self, weight: float, x: Any) -> _Trial:
         f, g = self._problem.f, self._problem.g
@@ -118,7 +127,7 @@ class Tradeoff:
 
     def _first_weight(self, zero: _Trial) -> float:
         problem, top = self._problem, 0.0
-        if self._split is None or self._split.is_whole:
+        if self._split is None or self._is_whole:
             with_kink = problem.g._zero_level(np.ones(problem.shape)) if self._split else 1.0
             try:
                 top = 0.0 if with_kink is None else top_level(problem)
@@ -132,7 +141,9 @@ class Tradeoff:
         floor = problem.f._lower_bound
         share = (self._set.level - floor) / (zero.loss - floor) if zero.loss > floor else 1.0
         fraction = math.sqrt(share) / 2 if 0 <= share < 1 else 0.5
-        return (top if 0 < top < math.inf else 1.0) * max(fraction, 1 / _FIRST_REACH)
+        # A small λ makes gradient steps crawl, but costs Newton steps on a working set little.
+        lowest = 1e-5 if isinstance(self._solver, WorkingSet) else 1e-3
+        return (top if 0 < top < math.inf else 1.0) * max(fraction, lowest)
 
     def _inner_tol(self, weight: float) -> float:
         """Return the tolerance on f + λ·g that leaves g within the user's."""
@@ -174,13 +185,13 @@ class Tradeoff:
             # Only the solver's residual vouches for this figure, so it replaces the older ones.
             self._bound, self._is_proved = bound if result.success else -math.inf, False
             return
-        if (
-            trial.point is not None
-            and self._set.is_squares
-            and self._split
-            and self._split.is_whole
-        ):
-            bound = max(bound, self._set.squares_bound(trial.point, self._problem.g, trial.weight))
+        if self._set.is_squares and self._set.level >= 0:
+            # Dualising ‖r‖ ≤ σ itself gains (‖r‖ − σ)²/(2λ), and r is known to √(2·gap).
+            miss = abs(math.sqrt(trial.loss) - math.sqrt(self._set.level)) - math.sqrt(result.gap)
+            bound += max(miss, 0.0) ** 2 / trial.weight
+            if trial.point is not None and self._is_whole:
+                g = self._problem.g
+                bound = max(bound, self._set.squares_bound(trial.point, g, trial.weight))
         self._bound = max(bound, self._bound) if self._is_proved else bound
         self._is_proved = True
 
@@ -189,18 +200,24 @@ class Tradeoff:
             self._best = penalty, x
 
     def _offer_trial(self, trial: _Trial) -> None:
-        if trial.point is None:
-            x = trial.x._astype(self._dtype)
-            self._offer(x if self._problem.f(x) <= self._set.limit else None)
-        elif trial.loss <= self._set.limit:
+        if trial.loss <= self._set.limit:
             self._offer(self._set.rounded(trial.x))
 
     def _find_feasible(self, trial: _Trial) -> None:
         self._offer_trial(trial)
         inside, outside = self._bracket()
-        if outside is None or outside.point is None:
+        if outside is None:
             return
-        if (anchor := inside or self._least) and anchor.point and anchor.loss <= self._set.limit:
+        anchor = inside or self._least
+        if anchor is not None and anchor.loss > self._set.limit:
+            anchor = None
+        if outside.point is None:
+            if anchor is None and self._set.limit < outside.loss / 100:
+                anchor = self._trial(0.0, self._set.refitted(outside.x))
+            if anchor is not None and isinstance(anchor.x, LowRankMatrix):
+                self._offer(self._set.factored_crossing(outside.x, anchor.x))
+            return
+        if anchor is not None and anchor.point is not None:
             self._offer(self._set.crossing(outside.point, anchor.point))
         if inside is None:
             for point in self._reaching_in(outside.point):
@@ -213,7 +230,7 @@ class Tradeoff:
         """Yield ever dearer guesses at a feasible point near the infeasible solution `point`."""
         problem, level, support = self._problem, self._set, point.x != 0
         # A level well above zero is reached by the secant steps alone.
-        is_far = level.is_squares and level.limit < point.value / 100
+        is_far = level.is_exact_fit or (level.is_squares and level.limit < point.value / 100)
         rows = getattr(problem.f, "b", point.x).size
         if is_far and 0 < support.sum() <= min(rows, support.size - 1):
             fitted = level.fitted(point, support)
@@ -246,6 +263,8 @@ class Tradeoff:
         if self._least is not None or self._best[1] is not None or len(self._trials) < 2:
             return False
         before, last = self._trials[-2:]
+        if last.point is None:
+            return False  # Some matrix fits all observed entries, so every level can be met.
         level = self._set.level
         return last.weight < before.weight / 5 and last.loss - level > (before.loss - level) / 2
 
@@ -262,8 +281,14 @@ class Tradeoff:
         problem = replace(self._problem.with_penalty(domain), tol=1e-12)
         controls = replace(self._controls, callback=stop_when_inside)
         result = solve(problem, choose("auto", problem), x, controls)
-        self._least = least = self._trial(0.0, result.x)
-        is_proved = result.gap is not None and least.loss - result.gap > limit
-        if limit < problem.f._lower_bound or is_proved or (result.success and least.loss > limit):
+        x, noise = result.x, ROUNDING * problem._value_at_zero
+        if is_free and self._set.is_squares and result.success and result.fun > limit:
+            # A gap cannot resolve an f below its own rounding, but Newton's steps can.
+            x, noise = self._set.fitted(problem.f._at(x), None).x, 0.0
+        self._least = least = self._trial(0.0, x)
+        is_proved = result.gap is not None and result.fun - result.gap > limit + noise
+        if least.loss > limit and (is_proved or result.success):
             yield self._answer(least, result.residual)
-            raise Breakdown(Status.INFEASIBLE, "no x brings f down to the level")
+            if is_proved or least.loss > limit + noise:
+                raise Breakdown(Status.INFEASIBLE, _UNREACHABLE)
+            raise Breakdown(Status.STALLED, "the level is within rounding of the least f")

@@ -66,6 +66,8 @@ def newton_points(
         move = _direction(point, ridge, gradient, precondition, accuracy, radius)
         point, damping = _damped(point, ridge, move, inner(gradient, move))
         length = damping * norm(move)
+        if math.isinf(radius) and not point.loss.convex:
+            radius = length  # Negative curvature needs a length to be followed for.
         radius = max(radius, 4 * length) if damping == 1 else 2 * length
 
 

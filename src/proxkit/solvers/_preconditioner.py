@@ -7,6 +7,7 @@ import scipy
 
 from proxkit._core.arrays import EPS, Array, as_double
 from proxkit._core.loss import Loss
+from proxkit._core.threads import single_threaded_blas
 from proxkit.losses._krylov import Map
 from proxkit.losses._linear import LinearLoss
 from proxkit.operators._matrix import Matrix
@@ -20,7 +21,8 @@ def support_preconditioner(f: Loss, support: Array) -> Map:
         return lambda v: v * support
     masks = support.reshape(len(support), -1).T
     distinct = {mask.tobytes(): mask for mask in masks if mask.any()}
-    inverses = {key: _inverse_gram(f, np.flatnonzero(mask)) for key, mask in distinct.items()}
+    with single_threaded_blas():  # NumPy's and SciPy's thread pools would starve each other.
+        inverses = {key: _inverse_gram(f, np.flatnonzero(mask)) for key, mask in distinct.items()}
 
     def precondition(v: Array) -> Array:
         columns = v.reshape(len(v), -1)

@@ -28,7 +28,7 @@ Evaluate = Callable[[Array, Array], tuple[float, Any]]
 
 
 def start(problem: Problem, x0: Any, name: str) -> LowRankMatrix:
-    """Return x0 as factors, scaled into the ball."""
+    """Return x0 as double-precision factors."""
     assert isinstance(problem.g, NuclearBall)
     problem.g._check_shape(problem.shape)
     dtype = double_dtype(problem.dtype)
@@ -38,7 +38,7 @@ def start(problem: Problem, x0: Any, name: str) -> LowRankMatrix:
         u, s, vt = x0.u.astype(dtype), x0.s.astype(float), x0.vt.astype(dtype)
     else:
         u, s, vt = np.linalg.svd(check_array(x0, name).astype(dtype), full_matrices=False)
-    return _matrix(u, np.diag(s * min(1.0, problem.g.radius / (s.sum() or 1.0))), vt)
+    return _matrix(u, np.diag(s), vt)
 
 
 def _evaluator(f: Loss) -> Evaluate:
@@ -85,6 +85,8 @@ def iterates(
     ball, evaluate = problem.g, _evaluator(problem.f)
     assert isinstance(ball, NuclearBall)
     at_zero = _frobenius(evaluate(x.u[:, :0], x.vt[:0])[1])
+    if x.s.sum() > ball.radius:
+        x = _matrix(x.u, np.diag(x.s * (ball.radius / x.s.sum())), x.vt)
     for k in count():
         value, grad = evaluate(x.u * x.s, x.vt)
         left, top, right = ball._top_pair(grad)

@@ -1,5 +1,7 @@
 """The conditional gradient method."""
 
+import math
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any, Literal
@@ -83,7 +85,8 @@ class FrankWolfe(Solver):
 
     def _assess(self, problem: Problem, x: Any) -> Certificate:
         if isinstance(problem.g, NuclearBall):
-            return next(self._iterates(problem, x)).certificate
+            inside = next(self._iterates(problem, x)).certificate
+            return inside if problem.g.contains(x) else replace(inside, fun=math.inf, gap=math.inf)
         point = problem.f._at(x)
         return _certificate(problem, point, _best_atom(problem, point), float(problem.g(x)))
 

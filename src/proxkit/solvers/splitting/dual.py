@@ -40,6 +40,8 @@ class DualGradient(SplittingSolver):
             return "it needs a strongly convex g, or a multiple of ‖x − c‖² as f"
         if not isinstance(problem.f, LinearLoss | NoLoss):
             return f"it needs f of the form ℓ(Ax), but f is {problem.f!r}"
+        if isinstance(problem.f, LinearLoss) and problem.f._remote is not None:
+            return "it would hold a dual variable for each row of the Dask array"
         return None
 
     def _snapshots(self, split: Split, x0: Array, stiffness: float) -> Iterator[Snapshot]:

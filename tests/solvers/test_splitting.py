@@ -1,0 +1,129 @@
+"""What the splitting methods do on problems too large to factorise, and with constraints."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import proxkit as pk
+from proxkit import losses, operators, penalties, sets, solvers
+from proxkit.solvers.splitting import curvature
+from tests.solvers import cases
+from tests.solvers.cases import IMAGE, SPLIT, N, case, least, optimum
+from tests.solvers.test_every_solver import assert_optimal
+
+BOTH = ["admm", "primal-dual"]
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(curvature, "_MAX_DENSE", 0)
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize("solver", BOTH)
+@pytest.mark.parametrize("name", SPLIT)
+def test_success_is_true_without_a_factorisation(name, solver):
+    problem = case(name)
+    result = pk.minimize(problem.f, problem.g, problem.x0, solver=solver)
+    assert_optimal(result, name, tol=3e-6 if result.gap is None else 1e-6)
+    if "TV" in name or name in ("fused lasso", "ridge with jumps", "inequalities"):
+        assert result.gap is not None
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_pitfall_a_large_offset_is_no_excuse_for_an_early_stop():
+    b = cases.B_WIDE + cases.WIDE @ np.full(N, 1e4)
+    result = pk.minimize(losses.LeastSquares(cases.WIDE, b), case("generalised lasso").g)
+    assert result.fun == pytest.approx(optimum("generalised lasso"), rel=3e-6)
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize("kind", ["cosine", "Fourier", "banded"])
+def test_admm_solves_structured_systems_directly(rng, kind):
+    b, kernel = rng.standard_normal(30), [0.2, 1.0, 0.2] if kind == "cosine" else [0.1, 1.0, 0.4]
+    A, K = {
+        "cosine": (operators.Convolution(kernel, (30,), "reflect"), operators.Gradient((30,))),
+        "Fourier": (operators.Convolution(kernel, (30,)), np.eye(30) - np.roll(np.eye(30), 1, 0)),
+        "banded": (np.diag(1 + rng.random(30)), scipy.sparse.csr_array(np.diff(np.eye(30), 2, 0))),
+    }[kind]
+    result = pk.minimize(losses.LeastSquares(A, b), penalties.Composed(penalties.L1(0.5), K))
+    x, (A, K) = cp.Variable(30), ((M @ np.eye(30)).reshape(-1, 30) for M in (A, K))
+    assert result.solver == "admm"
+    assert result.fun == pytest.approx(
+        least(cases.squares(A, b, x) + cp.norm1(K @ x) / 2), rel=3e-6
+    )
+
+
+@pytest.mark.parametrize("solver", [solvers.ADMM(rho=10), solvers.PrimalDual(sigma=10)], ids=repr)
+def test_a_fixed_balance_converges(solver):
+    problem = case("fused lasso")
+    assert_optimal(pk.minimize(problem.f, problem.g, solver=solver), "fused lasso")
+
+
+@pytest.mark.parametrize("name", ["weighted elastic net with intercept", "ridge logistic"])
+def test_the_dual_method_recovers_the_primal_x(name):
+    x = cp.Variable(N)
+    least(*case(name).model(x))
+    result = pk.minimize(case(name).f, case(name).g, solver="dual", tol=1e-12)
+    np.testing.assert_allclose(result.x, x.value, atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", BOTH)
+def test_a_stop_before_convergence_is_still_feasible(solver):
+    problem = case("three sets")
+    with pytest.warns(pk.ConvergenceWarning):
+        result = pk.minimize(problem.f, problem.g, solver=solver, max_iter=12)
+    assert problem.value(result.x)[1] <= 1e-11
+
+
+@pytest.mark.parametrize("solver", BOTH)
+@pytest.mark.parametrize(
+    "g",
+    [
+        sets.L2Ball(1) + sets.Hyperplane(np.ones(N), 5),
+        sets.NonNegative() + penalties.Composed(sets.Box(upper=-1), np.abs(cases.WIDE)),
+        sets.Box(0, 1) + sets.Box(2, 3),
+    ],
+    ids=repr,
+)
+def test_sets_that_do_not_meet_end_infeasible(solver, g):
+    with pytest.warns(pk.ConvergenceWarning, match="no point in common"):
+        assert pk.minimize(case("lasso").f, g, solver=solver).status == "infeasible"
+
+
+@pytest.mark.parametrize("solver", BOTH)
+def test_a_users_terms_need_only_their_required_methods(solver):
+    class Jumps(pk.Penalty):
+        convex = True
+
+        def __call__(self, x):
+            return np.abs(x).sum()
+
+        def prox(self, v, step=1.0):
+            return np.sign(v) * np.maximum(np.abs(v) - step, 0)
+
+    class Orthant(pk.Set):
+        convex = True
+
+        def project(self, v):
+            return np.maximum(v, 0)
+
+    g = penalties.Composed(Jumps(), cases.DIFFERENCE) + Orthant()
+    assert_optimal(pk.minimize(case("lasso").f, g, solver=solver), "non-negative with jumps", 3e-6)
+
+
+@pytest.mark.parametrize("solver", BOTH)
+def test_a_real_image_under_a_complex_map_stays_real(solver):
+    transform = np.fft.fft(np.eye(6), norm="ortho")[1:4]
+    f = losses.LeastSquares(operators.Identity((6,)), IMAGE[0])
+    result = pk.minimize(f, penalties.Composed(penalties.L1(0.3), transform), solver=solver)
+    x = cp.Variable(6)
+    assert result.x.dtype == float
+    best = least(cp.sum_squares(x - IMAGE[0]) / 2 + 0.3 * cp.norm1(transform @ x))
+    assert result.fun == pytest.approx(best)
+
+
+def test_a_path_runs_over_a_sum():
+    f, g = case("fused lasso").f, case("fused lasso").g
+    assert pk.path(f, g, [2.0, 1.0]).fun[1] == pytest.approx(optimum("fused lasso"))
