@@ -33,7 +33,7 @@ def encode(data: Data, dictionary: Array, g: Penalty) -> tuple[Array, list[str]]
 
 
 def _codes(q: Quadratic, g: Penalty) -> tuple[Array, list[str]]:
-    x = np.zeros(q.cross.shape)
+    x: Array = np.zeros(q.cross.shape)
     form = recognise(g, x.T.shape, component_axis=1)
     assert form is not None
     unsolved = solve_rows(q, x, form.l1, form.l2, form.positive, EXACT)

@@ -10,9 +10,10 @@ from proxkit import sets
 from proxkit._core.arrays import Array, Shape
 from proxkit._core.lazy import lazy
 from proxkit._core.penalty import Penalty
-from proxkit.penalties._elastic import SquaredL2, soft_threshold
+from proxkit.penalties import SquaredL2
 from proxkit.penalties._ridge import WithRidge
 from proxkit.sets._orthant import OrthantSet
+from proxkit.sets._shrink import soft_threshold
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Form:
     @property
     def entrywise(self) -> bool:
         """Whether a weight varies within a component."""
-        return self.l1.shape[1] > 1 or self.l2.shape[1] > 1
+        return bool(self.l1.shape[1] > 1 or self.l2.shape[1] > 1)
 
     def costs(self, x: Array) -> Array:
         """Return the ℓ1 terms and the ℓ2 terms of the components of a feasible x, as two rows."""

@@ -34,7 +34,7 @@ def contract(factor: Array, matrix: Any) -> Array:
 def _dense(factor: Array, matrix: Array) -> Array:
     # The slabs depend on the shape alone, so every number of threads rounds alike.
     length = max(matrix.shape)
-    width = max(512, -(-length // 32))
+    width = max(384, -(-length // 32))
     slabs = [slice(start, start + width) for start in range(0, length, width)]
     work = matrix.size * len(factor) / _BLAS_SPEED
     if len(matrix) < length:

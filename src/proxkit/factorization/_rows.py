@@ -138,9 +138,10 @@ def _descend(
 ) -> None:
     """Run coordinate descent on a compact copy of the nonzeros and the zeros that want to move."""
     size, lower = 0, 0.0 if positive else -math.inf
-    for j in range(len(z)):
-        members[size] = j
-        size += (z[j] != 0) | (max(slope[j], -max(slope[j], lower)) > l1[j])
+    for c in range(len(z)):
+        members[size] = c
+        size += (z[c] != 0) | (max(slope[c], -max(slope[c], lower)) > l1[c])
+    # Unsigned indices spare Numba the test for negative ones.
     for a in range(size):
         j = np.uint64(members[a])
         own_slope[a] = slope[j]
