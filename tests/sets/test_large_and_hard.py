@@ -124,3 +124,17 @@ def test_an_atomic_ball_takes_either_kind_of_oracle(sense):
     assert_allclose(ball.lmo([3, 4]), [-1.2, -1.6])
     f = pk.losses.LeastSquares(np.eye(2), [6, 8])
     assert_allclose(pk.minimize(f, ball).x, [1.2, 1.6], atol=1e-3)
+
+
+def test_affine_sees_dependent_rows_through_single_precision(rng):
+    A, x, v = rng.normal(size=(2, 5)), rng.normal(size=5), rng.normal(size=5)
+    A = np.vstack([A, A.sum(axis=0)])
+    expected = v - np.linalg.pinv(A[:2]) @ A[:2] @ (v - x)
+    assert_allclose(S.Affine(np.float32(A), np.float32(A @ x)).project(v), expected, atol=1e-5)
+
+
+def test_affine_with_fourier_samples_of_a_real_signal(rng):
+    seen, x, v = np.arange(8) < 3, rng.normal(size=8), rng.normal(size=8)
+    A = pk.operators.Mask(seen) @ pk.operators.Fourier(8, real=True)
+    expected = np.fft.irfft(np.where(seen[:5], np.fft.rfft(x), np.fft.rfft(v)))
+    assert_allclose(S.Affine(A, A @ x).project(v), expected, strict=True)

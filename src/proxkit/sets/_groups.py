@@ -181,7 +181,7 @@ class Groups:
     def _read_lists(self, groups: Any) -> None:
         self.given = lists = index_lists(groups)
         self._indices, self._count = np.concatenate(lists), len(lists)
-        self._labels = np.repeat(np.arange(len(lists)), [len(group) for group in lists])
+        self._labels: Array = np.repeat(np.arange(len(lists)), [len(group) for group in lists])
         ordered = np.sort(self._indices)
         if (repeated := ordered[1:][ordered[1:] == ordered[:-1]]).size:
             raise ValueError(

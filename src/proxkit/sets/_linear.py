@@ -172,16 +172,17 @@ class Affine(_Flat):
         if targets[sizes[:, 0] == 0].any():
             raise ValueError("the set is empty: A has a zero row where b is not zero")
         sizes[sizes == 0] = 1
-        if isinstance(self.A, Matrix):
-            eps = max(eps, epsilon(self.A.dtype))
-        else:
+        stored = epsilon(self.A.dtype) if isinstance(self.A, Matrix) else EPS
+        if not isinstance(self.A, Matrix):
             sizes[:] = sizes.max()  # An operator's rows may be pure rounding.
         left, values, right = svd(matrix / sizes)
-        kept, targets = values > max(matrix.shape) * EPS * values[0], targets / sizes
+        # Rows that were dependent until A was rounded to single precision still count as such.
+        kept = values > max(max(matrix.shape) * EPS * values[0], stored * norm(values))
+        targets = targets / sizes
         reached = left[:, kept].conj().T @ targets
         anchor = right[kept].conj().T @ (reached / values[kept, None])
         miss = norm(targets - left[:, kept] @ reached)
-        if miss > max(1e-11, 16 * eps) * norm(targets) + 16 * EPS * values[0] * norm(anchor):
+        if miss > max(1e-11, 16 * eps) * norm(targets) + 16 * stored * values[0] * norm(anchor):
             raise ValueError(
                 "the set is empty: Ax = b has no solution "
                 f"(the least relative residual is {miss / norm(targets):.2g})"
