@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from proxkit._core.arrays import Array, Shape
 from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty
-from proxkit.estimators._data import Data, linear_predictions, training_data
+from proxkit.estimators._data import Data, linear_predictions, scored, training_data
 from proxkit.estimators._objective import Fit, Objective, Settings
 from proxkit.estimators._warnings import reported_failures
 from proxkit.losses import LeastSquares
@@ -39,7 +39,8 @@ class LinearModel(BaseEstimator, ABC):
         Parameters
         ----------
         X : array_like, DataFrame or sparse matrix of shape (n_samples, n_features)
-            It is never modified, and sparse input is never made dense.
+            It is never modified, and sparse input is never made dense. The rows of a Dask array
+            or DataFrame stay on the workers.
         y : array_like of shape (n_samples,) or, where the model allows, (n_samples, n_targets)
         sample_weight : array_like of shape (n_samples,), optional
             Non-negative weights. Whole numbers act as repeated rows.
@@ -123,3 +124,7 @@ class Regressor(RegressorMixin, LinearModel):
     def predict(self, X: Any) -> Any:
         """Return X·coef_ᵀ + intercept_."""
         return linear_predictions(self, X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R² = 1 − Σ wᵢ(yᵢ − ŷᵢ)²/Σ wᵢ(yᵢ − ȳ)², averaged over the targets."""
+        return scored(self, super().score, X, y, sample_weight)

@@ -41,7 +41,8 @@ class CrossValidated(ElasticModel):
         Parameters
         ----------
         X : array_like, DataFrame or sparse matrix of shape (n_samples, n_features)
-            It is never modified, and sparse input is never made dense.
+            It is never modified, and sparse input is never made dense. The rows of a Dask array
+            or DataFrame stay on the workers.
         y : array_like of shape (n_samples,)
         sample_weight : array_like of shape (n_samples,), optional
             Non-negative weights, for fitting and for the held-out error.

@@ -14,9 +14,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from proxkit._core.arrays import EPS, Array, as_double
 from proxkit._core.checks import check_array, check_weight
 from proxkit._core.lazy import lazy
+from proxkit.losses._linear import LinearLoss
 from proxkit.losses._rows import Rows
 from proxkit.operators._base import Operator
 from proxkit.operators._convert import to_operator
+from proxkit.operators._dask import is_dask
 
 RowsMaker = Callable[[Array, Array | None], Rows]
 
@@ -98,9 +100,9 @@ class Data:
             raise ValueError(f"the variance of column {column} of X overflows")
         return replace(self, X=X), scaling
 
-    def best_offsets(self, rows: Rows, columns: Array, coefs: Array) -> Array:
+    def best_offsets(self, loss: LinearLoss, columns: Array, coefs: Array) -> Array:
         """Return the best intercept for each of `coefs`, which cover only `columns`."""
-        return np.array([rows.best_offset(image) for image in self._images(columns, coefs)])
+        return np.array([loss._rows.best_offset(image) for image in self._images(columns, coefs)])
 
     def mean_losses(
         self, make_rows: RowsMaker, columns: Array, coefs: Array, intercepts: Array
@@ -168,6 +170,10 @@ def _standardized_sparse(X: Any, shares: Array) -> tuple[Any, Scaling]:
 
 def training_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Data, Array | None]:
     """Check the arguments of `fit` and record the features. A classifier's labels come second."""
+    if is_dask(X):
+        from proxkit.estimators._dask import fitting
+
+        return fitting.training_data(estimator, X, y, sample_weight)
     X, y = validate_data(
         estimator,
         X,
@@ -198,5 +204,27 @@ def _checked_weights(sample_weight: Any, rows: int) -> Array:
 def linear_predictions(estimator: Any, X: Any) -> Any:
     """Check X against a fitted estimator, and return X·coef_ᵀ + intercept_."""
     check_is_fitted(estimator)
+    if is_dask(X):
+        from proxkit.estimators._dask import fitting
+
+        return fitting.linear_predictions(estimator, X)
     X = validate_data(estimator, X, reset=False, **_FORMATS)
     return X @ estimator.coef_.T + estimator.intercept_
+
+
+def by_rows(function: Callable[[Array], Array], scores: Any) -> Any:
+    """Apply a function of whole rows to predictions, lazily if they are lazy."""
+    if is_dask(scores):
+        from proxkit.estimators._dask import fitting
+
+        return fitting.by_rows(function, scores)
+    return function(scores)
+
+
+def scored(estimator: Any, in_memory: Callable[..., Any], X: Any, y: Any, weights: Any) -> float:
+    """Return a score by scikit-learn's method `in_memory`, unless that would gather the rows."""
+    if is_dask(X):
+        from proxkit.estimators._dask.scores import score
+
+        return score(estimator, X, y, weights)
+    return float(in_memory(X, y, weights))

@@ -1,6 +1,7 @@
 """Sparse logistic regression, for two classes or more."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from proxkit._core.arrays import Array
 from proxkit._core.checks import check_number
 from proxkit._core.loss import Loss
 from proxkit.estimators._cross_validation import CrossValidated
-from proxkit.estimators._data import Data, linear_predictions, training_data
+from proxkit.estimators._data import Data, by_rows, linear_predictions, scored, training_data
 from proxkit.estimators._elastic import ElasticModel
 from proxkit.estimators._objective import Fit, PathFit
 from proxkit.losses import Logistic, Multinomial
@@ -77,7 +78,8 @@ class _Classifier(ClassifierMixin, ElasticModel):
 
     def predict(self, X: Any) -> Any:
         """Return the most probable label of each row."""
-        return _most_probable(self.decision_function(X), self.classes_)
+        scores = self.decision_function(X)
+        return by_rows(partial(_most_probable, classes=self.classes_), scores)
 
     def predict_proba(self, X: Any) -> Any:
         """Return the probabilities, with a column for each of `classes_`."""
@@ -85,7 +87,11 @@ class _Classifier(ClassifierMixin, ElasticModel):
 
     def predict_log_proba(self, X: Any) -> Any:
         """Return the logarithms of the probabilities, which stay finite where those underflow."""
-        return _log_probabilities(self.decision_function(X))
+        return by_rows(_log_probabilities, self.decision_function(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the weighted share of the rows whose label is predicted."""
+        return scored(self, super().score, X, y, sample_weight)
 
 
 def _most_probable(scores: Array, classes: Array) -> Array:

@@ -1,7 +1,7 @@
 """From an estimator's mean loss to the library's summed one, and back to the user's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from proxkit._core.arrays import Array, Shape, as_double
 from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty
+from proxkit._core.result import Result, held_failures
 from proxkit.estimators._data import Data, Scaling
 from proxkit.losses._linear import LinearLoss
 from proxkit.penalties import L1
@@ -16,6 +17,10 @@ from proxkit.solve.debias import debias
 from proxkit.solve.inspection import lambda_max
 from proxkit.solve.minimize import minimize
 from proxkit.solve.path import path
+
+_POLISH_ENTRIES = 10_000
+_POLISH_STEPS = 3
+_POLISH_TOL = 1e-12
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,7 @@ class Objective:
         elif self._scaling is not None:
             start = (start.T * self._scaling.scale).T
         result = minimize(self.loss, self._total * g, start, progress=progress, **self._limits())
+        result = self._polished(result, self._total * g)
         x = self._debiased(result.x) if self._settings.debias else np.asarray(result.x)
         f: Any = self.loss
         offset = f.intercept(as_double(x)) if self._settings.fit_intercept else 0.0
@@ -99,8 +105,27 @@ class Objective:
         xs = xs[:, columns]
         offsets = np.zeros((len(xs), *self.shape[1:]))
         if self._settings.fit_intercept:
-            offsets = self._data.best_offsets(self.loss._rows, columns, xs)
+            offsets = self._data.best_offsets(self.loss, columns, xs)
         return PathFit(columns, *self._in_user_units(columns, xs, offsets))
+
+    def _polished(self, result: Result, g: Penalty) -> Result:
+        """Take a small problem on toward rounding error, which costs next to nothing.
+
+        The solver's route depends on storage and on the number of rows. This keeps the route out
+        of the answer, so that weights equal repeated rows as closely as scikit-learn demands.
+        """
+        limit = self._settings.max_iter
+        steps = _POLISH_STEPS if limit is None else min(_POLISH_STEPS, limit - result.nit)
+        is_small = self._data.operator.shape[0] * result.x.size <= _POLISH_ENTRIES
+        if not (is_small and steps and result.success and self._dtype == np.float64):
+            return result
+        if result.gap is None or result.gap <= _POLISH_TOL * abs(result.fun):
+            return result
+        with held_failures():  # The tolerance that the user asked for has been met.
+            finer = minimize(self.loss, g, result.x, tol=_POLISH_TOL, max_iter=steps)
+        if finer.gap is None or not finer.gap < result.gap:
+            return result
+        return replace(finer, nit=result.nit + finer.nit)
 
     def _limits(self) -> dict[str, Any]:
         return {"tol": self._settings.tol, "max_iter": self._settings.max_iter}

@@ -1,5 +1,6 @@
 """Any loss with any penalty, as a regressor."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from proxkit._core.checks import check_number
 from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty
 from proxkit.estimators._base import Regressor
-from proxkit.estimators._data import Data
+from proxkit.estimators._data import Data, by_rows
 from proxkit.losses import Huber, LeastSquares, Logistic, Multinomial, Poisson
 from proxkit.penalties import L1, Zero
 from proxkit.sets import NonNegative
@@ -104,7 +105,7 @@ class PenalizedRegression(Regressor):
         """
         z = super().predict(X)
         if self._family == "multinomial":
-            return scipy.special.softmax(z, axis=1)
+            return by_rows(partial(scipy.special.softmax, axis=1), z)
         if self._family == "logistic":
             return scipy.special.expit(z)
         return np.exp(z) if self._family == "poisson" else z

@@ -21,6 +21,9 @@ class HuberRows(Rows):
         super().__init__(targets, weights)
         self.delta = delta
 
+    def for_block(self, b: Array, weights: Array | None) -> Rows:
+        return HuberRows(b, weights, self.delta)
+
     def _clipped(self, residual: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(residual, -self.delta), self.delta))
 
@@ -66,7 +69,7 @@ class Huber(LinearLoss):
 
     Parameters
     ----------
-    A : array_like, sparse matrix or linear operator
+    A : array_like, sparse matrix, Dask array or linear operator
         The design, of shape (n, p). It is not copied, and sparse input is never made dense.
     b : array_like of shape (n,) or (n, k)
         The targets. With a matrix, x has shape (p, k).

@@ -3,19 +3,25 @@
 import copy
 import math
 from abc import abstractmethod
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, as_double, inner
-from proxkit._core.checks import check_array, check_weight
+from proxkit._core.checks import as_floating, check_array, check_weight
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import Loss, PointwiseLoss
 from proxkit._core.point import Dual, Point, blend
 from proxkit.losses._free import FreeColumns
 from proxkit.losses._rows import Rows
 from proxkit.operators._convert import to_operator
+from proxkit.operators._dask import is_dask
+
+if TYPE_CHECKING:
+    from proxkit.losses._dask.point import DaskPoint
+    from proxkit.losses._dask.remote import Remote
 
 
 class LinearLoss(PointwiseLoss):
@@ -24,32 +30,65 @@ class LinearLoss(PointwiseLoss):
     convex = True
     _takes_complex = False
 
+    _remote: "Remote | None" = None
+    """What stands in for `_rows` when A, and with it b and the weights, are Dask arrays."""
+
+    _distinct_targets = 8
+    """How many distinct targets `_make_rows` must see to judge them all."""
+
     def __init__(
         self, A: Any, b: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
     ) -> None:
-        self.A = to_operator(A, "A")
-        self.b = check_array(b, "b")
+        if not isinstance(intercept, bool | np.bool_):
+            raise ValueError(f"intercept must be True or False, but is {intercept!r}")
+        self._has_intercept = bool(intercept)
+        if is_dask(A) or is_dask(getattr(A, "_array", None)):
+            self._take_dask(A, b, weights)
+            return
+        self.b: Any = check_array(b, "b")
+        self.A = to_operator(A, "A", self.b.shape)
         outputs = self.A.output_shape
         if outputs not in (self.b.shape, self.b.shape[:-1]):
             raise ValueError(f"b has shape {self.b.shape}, but A's output has shape {outputs}")
-        if not isinstance(intercept, bool | np.bool_):
-            raise ValueError(f"intercept must be True or False, but is {intercept!r}")
         if intercept and len(outputs) > 1:
             raise ValueError(f"an intercept needs rows, but A's output has shape {outputs}")
-        self.weights = _check_row_weights(weights, outputs)
-        self._has_intercept = bool(intercept)
+        self.weights: Any = _check_row_weights(weights, outputs)
         self._dtype = self._solution_dtype(np.asarray(b).dtype)
         self._set_rows(self.weights)
         self._shape = self.A.input_shape + self._rows.shape[len(outputs) :]
         self._quadratic = self._rows.quadratic
+
+    def _take_dask(self, A: Any, b: Any, weights: Any) -> None:
+        from proxkit.losses._dask.remote import row_weights
+        from proxkit.operators._dask.matrix import DaskMatrix
+
+        self.A = matrix = A if isinstance(A, DaskMatrix) else DaskMatrix(A, "A")
+        self.b, self.weights = matrix._beside(b, "b"), row_weights(matrix, weights, "weights")
+        self._dtype = self._solution_dtype(self.b.dtype if is_dask(b) else np.asarray(b).dtype)
+        self._set_remote()
+
+    def _set_remote(self) -> None:
+        from proxkit.losses._dask.remote import remote_rows
+
+        self._remote = remote_rows(self)
+        self._shape = self._remote.evaluator.shape
+        self._quadratic = self._remote.evaluator.kind.quadratic
+        self.__dict__.pop("_lower_bound", None)
+
+    @lazy
+    def _lower_bound(self) -> float:  # type: ignore[override]
+        assert self._remote is not None  # `_set_rows` gives the others theirs.
+        return self._remote.evaluator.lower_bound
 
     @abstractmethod
     def _make_rows(self, b: Array, weights: Array | None) -> Rows:
         """Check the double-precision targets and build ℓ; `weights` broadcasts to b."""
 
     def _solution_dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
-        # Integer labels say nothing about precision.
-        dtype = np.promote_types(self.A.dtype, self.b.dtype if given.kind in "fc" else np.float32)
+        # Integer labels say nothing about precision, so a stored matrix then decides it.
+        counts = given.kind in "fc" or self.A._follows_input
+        own = as_floating(np.empty(0, given), "b").dtype if given.kind in "fc" else np.float64
+        dtype = np.promote_types(self.A.dtype, own if counts else np.float32)
         if dtype.kind == "c" and not self._takes_complex:
             raise ValueError(f"{type(self).__name__} does not take complex A or b")
         return np.finfo(dtype).dtype if self.A._real_domain else dtype
@@ -58,7 +97,7 @@ class LinearLoss(PointwiseLoss):
         if weights is not None and weights.ndim < self.b.ndim:
             weights = weights[..., None]
         self._rows = self._make_rows(as_double(self.b), weights)
-        self._lower_bound = self._rows.lower_bound
+        self.__dict__["_lower_bound"] = self._rows.lower_bound
         self._free_columns = FreeColumns(self.A, self._rows, self._has_intercept)
 
     def __repr__(self) -> str:
@@ -68,39 +107,53 @@ class LinearLoss(PointwiseLoss):
 
     def _scaled(self, factor: float) -> Loss:
         # Scaling the row weights keeps the structure that the fast solvers look for.
-        weights = np.ones(self.A.output_shape) if self.weights is None else self.weights
         scaled = copy.copy(self)
         scaled.__dict__.pop("lipschitz", None)
+        if self._remote is not None:
+            from proxkit.losses._dask.remote import row_weights
+
+            weights = row_weights(self.A, 1.0, "weights") if self.weights is None else self.weights
+            scaled.__dict__["weights"] = factor * weights.astype(np.float64)
+            scaled._set_remote()
+            return scaled
+        weights = np.ones(self.A.output_shape) if self.weights is None else self.weights
         scaled.__dict__["weights"] = factor * weights
         scaled._set_rows(scaled.weights)
         return scaled
 
+    def _unhurried(self) -> Loss:
+        if self._remote is None:
+            return self
+        unhurried = copy.copy(self)
+        unhurried._remote = replace(self._remote, is_unhurried=True)
+        return unhurried
+
     @lazy
-    def lipschitz(self) -> float | None:  # type: ignore[override]
+    def lipschitz(self) -> float | None:
         """‖A‖² times the largest weight and the largest second derivative of a row."""
-        if self._rows.curvature_bound is None:
+        rows = self._rows if self._remote is None else self._remote.evaluator.kind
+        if rows.curvature_bound is None:
             return None
         heaviest = 1.0 if self.weights is None else float(self.weights.max())
-        return self._rows.curvature_bound * heaviest * self.A.norm() ** 2
+        return rows.curvature_bound * heaviest * self.A.norm() ** 2
 
     def intercept(self, x: ArrayLike) -> Any:
         """Return the best offset at x, one for each column of b; zero without an intercept."""
-        point = self._evaluated(x)
-        assert isinstance(point, LinearPoint)
+        point: Any = self._evaluated(x)
         return self._rounded(point.offset, x)[()]
 
     def hessian_product(self, x: ArrayLike, v: ArrayLike) -> Array:
         """Return ∇²f(x)·v."""
         direction = as_double(self._checked(v, "v"))
-        image = self.A._apply(direction)
-        point = self._evaluated(x)
-        assert isinstance(point, LinearPoint)
-        return self._rounded(self.A._apply_adjoint(point.curved(image)), v)
+        point: Any = self._evaluated(x)
+        return self._rounded(point.hessian_product(direction), v)
 
-    def _at(self, x: Array) -> "LinearPoint":
-        return LinearPoint(self, x)
+    def _at(self, x: Array) -> "LinearPoint | DaskPoint":
+        return LinearPoint(self, x) if self._remote is None else self._remote.at(self, x)
 
-    def _at_zero(self, zero: Array) -> "LinearPoint":
+    def _at_zero(self, zero: Array) -> "LinearPoint | DaskPoint":
+        if self._remote is not None:
+            return self._at(zero)
         dtype = np.promote_types(zero.dtype, self.b.dtype)
         return LinearPoint(self, zero, np.zeros(self._rows.shape, dtype))
 
@@ -153,19 +206,32 @@ class LinearPoint(Point):
         return self.loss._rows.value(self.prediction)
 
     def slope(self) -> Array:
-        """Return u = ∇ℓ(Ax + c). It is not kept, to spare memory on large images."""
+        """Return u = ∇ℓ(Ax + c). Where it is one subtraction it is not kept, to spare memory."""
+        return self._new_slope() if self.loss._quadratic else self._kept_slope
+
+    @lazy
+    def _kept_slope(self) -> Array:
+        return self._new_slope()
+
+    def _new_slope(self) -> Array:
         rows = self.loss._rows
         slope = rows.derivative(self.prediction)
-        if self.loss._has_intercept and rows.quadratic:
-            # A large offset leaves rounding in Σu, which columns with a large mean would amplify.
-            weights = np.ones(1) if rows.weights is None else rows.weights
-            total = len(slope) if rows.weights is None else weights.sum()
-            slope = slope - weights * (slope.sum(axis=0) / total)
-        return slope
+        if not self.loss._has_intercept or not rows.diagonal:
+            return slope
+        # The offset leaves rounding in Σu, which columns with a large mean would amplify.
+        if rows.quadratic and rows.weights is None:
+            return np.asarray(slope - slope.sum(axis=0) / len(slope))
+        shares = rows.curvature(self.prediction)
+        total = shares.sum(axis=0)
+        return np.asarray(slope - shares * (slope.sum(axis=0) / np.where(total, total, np.inf)))
 
     @lazy
     def grad(self) -> Array:
         return as_double(self.loss.A._apply_adjoint(self.slope()))
+
+    def hessian_product(self, v: Array) -> Array:
+        """Return ∇²f(x)·v."""
+        return self.loss.A._apply_adjoint(self.curved(self.loss.A._apply(v)))
 
     def curved(self, change: Array) -> Array:
         """Return the change in u for a small change in Ax, with the offset following it."""

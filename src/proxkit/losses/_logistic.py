@@ -28,6 +28,9 @@ class LogisticRows(Rows):
         super().__init__(targets, weights)
         self._pull = -self.weighted(targets)
 
+    def for_block(self, b: Array, weights: Array | None) -> Rows:
+        return LogisticRows(np.where(b == 1, 1.0, -1.0), weights)
+
     def value(self, z: Array) -> float:
         margins = self.targets * z
         losses = np.log1p(np.exp(-np.abs(z)))
@@ -83,7 +86,7 @@ class Logistic(LinearLoss):
 
     Parameters
     ----------
-    A : array_like, sparse matrix or linear operator
+    A : array_like, sparse matrix, Dask array or linear operator
         The design, of shape (n, p). It is not copied, and sparse input is never made dense.
     b : array_like of shape (n,) or (n, k)
         The labels: 0 and 1, −1 and 1, or booleans. Both classes must occur. Each column of a

@@ -33,6 +33,9 @@ class MultinomialRows(Rows):
     def shape(self) -> Shape:
         return len(self.targets), self.classes
 
+    def for_block(self, b: Array, weights: Array | None) -> Rows:
+        return MultinomialRows(b, weights, self.classes)
+
     def _softmax(self, scores: Array) -> Array:
         """Turn a C-ordered zᵀ into probabilities, in place."""
         scores -= scores.max(axis=0)
@@ -146,7 +149,7 @@ class Multinomial(LinearLoss):
 
     Parameters
     ----------
-    A : array_like, sparse matrix or linear operator
+    A : array_like, sparse matrix, Dask array or linear operator
         The design, of shape (n, p). It is not copied, and sparse input is never made dense.
     b : array_like of shape (n,)
         The class indices 0 to K − 1, each of which must occur.
@@ -156,6 +159,8 @@ class Multinomial(LinearLoss):
         Whether to minimise over K unpenalised offsets c, which ``f.intercept(x)`` returns.
         They sum to zero.
     """
+
+    _distinct_targets = 1 << 16
 
     def _make_rows(self, b: Array, weights: Array | None) -> Rows:
         if b.ndim != 1:

@@ -64,7 +64,7 @@ class Poisson(LinearLoss):
 
     Parameters
     ----------
-    A : array_like, sparse matrix or linear operator
+    A : array_like, sparse matrix, Dask array or linear operator
         The design, of shape (n, p). It is not copied, and sparse input is never made dense.
     b : array_like of shape (n,) or (n, k)
         Non-negative counts or rates. With a matrix, x has shape (p, k).

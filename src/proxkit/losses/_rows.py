@@ -36,6 +36,10 @@ class Rows(ABC):
         """A number that ℓ is never below."""
         return 0.0
 
+    def for_block(self, b: Array, weights: Array | None) -> "Rows":
+        """Return the same ℓ on other rows, whose targets are as the user gave them and valid."""
+        return type(self)(b, weights)
+
     def weighted(self, values: Array) -> Array:
         return values if self.weights is None else self.weights * values
 
@@ -60,6 +64,10 @@ class Rows(ABC):
     def hessian_product(self, z: Array, v: Array) -> Array:
         """Return ∇²ℓ(z)·v."""
         return np.asarray(self.curvature(z) * v)
+
+    def coupling(self, z: Array) -> Array | None:
+        """Return c such that a row's Hessian is −cₖcₗ off its diagonal; None if it is diagonal."""
+        return None
 
     @abstractmethod
     def conjugate(self, u: Array) -> float:

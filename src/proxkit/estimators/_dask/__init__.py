@@ -1,0 +1,1 @@
+"""The linear estimators' handling of Dask arrays and DataFrames."""

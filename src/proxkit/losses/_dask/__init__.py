@@ -1,0 +1,1 @@
+"""Losses ℓ(Ax + c) whose rows stay in the blocks of a Dask array."""

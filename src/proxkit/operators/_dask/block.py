@@ -1,0 +1,104 @@
+"""What a task does with the one block of rows, dense or sparse, that it is given."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from proxkit._core.arrays import Array, as_double
+from proxkit._core.checks import as_floating, refuse_non_finite
+from proxkit.operators._matrix import _check_indices, _product
+
+# Rows are copied for a Gram matrix about this many entries at a time.
+_SLICE = 1 << 19
+
+
+class Block(NamedTuple):
+    """The rows from `start` on. A pass may lack any of the three arrays."""
+
+    start: int
+    X: Any
+    b: Any
+    weights: Any
+
+    def row_weights(self) -> Array:
+        size = len(self.b) if self.X is None else self.X.shape[0]
+        return np.ones(size) if self.weights is None else np.asarray(self.weights, np.float64)
+
+
+def as_matrix(X: Any, name: str) -> Any:
+    """Return a block as a floating-point array, or as a CSR or CSC one."""
+    X = X.to_scipy_sparse() if hasattr(X, "to_scipy_sparse") else X
+    if not scipy.sparse.issparse(X):
+        return as_floating(X, name)
+    X = scipy.sparse.csc_array(X) if X.format == "csc" else scipy.sparse.csr_array(X)
+    X.data = as_floating(X.data, name)
+    return X
+
+
+def check_entries(block: Any, name: str, start: int | None) -> None:
+    """Refuse NaN and infinity, by their index in the whole array if `start` is known."""
+    if scipy.sparse.issparse(block):
+        _check_indices(block, name)
+        if np.isfinite(block.data).all():
+            return
+        entries = block.tocoo()
+        bad = np.argmin(np.isfinite(entries.data))
+        value, index = entries.data[bad], (entries.row[bad], entries.col[bad])
+    else:
+        # One product clears most blocks, with no array of flags.
+        with np.errstate(all="ignore"):
+            sums = block if block.ndim == 1 else block @ np.ones(block.shape[1], block.dtype)
+        if np.isfinite(sums).all() or (finite := np.isfinite(block)).all():
+            return
+        index = np.unravel_index(np.argmin(finite), block.shape)
+        value = block[index]
+    refuse_non_finite(name, value, () if start is None else (start + index[0], *index[1:]))
+
+
+def forward(X: Any, x: Array) -> Array:
+    """Return Xx."""
+    return _product(X, x) if isinstance(X, np.ndarray) else np.asarray(X @ x)
+
+
+def backward(X: Any, u: Array) -> Array:
+    """Return Xᴴu."""
+    return forward(X.T, u.conj()).conj()
+
+
+def column_means(X: Any, weights: Array) -> Array:
+    """Return the weighted mean of each column, which is exact for a constant one."""
+    shares = weights / weights.sum()
+    means = forward(X.T, shares)
+    heaviest = int(np.argmax(shares))
+    origin = X[heaviest : heaviest + 1]
+    origin = as_double(origin if isinstance(origin, np.ndarray) else origin.toarray())[0]
+    close = np.flatnonzero((np.abs(means - origin) <= 1e-9 * np.abs(origin)) & (origin != 0))
+    if len(close):
+        columns = X[:, close] if isinstance(X, np.ndarray) else X[:, close].toarray()
+        means[close] = origin[close] + shares @ (columns - origin[close])
+    return means
+
+
+def bordered_gram(X: Any, weights: Array, features: Array | None, centres: Array) -> Array:
+    """Return CᴴWC for C = [X[:, features] − centres, 1]. A sparse X has no centres."""
+    roots, m = np.sqrt(weights), len(centres)
+    chosen = slice(None) if features is None else features
+    if scipy.sparse.issparse(X):
+        columns = scipy.sparse.hstack([X[:, chosen], np.ones((len(roots), 1))], "csr")
+        columns = scipy.sparse.diags_array(roots) @ columns
+        return np.asarray((columns.conj().T @ columns).toarray())
+    size = min(max(_SLICE // m, 2 * m), len(X))
+    order: Any = "F" if X.strides[0] < X.strides[1] else "C"
+    scratch = np.empty((size, m + 1), np.result_type(X, centres), order)
+    total = np.zeros((m + 1, m + 1), scratch.dtype)
+    is_weighted = bool((weights != 1).any())
+    for start in range(0, len(X), size):
+        rows = slice(start, start + size)
+        columns = scratch[: len(roots[rows])]
+        np.subtract(X[rows, chosen], centres, out=columns[:, :m])
+        columns[:, m] = 1
+        if is_weighted:
+            columns *= roots[rows, None]
+        total += columns.conj().T @ columns
+    return total
