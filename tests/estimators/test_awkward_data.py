@@ -173,6 +173,15 @@ def test_pitfall_whole_weights_equal_repeated_rows(name, rng):
     assert_allclose(model.fit(X, y, counts).coef_, expected.coef_, atol=1e-5)
 
 
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_small_fit_is_polished_beyond_its_tolerance(classes, rng):
+    X, y = classification(rng, classes)
+    dense = est.SparseLogisticRegression(tol=1e-3).fit(X, y)
+    sparse = clone(dense).fit(scipy.sparse.csr_array(X), y)
+    assert max(dense.dual_gap_, sparse.dual_gap_) < 1e-11
+    assert_allclose(sparse.coef_, dense.coef_, atol=1e-8)
+
+
 def test_a_class_of_no_weight_is_not_a_class(rng):
     X, y = classification(rng, 3)
     model = est.SparseLogisticRegression(tol=1e-12)
