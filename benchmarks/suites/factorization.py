@@ -1,6 +1,7 @@
 """NMF, dictionary learning and sparse PCA against scikit-learn and SPAMS.
 
-proxkit runs at its defaults. Every objective is computed here, from the learned components alone.
+proxkit runs at its defaults unless a row says otherwise. Every objective is computed here, from the
+learned components alone.
 A peer marked "matched" has about the fewest iterations that end within 0.5% of proxkit's objective.
 """
 
@@ -34,6 +35,7 @@ PEERS: dict[str, dict[str, Entrant]] = {
         # From its default start, scikit-learn stops after two iterations, far from a minimum.
         "scikit-learn, defaults": ("NMF", {}),
         "scikit-learn, NNDSVD, 200 iterations": ("NMF", {"init": "nndsvd"}),
+        "proxkit, tol=0.05, as good as those 200": ("proxkit", {"tol": 0.05}),
         "scikit-learn, NNDSVD, 1,000 iterations": (
             "NMF",
             {"init": "nndsvd", "tol": 0, "max_iter": 1000},
@@ -66,10 +68,12 @@ def load(name: str) -> Any:
 
 
 def fitter(name: str, X: Any, entrant: Entrant | None) -> Callable[[], Array]:
-    """Return a call that learns the components; no entrant means proxkit."""
+    """Return a call that learns the components; no entrant means proxkit at its defaults."""
     kind, shared = MODELS[name]
-    if entrant is None:
-        model = getattr(estimators, kind)(random_state=0, **shared)
+    if entrant is None or entrant[0] == "proxkit":
+        model = getattr(estimators, kind)(
+            random_state=0, **shared, **(entrant[1] if entrant else {})
+        )
     elif entrant[0] == "spams":
         import spams
 

@@ -32,7 +32,7 @@ class Alternating(Solver):
         beta, nit, check_due, revival_due = 0.5, 0, 0, 1
         while True:
             # A round saves a few times the squared residual, so a small saving foretells the end.
-            near = previous.fun - pair.fun <= 2.5 * pair.model.tol**2 * pair.squared_unit
+            near = previous.fun - pair.fun <= 4.5 * pair.model.tol**2 * pair.squared_unit
             checked = near or nit >= check_due
             if nit >= revival_due and pair.unused().any():
                 revival_due = 2 * nit
