@@ -23,7 +23,10 @@ def lower_bound(dual: Dual | None, g: Penalty) -> float:
 
 
 def gap_above(bound: float, fun: float) -> float | None:
-    """Return fun − bound, rounded up, or None without a bound."""
+    """Return fun − bound, rounded up, or None without a bound.
+
+    A bound above `fun` shows how large the rounding errors are, so that distance is the gap.
+    """
     if bound == -math.inf or math.isnan(fun):
         return None
-    return max(fun - bound, 0.0) + 2 * EPS * abs(fun)
+    return abs(fun - bound) + 2 * EPS * abs(fun)

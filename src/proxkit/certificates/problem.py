@@ -67,7 +67,7 @@ class Problem:
         local = norm(point.x) / step
         if self._slope_at_zero:
             # A loss that is very steep at zero must not excuse a large residual elsewhere.
-            return min(self._slope_at_zero, max(local, norm(point.grad)) * 1e3)
+            return min(self._slope_at_zero, 10 * max(local, norm(point.grad)))
         return max(local, EPS * self._slope_at_one)
 
     @lazy

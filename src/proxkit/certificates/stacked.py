@@ -58,7 +58,7 @@ def certify_stack(
         values = values.astype(dtype).astype(values.dtype)
         loss = _fit(f, entries, values)[0]
     fun = loss + ((l1 + 0.5 * l2 * np.abs(values)) * np.abs(values)).sum(axis=1)
-    gap = np.maximum(fun - bound, 0) + 2 * EPS * fun
+    gap = np.abs(fun - bound) + 2 * EPS * fun
     if len(entries) < grad.shape[1]:
         grad[:, entries] = 0
         gap[_strongest(grad, form) > levels] = np.inf

@@ -191,7 +191,7 @@ class SparseMatrix(Matrix):
             first, last = np.searchsorted(arrays[2], np.array([start, stop], arrays[2].dtype))
             _products.dot_sparse(*arrays, y, out, first, last)
 
-        in_parallel(task, self._stored.nnz, 2 * self._stored.nnz)
+        in_parallel(task, self._stored.nnz, self._stored.nnz / 2)
         return out
 
     def _columns(self, indices: Array) -> Array:

@@ -142,7 +142,7 @@ class Rounds:
         fun = point.value + here
         promised = max(inner(point.grad, point.x - x) + here - there, 0.0) if g.convex else 0.0
         # The predictions are rounded at the size of x's largest terms, not of the residual.
-        size = hessian.diagonal @ space.padded(point.x.ravel()) ** 2
+        size = hessian.diagonal @ space.magnitudes(point.x.ravel()) ** 2
         noise = 32 * EPS * (abs(fun) + math.sqrt(abs(fun)) * math.sqrt(size))
         trial, share = full, 1.0
         for _ in range(25):

@@ -15,8 +15,9 @@ from proxkit.solvers.working_set._blocks import Blocks
 from proxkit.solvers.working_set._selection import strongest
 from proxkit.solvers.working_set._workspace import Workspace
 
-# A stretch ends where the level has fallen to this share of its start.
-_REACH = 0.6
+# A stretch ends where the level has fallen to this share of its start. A longer one misses more
+# entries and is partly solved again, which costs little while the support is small.
+_REACH, _LONG_REACH, _SMALL_SUPPORT = 0.6, 0.45, 100
 # A stretch's residuals and gradients hold at most this many entries.
 _STACK = 1 << 21
 _NEAR = 0.85
@@ -57,7 +58,8 @@ class Tracer:
         space, problem, failures = self._space, self._problem, 0
         takes_all = space.takes_all(len(self._x), len(levels))
         while len(levels) and failures < 4:
-            part = levels if takes_all else levels[levels >= _REACH * min(self._reached, levels[0])]
+            reach = _REACH if np.count_nonzero(self._x) > _SMALL_SUPPORT else _LONG_REACH
+            part = levels if takes_all else levels[levels >= reach * min(self._reached, levels[0])]
             part = part[: max(1, _STACK // max(self._f.A.shape))]
             wanted = np.ones(len(self._x), bool) if takes_all else self._foreseen(part[-1])
             space.update(self._layout, wanted & np.isfinite(self._layout.l1))

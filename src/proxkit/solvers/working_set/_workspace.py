@@ -69,6 +69,14 @@ class Workspace:
         """Return the working entries of a flattened array, after a zero for each intercept."""
         return np.concatenate([np.zeros(self.offsets), flat[self.entries]])
 
+    def magnitudes(self, x: Array) -> Array:
+        """Return `padded` x, with each intercept as large as the columns' centres can make it."""
+        padded = self.padded(x)
+        if self.offsets:
+            centres = self._centres[self.entries // self.tasks]
+            padded[: self.offsets] = np.abs(centres) @ np.abs(padded[self.offsets :])
+        return padded
+
     def sharpen(self) -> None:
         """Form Hessians more accurately from now on, since progress is poor."""
         if self.used is Accuracy.SINGLE:
