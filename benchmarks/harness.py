@@ -3,6 +3,7 @@
 import math
 import multiprocessing
 import time
+import traceback
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -21,16 +22,34 @@ def best_time(run: Callable[[], Any], budget: float = 1.0, most: int = 20) -> tu
     return min(times), result
 
 
+def _answer(sender: Any, function: Callable[..., Any], args: tuple) -> None:
+    try:
+        sender.send((function(*args), None))
+    except Exception as error:
+        traceback.print_exc()
+        sender.send((None, error))
+
+
 def isolated(function: Callable[..., Any], *args: Any, limit: float = 120.0) -> Any:
-    """Call a module-level function in a new process; return None after `limit` seconds.
+    """Call a module-level function in a new process; return None if it dies or takes too long.
 
     Importing some peers changes the BLAS thread count, so no two entrants share a process.
     """
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        try:
-            return pool.apply_async(function, args).get(limit)
-        except multiprocessing.TimeoutError:
-            return None
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_answer, args=(sender, function, args))
+    process.start()
+    sender.close()
+    try:
+        result, error = receiver.recv() if receiver.poll(limit) else (None, None)
+    except EOFError:
+        result = error = None
+    finally:
+        process.join(2)
+        process.kill()
+    if error is not None:
+        raise error
+    return result
 
 
 def geometric_mean(values: Iterable[float]) -> float:
@@ -38,9 +57,13 @@ def geometric_mean(values: Iterable[float]) -> float:
     return math.exp(sum(logs) / len(logs))
 
 
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if 999 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table, each row as soon as it is known."""
     print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
     for row in rows:
-        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        cells = (_figure(cell) if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
