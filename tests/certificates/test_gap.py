@@ -1,0 +1,83 @@
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import proxkit as pk
+from proxkit.losses import LeastSquares, Smooth
+from proxkit.penalties import L1, ElasticNet
+from tests.lasso import gaussian, optimum
+
+
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 10_000),
+    solver=st.sampled_from(["ista", "fista", "working-set"]),
+    max_iter=st.integers(0, 30),
+    l2=st.sampled_from([0.0, 1e-6, 1.0]),
+    intercept=st.booleans(),
+    positive=st.booleans(),
+    free=st.integers(0, 3),
+)
+def test_gap_is_never_below_the_error(seed, solver, max_iter, l2, intercept, positive, free):
+    A, b = gaussian(15, 25, seed, correlation=1.0)
+    l1 = np.where(np.arange(25) < free, 0.0, 1.5)
+    f, g = LeastSquares(A, b, intercept=intercept), ElasticNet(l1, l2, positive=positive)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pk.ConvergenceWarning)
+        result = pk.minimize(f, g, solver=solver, max_iter=max_iter)
+    error = result.fun - optimum(A, b, l1, l2, intercept=intercept, positive=positive)[1]
+    if result.gap is None:
+        assert positive
+        assert free
+    else:
+        assert result.gap >= error - 1e-8
+
+
+def test_certify_judges_anyones_point(rng):
+    A, b = gaussian()
+    best, least = optimum(A, b, 3.0)
+    f, g = LeastSquares(A, b), L1(3.0)
+    assert pk.certify(f, g, best).gap < 1e-5 * least
+    x = best + 0.1 * rng.standard_normal(60)
+    certificate = pk.certify(f, g, x)
+    assert certificate.fun == pytest.approx(0.5 * np.sum((A @ x - b) ** 2) + 3 * np.abs(x).sum())
+    assert certificate.gap >= certificate.fun - least > 1
+    assert certificate.residual > 1
+
+
+def test_gap_at_zero_has_its_closed_form():
+    # The dual point is b/4, so the gap is ½‖b‖²(1 − ¼)².
+    f = LeastSquares(np.eye(2), [4.0, 3.0])
+    assert pk.certify(f, L1(1.0), np.zeros(2)).gap == pytest.approx(12.5 * 0.75**2)
+
+
+def test_a_loss_that_does_not_claim_convexity_gets_no_gap():
+    def gap(convex):
+        f = Smooth(lambda x: 0.5 * (x - 1) @ (x - 1), lambda x: x - 1, convex=convex)
+        return pk.certify(f, ElasticNet(0.5, 1.0), np.zeros(3)).gap
+
+    assert gap(False) is None
+    assert gap(True) >= 3 * 0.5**2 / 4
+
+
+def test_gradient_mapping_has_its_closed_form():
+    f = LeastSquares(np.eye(3), [3.0, 0.5, -2.0])
+    mapping = pk.gradient_mapping(f, L1(1.0), np.zeros(3), 0.5)
+    np.testing.assert_allclose(mapping, [-2, 0, 1])
+    np.testing.assert_allclose(pk.gradient_mapping(f, L1(1.0), [2, 0, -1], 0.5), 0)
+
+
+def test_a_step_too_short_to_move_x_proves_nothing():
+    f = Smooth(lambda x: 0.5 * x @ x, lambda x: x)
+    with pytest.warns(pk.ConvergenceWarning):
+        result = pk.minimize(f, None, np.ones(2), solver=pk.solvers.ProximalGradient(step=1e-30))
+    assert not result.success
+
+
+def test_a_loss_that_is_steep_at_zero_does_not_excuse_a_poor_answer():
+    f = Smooth(lambda x: np.sum(np.exp(40 - x) + x), lambda x: 1 - np.exp(40 - x), convex=True)
+    result = pk.minimize(f, None, np.full(2, 35.0), solver="fista")
+    np.testing.assert_allclose(result.x, 40, atol=0.05)

@@ -1,0 +1,126 @@
+"""Each way of storing and solving the model, at a size that reaches it.
+
+The problems are too large for CVXPY, so the optimality conditions are checked directly.
+"""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.special import expit, softmax
+
+import proxkit as pk
+from proxkit.losses import LeastSquares, Logistic, Multinomial
+from proxkit.penalties import L1, L21, MCP, SCAD, ElasticNet, GroupL1
+from tests.lasso import gaussian, largest_violation
+
+
+def solved(f, g):
+    result = pk.minimize(f, g, tol=1e-11)
+    assert (result.solver, result.success) == ("working-set", True)
+    return result.x
+
+
+def sparse(A):
+    return scipy.sparse.csc_array(A * (np.random.default_rng(1).random(A.shape) < 0.05))
+
+
+SHAPES = {
+    "nearly square support": (300, 1200, np.asfortranarray, 0.002),
+    "C order": (700, 1500, np.ascontiguousarray, 0.02),
+    "tall enough to sample": (30_000, 200, np.asfortranarray, 0.001),
+    "sparse": (800, 3000, sparse, 0.02),
+}
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_lasso_and_logistic(shape, intercept):
+    n, p, storage, ratio = SHAPES[shape]
+    A, b = gaussian(n, p, correlation=0.5)
+    A = storage(A + intercept)
+    for f, slope in [
+        (LeastSquares(A, b, intercept=intercept), lambda z: z - b),
+        (Logistic(A, b > 0, intercept=intercept), lambda z: expit(z) - (b > 0)),
+    ]:
+        weight = ratio * pk.lambda_max(f, L1())
+        x = solved(f, L1(weight))
+        assert largest_violation(A.T @ slope(A @ x + f.intercept(x)), x, weight) < 1e-5
+
+
+def test_elastic_net_with_a_support_far_beyond_the_rows():
+    A, b = gaussian(30, 8000)
+    x = solved(LeastSquares(A, b), ElasticNet(0.01, 5.0))
+    assert np.count_nonzero(x) > 3000
+    assert largest_violation(A.T @ (A @ x - b) + 5 * x, x, 0.01) < 0.01
+
+
+def assert_groups_optimal(gradient, x, weight):
+    norms = np.linalg.norm(x, axis=1, keepdims=True)
+    active = norms[:, 0] > 0
+    assert 0 < active.sum() < len(x)
+    assert np.linalg.norm(gradient[~active], axis=1).max() <= weight * (1 + 1e-6)
+    np.testing.assert_allclose(gradient[active] / weight, -x[active] / norms[active], atol=1e-4)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sparse])
+@pytest.mark.parametrize("n", [150, 3000])
+def test_groups_in_any_order_and_of_any_scale(rng, n, storage):
+    A, b = gaussian(n, 1000, correlation=0.5)
+    A[:, 7] *= 1e3
+    A, members = storage(A), rng.permutation(1000).reshape(-1, 5)
+    f = LeastSquares(A, b, intercept=True)
+    weight = 0.1 * np.sort(np.linalg.norm((A.T @ (b - b.mean()))[members], axis=1))[-2]
+    x = solved(f, GroupL1(weight, members.tolist()))
+    assert_groups_optimal((A.T @ (A @ x + f.intercept(x) - b))[members], x[members], weight)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sparse])
+def test_several_targets_and_classes(rng, storage):
+    A = storage(gaussian(300, 900)[0])
+    B = A[:, :40] @ rng.standard_normal((40, 4)) + rng.standard_normal((300, 4))
+    labels = B.argmax(axis=1)
+    for f, slope in [
+        (LeastSquares(A, B, intercept=True), lambda z: z - B),
+        (Logistic(A, B > 0), lambda z: expit(z) - (B > 0)),
+        (Multinomial(A, labels, intercept=True), lambda z: softmax(z, axis=1) - np.eye(4)[labels]),
+    ]:
+        weight = 0.1 * pk.lambda_max(f, L21())
+        x = solved(f, L21(weight))
+        assert_groups_optimal(A.T @ slope(A @ x + f.intercept(x)), x, weight)
+        x = solved(f, L1(weight))
+        assert largest_violation(A.T @ slope(A @ x + f.intercept(x)), x, weight) < 1e-5
+
+
+def test_pitfall_noiseless_multitask_finds_the_planted_rows(rng):
+    A, truth = rng.standard_normal((256, 512)), np.zeros((512, 2))
+    truth[rng.choice(512, 25, replace=False)] = rng.standard_normal((25, 2))
+    result = pk.minimize(LeastSquares(A, A @ truth), L21(256 * 4e-5))
+    assert result.success
+    np.testing.assert_allclose(result.x, truth, atol=1e-3)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("kind", [MCP, SCAD])
+def test_concave_penalties_find_the_oracle_fit(rng, kind, storage):
+    A, support = rng.standard_normal((120, 400)), np.arange(0, 400, 50)
+    b = A[:, support] @ np.resize([2.0, -3.0], 8) + 0.2 * rng.standard_normal(120)
+    x = solved(LeastSquares(storage(A), b), 120 * kind(0.2))
+    np.testing.assert_array_equal(np.flatnonzero(x), support)
+    np.testing.assert_allclose(x[support], np.linalg.lstsq(A[:, support], b)[0], atol=1e-8)
+
+
+def test_collinear_spectra_at_a_tiny_penalty(real_data):
+    with np.load(real_data("gasoline.npz")) as data:
+        A, b = data["X"], data["y"]
+    f = LeastSquares(A, b, intercept=True)
+    weight = 1e-5 * pk.lambda_max(f, L1())
+    result = pk.minimize(f, L1(weight))
+    gradient = A.T @ (A @ result.x + f.intercept(result.x) - b)
+    assert largest_violation(gradient, result.x, weight) < 1e-4
+
+
+@pytest.mark.parametrize("factor", [1e-25, 1e25])
+def test_columns_beyond_the_range_of_single_precision(factor):
+    A, b = gaussian(400, 900)
+    x = solved(LeastSquares(A * factor, b), L1(20 * factor)) * factor
+    assert largest_violation(A.T @ (A @ x - b), x, 20) < 1e-6
