@@ -30,7 +30,7 @@ _MOST_NAMED_LINES = 10
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is None:
         return cast("Axes", require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1])
-    if not isinstance(ax, require("matplotlib.axes", "plot").Axes):
+    if require("matplotlib.axes", "plot").Axes not in type(ax).__mro__:
         raise TypeError(f"ax must be one Matplotlib Axes, but is of type {type(ax).__name__}")
     return ax
 
