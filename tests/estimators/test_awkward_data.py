@@ -182,6 +182,14 @@ def test_a_small_fit_is_polished_beyond_its_tolerance(classes, rng):
     assert_allclose(sparse.coef_, dense.coef_, atol=1e-8)
 
 
+def test_standardized_multinomial_intercepts_sum_to_zero_in_any_storage(rng):
+    X, y = classification(rng, 3)
+    dense = est.SparseLogisticRegression(standardize=True).fit(X, y)
+    sparse = clone(dense).fit(scipy.sparse.csr_array(X), y)
+    assert dense.intercept_.sum() == pytest.approx(0, abs=1e-12)
+    assert_allclose(dense.intercept_, sparse.intercept_, atol=1e-6)
+
+
 def test_a_class_of_no_weight_is_not_a_class(rng):
     X, y = classification(rng, 3)
     model = est.SparseLogisticRegression(tol=1e-12)

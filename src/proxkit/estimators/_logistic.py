@@ -132,6 +132,7 @@ class SparseLogisticRegression(_Classifier):
         The sorted labels that have positive weight.
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
     intercept_ : ndarray of shape (1,) or (n_classes,)
+        With more than two classes they sum to zero.
     dual_gap_, n_iter_, n_features_in_, feature_names_in_
         As in `ElasticNet`.
     """

@@ -11,6 +11,7 @@ from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty
 from proxkit._core.result import Result, held_failures
 from proxkit.estimators._data import Data, Scaling
+from proxkit.losses import Multinomial
 from proxkit.losses._linear import LinearLoss
 from proxkit.penalties import L1
 from proxkit.solve.debias import debias
@@ -85,6 +86,9 @@ class Objective:
         f: Any = self.loss
         offset = f.intercept(as_double(x)) if self._settings.fit_intercept else 0.0
         coefs, intercepts = self._in_user_units(slice(None), x[None], np.asarray(offset)[None])
+        if isinstance(f, Multinomial):
+            # Only their differences matter, and undoing the centring has shifted them all.
+            intercepts = intercepts - intercepts.mean()
         gap = np.nan if result.gap is None else result.gap
         return Fit(
             coefs[0].astype(self._dtype),
