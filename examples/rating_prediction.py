@@ -33,7 +33,7 @@ def main(folder: Path, small: bool = False) -> dict[str, float]:
 
     figure = Figure(figsize=(8, 3), layout="constrained")
     search, bars = figure.subplots(1, 2)
-    search.semilogx(model.alphas_, model.validation_errors_, "o-")
+    search.plot(model.alphas_, model.validation_errors_, "o-")
     search.axvline(model.alpha_, color="gray", linestyle=":")
     search.set(xlabel="alpha", ylabel="validation error", title=f"chosen rank: {model.rank_}")
     bars.bar_label(bars.bar(list(errors), list(errors.values())), fmt="%.2f")

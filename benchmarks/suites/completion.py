@@ -167,7 +167,7 @@ def ratings() -> Iterator[Row]:
         seconds, excess = isolated(time_dense, name)
         over = "over " * bool(excess > 1e-5)
         dense = f"{over}{seconds:.3g}" + f" (still {excess:.0e} above)" * bool(over)
-        yield [name, rank, certified, near, dense, f"{over}{seconds / near:.0f}"]
+        yield [name, rank, certified, near, dense, f"{over}{seconds / near:.1f}"]
 
 
 def held_out() -> Iterator[Row]:

@@ -83,6 +83,8 @@ class Descent:
                 self._level = min(passed, outside)
                 self._lower(_LOWER)
                 return
+        # Passing components that sat on a few heavy rows may have cut the step; they are gone.
+        self._step = max(self._step, 0.5 / self.x.entries.density)
 
     def _first_phase(self) -> Iterator[bool]:
         """Run FISTA at the final level, until the rank is steady enough for the second phase."""

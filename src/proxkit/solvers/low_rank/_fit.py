@@ -4,11 +4,11 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from proxkit._core.arrays import EPS, Array, as_double, inner
 from proxkit._core.lazy import lazy
 from proxkit.operators._low_rank import LowRankMatrix
+from proxkit.sets._singular import svd
 from proxkit.solvers.low_rank._entries import Entries
 
 
@@ -88,12 +88,3 @@ def orthonormalise(columns: Array) -> Basis:
                 return Basis(columns, inverse / lengths[:, None], triangle * lengths)
     q, triangle = np.linalg.qr(columns)
     return Basis(q, np.eye(q.shape[1]), triangle)
-
-
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """Return a thin SVD, by the slower driver where the fast one does not converge."""
-    try:
-        u, s, vt = np.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:
-        u, s, vt = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    return u, s, vt

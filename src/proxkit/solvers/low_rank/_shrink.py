@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.solvers.low_rank._fit import Fit, orthonormalise, svd
+from proxkit.sets._singular import svd
+from proxkit.solvers.low_rank._fit import Fit, orthonormalise
 
 SPARE = 6
 """How many directions beyond the rank are tracked, so that the rank can grow."""
