@@ -25,10 +25,16 @@ def blurred(boundary):
         (MATRIX_FREE, penalties.SquaredL2(), "newton"),
         (MATRIX_FREE, penalties.L1(), "two-phase"),
         (MATRIX_FREE, sets.Simplex(), "fista"),
+        (losses.LeastSquares(np.eye(4), PICTURE[:4, :4]), penalties.TV().ball(1), "fista"),
         (MATRIX_FREE, sets.ConvexHull(ATOMS), "frank-wolfe"),
         (case("fused lasso").f, case("fused lasso").g, "admm"),
         (blurred("reflect"), penalties.TV(), "admm"),
-        (blurred("zero"), penalties.TV(), "primal-dual"),
+        (blurred("zero"), penalties.TV(), "admm"),
+        (
+            losses.LeastSquares(operators.Mask(PICTURE > 0.5), PICTURE[PICTURE > 0.5]),
+            penalties.TV(),
+            "primal-dual",
+        ),
     ],
 )
 def test_auto_chooses_by_structure(f, g, expected):

@@ -96,6 +96,18 @@ def test_a_level_of_zero_is_an_equation(name):
     assert np.linalg.norm(WIDE @ result.x - B_WIDE) <= 1e-12 * np.linalg.norm(B_WIDE)
 
 
+@pytest.mark.parametrize("sigma", [0.0, 1e-4])
+@pytest.mark.parametrize("dtype", [float, np.float32])
+def test_the_least_variation_through_known_pixels(sigma, dtype):
+    known, x = IMAGE[cases.SEEN].astype(dtype), cp.Variable(IMAGE.shape)
+    f = losses.LeastSquares(pk.operators.Mask(cases.SEEN), known)
+    result = pk.minimize_penalty(penalties.TV(), f, sigma**2 / 2)
+    misfit = x[cases.SEEN] - known
+    best = least(cases.variation(x), cp.norm(misfit) <= sigma if sigma else misfit == 0)
+    assert result.fun == pytest.approx(best, rel=2e-6)
+    assert np.linalg.norm(result.x[cases.SEEN] - known) <= max(sigma, 1e-12)
+
+
 def test_exact_completion_recovers_a_low_rank_matrix(rng):
     truth = rng.standard_normal((20, 1)) @ rng.standard_normal((1, 15))
     f = losses.ObservedEntries(np.where(rng.random(truth.shape) < 0.7, truth, np.nan))
@@ -207,6 +219,12 @@ def test_an_infeasible_level_ends_infeasible(g, f, level):
         result = pk.minimize_penalty(g, f, level)
     assert (result.status, len(caught)) == ("infeasible", 1)
     assert np.isfinite(result.fun)
+
+
+def test_an_infeasible_equation_under_a_composition_ends_infeasible():
+    with pytest.warns(pk.ConvergenceWarning, match="no point in common"):
+        result = pk.minimize_penalty(PROBLEMS["jumps"][0], losses.LeastSquares(TALL, B_TALL), 0.0)
+    assert result.status == "infeasible"
 
 
 def test_an_infeasible_level_returns_the_best_fit():

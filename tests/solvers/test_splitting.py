@@ -39,12 +39,13 @@ def test_pitfall_a_large_offset_is_no_excuse_for_an_early_stop():
 
 
 @pytest.mark.usefixtures("as_if_large")
-@pytest.mark.parametrize("kind", ["cosine", "Fourier", "banded"])
-def test_admm_solves_structured_systems_directly(rng, kind):
+@pytest.mark.parametrize("kind", ["cosine", "Fourier", "banded", "nearly Fourier"])
+def test_admm_solves_structured_systems(rng, kind):
     b, kernel = rng.standard_normal(30), [0.2, 1.0, 0.2] if kind == "cosine" else [0.1, 1.0, 0.4]
     A, K = {
         "cosine": (operators.Convolution(kernel, (30,), "reflect"), operators.Gradient((30,))),
         "Fourier": (operators.Convolution(kernel, (30,)), np.eye(30) - np.roll(np.eye(30), 1, 0)),
+        "nearly Fourier": (operators.Convolution(kernel, (30,), "zero"), operators.Gradient((30,))),
         "banded": (np.diag(1 + rng.random(30)), scipy.sparse.csr_array(np.diff(np.eye(30), 2, 0))),
     }[kind]
     result = pk.minimize(losses.LeastSquares(A, b), penalties.Composed(penalties.L1(0.5), K))
@@ -122,6 +123,12 @@ def test_a_real_image_under_a_complex_map_stays_real(solver):
     assert result.x.dtype == float
     best = least(cp.sum_squares(x - IMAGE[0]) / 2 + 0.3 * cp.norm1(transform @ x))
     assert result.fun == pytest.approx(best)
+
+
+@pytest.mark.parametrize("solver", BOTH)
+def test_pitfall_a_penalty_alone_stops_at_its_zero(solver):
+    result = pk.minimize(None, penalties.TV(), IMAGE, solver=solver, max_iter=5000)
+    assert np.ptp(result.x) <= 1e-12
 
 
 def test_a_path_runs_over_a_sum():

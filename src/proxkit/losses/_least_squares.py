@@ -108,7 +108,9 @@ class LeastSquares(LinearLoss):
                 design = design - np.average(design, axis=0, weights=self.weights)
             if self.weights is not None:
                 design = design * np.sqrt(self.weights)[:, None]
+            if len(design) > design.shape[1]:  # The left singular vectors are not needed.
+                design = np.linalg.qr(design, mode="r")
             _, values, rows = scipy.linalg.svd(design, full_matrices=False)
-            kept = values > max(design.shape) * EPS * values[0]
+            kept = values > max(self.A.shape) * EPS * values[0]
             self._factors = values[kept] ** 2, rows[kept]
         return self._factors

@@ -10,7 +10,7 @@ from proxkit.losses import ObservedEntries
 from proxkit.operators._matrix import Matrix
 from proxkit.solvers._base import Solver
 from proxkit.solvers.splitting.pieces import Split
-from proxkit.solvers.splitting.system import has_direct_solve
+from proxkit.solvers.splitting.system import has_fast_solve
 
 BY_NAME: dict[str, type[Solver]] = {
     kind.name: kind for kind in (getattr(solvers, name) for name in solvers.__all__)
@@ -27,6 +27,10 @@ def _has_exact_prox(problem: Problem) -> bool:
     return not problem.g._iterative
 
 
+def _cannot_be_split(problem: Problem) -> bool:
+    return _has_exact_prox(problem) or Split(problem).is_whole
+
+
 def _is_penalty_alone(problem: Problem) -> bool:
     return isinstance(problem.f, NoLoss) and _has_exact_prox(problem)
 
@@ -41,11 +45,14 @@ def _is_too_large_to_form(problem: Problem) -> bool:
 
 def _suits_admm(problem: Problem) -> bool:
     split = Split(problem)
-    # ADMM holds several more copies of x for each term than the primal-dual method.
-    is_heavy = len(split.pieces) > 1 and math.prod(problem.shape) > _LARGE
+    if split.refusal():
+        return False
+    if math.prod(problem.shape) > _LARGE:
+        # Each further term, and conjugate gradients, would hold several more copies of x.
+        return len(split.pieces) == 1 and has_fast_solve(split, iterating=False)
     # Conjugate gradients bear the poor conditioning of data matrices; plain steps do not.
     is_stored = isinstance(getattr(problem.f, "A", getattr(problem.f, "Q", None)), Matrix)
-    return not is_heavy and split.refusal() is None and (is_stored or has_direct_solve(split))
+    return is_stored or has_fast_solve(split, iterating=True)
 
 
 # "auto" takes the first solver whose condition holds and which accepts the problem.
@@ -56,7 +63,7 @@ _TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
     (solvers.Newton, _is_convex),
     (solvers.TwoPhase, _always),
     (solvers.FrankWolfe, _is_too_large_to_form),
-    (solvers.FISTA, _has_exact_prox),
+    (solvers.FISTA, _cannot_be_split),
     (solvers.ADMM, _suits_admm),
     (solvers.PrimalDual, _always),
     (solvers.FISTA, _always),

@@ -7,19 +7,26 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from proxkit._core.arrays import as_double, epsilon, norm
 from proxkit._core.checks import check_number
-from proxkit._core.loss import Loss
-from proxkit._core.penalty import Penalty
-from proxkit._core.result import Result, State
+from proxkit._core.loss import Loss, NoLoss
+from proxkit._core.penalty import Penalty, PenaltySum
+from proxkit._core.result import Result, State, Status
+from proxkit.certificates.problem import Problem
 from proxkit.losses import LeastSquares
-from proxkit.penalties import L1
+from proxkit.penalties import L1, Composed
+from proxkit.sets import L2Ball
+from proxkit.solve.choice import choose
 from proxkit.solve.loop import Controls, run
-from proxkit.solve.minimize import plan, warned
+from proxkit.solve.minimize import plan, solve, warned
 from proxkit.solve.setup import make_problem
+from proxkit.solve.sublevel import Sublevel
 from proxkit.solve.tradeoff import Tradeoff
+from proxkit.solvers import ADMM, PrimalDual
 from proxkit.solvers._base import Solver
 
 _MAX_SOLVES = 100
+_NEARLY_EXACT = 1e-3
 
 
 def minimize_penalty(
@@ -38,7 +45,8 @@ def minimize_penalty(
     """Minimise g(x) subject to f(x) ≤ level, for convex g and f.
 
     It finds the λ at which the minimiser of f + λ·g meets the level. An iteration is one such
-    penalised solve.
+    penalised solve. A nearly exact least-squares fit under a g without an exact prox, such as `TV`,
+    is instead one run of a splitting method.
 
     Parameters
     ----------
@@ -85,6 +93,9 @@ def minimize_penalty(
         )
     if not f.convex:
         raise ValueError(f"minimize_penalty needs a convex f, but {f!r} is not known to be convex")
+    splits = solver in ("auto", "admm", "primal-dual") or isinstance(solver, ADMM | PrimalDual)
+    if splits and (direct := _by_splitting(problem, level, solver, x0, controls)):
+        return warned(direct)
     problem, method = plan(problem, solver, "auto")
     search = Tradeoff(problem, method, level, controls)
     outer = replace(controls, max_iter=_MAX_SOLVES if max_iter is None else max_iter)
@@ -99,6 +110,37 @@ def minimize_penalty(
         )
         result = replace(result, fun=float(g(x)), message=message)
     return warned(result)
+
+
+def _by_splitting(
+    problem: Problem, level: float, solver: str | Solver, x0: Any, controls: Controls
+) -> Result | None:
+    """Solve a nearly exact fit under a sum or a composition, with the level as one more term.
+
+    Root finding would need a tiny λ there, at which splitting methods crawl.
+    """
+    f, g = problem.f, problem.g
+    if not isinstance(f, LeastSquares) or f.weights is not None or f._has_intercept:
+        return None
+    if f._remote is not None or (g._offers("prox") and not g._iterative):
+        return None
+    data = norm(f.b)
+    if not 0 <= level <= (_NEARLY_EXACT * data) ** 2 / 2:
+        return None
+    # A set's membership test allows for rounding, and the level does not.
+    radius = max(math.sqrt(2 * level) - max(2e-12, epsilon(problem.dtype) / 2) * data, 0.0)
+    within = Composed(L2Ball(radius, f.b), f.A)
+    stage = Problem(
+        NoLoss(), PenaltySum(within, *g._summands()), problem.shape, problem.dtype, problem.tol
+    )
+    result = solve(stage, choose(solver, stage), x0, controls)
+    if (
+        result.success
+        and Sublevel(problem, level, data**2 / 2).rounded(as_double(result.x)) is None
+    ):
+        message = "Not converged, as rounding leaves f(x) above the level. Raise the level."
+        return replace(result, status=Status.STALLED, message=message)
+    return replace(result, fun=float(g(result.x)))
 
 
 def basis_pursuit(

@@ -244,7 +244,7 @@ class Tradeoff:
             yield level.fitted(point, None)
 
     def _answer(self, trial: _Trial, residual: float) -> _Answer:
-        fun, x = self._best
+        (fun, x), residual = self._best, float(residual)
         if x is None:
             is_array = trial.point is not None
             x = trial.x.astype(self._dtype) if is_array else trial.x._astype(self._dtype)

@@ -44,7 +44,7 @@ class Hull:
     def slopes(self) -> Array:
         """Return ⟨∇f(x), atom⟩ for each atom."""
         if isinstance(self.point, LinearPoint):
-            return (_images(self.atoms).conj() @ self.point.slope().ravel()).real
+            return np.asarray((_images(self.atoms).conj() @ self.point.slope().ravel()).real)
         return np.array([inner(self.point.grad, atom.x) for atom in self.atoms])
 
     def reoptimised(self) -> "Hull":

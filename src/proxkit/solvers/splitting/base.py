@@ -48,10 +48,12 @@ def _pairs_at(split: Split, x: Array, stiffness: float) -> Pairs:
 class Judge:
     """Certifies snapshots, and remembers the best lower bound."""
 
-    def __init__(self, split: Split, stiffness: float) -> None:
+    def __init__(self, split: Split, stiffness: float, x0: Array) -> None:
         self.split, self._stiffness = split, stiffness
         self._bounds = Bounds(split, stiffness)
         self._best = -math.inf
+        # Without data, an x that tends to zero leaves only the start to measure rounding by.
+        self._noise = EPS * stiffness * inner(x0, x0) * isinstance(split.problem.f, NoLoss)
         # Probing takes several copies of x, so do it before the method holds its own.
         self._floor = split.problem.f._lower_bound + split.infimum
         self.is_constrained = split.is_constrained
@@ -73,7 +75,7 @@ class Judge:
         if problem.convex:
             # A problem whose terms all reach their own minima needs no multipliers.
             floor = gap_above(self._floor, fun)
-            at_floor = Certificate(fun, floor, residual, rounding)
+            at_floor = Certificate(fun, floor, residual, rounding + self._noise)
             if floor is not None and at_floor._passes(problem.tol):
                 return at_floor
         if (bound := self._bounds.at(point, multipliers, imbalance)) > -math.inf:
@@ -123,7 +125,7 @@ class SplittingSolver(Solver):
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
         split = Split(problem)
         stiffness = stiffness_at(split, x0)
-        judge = Judge(split, stiffness)
+        judge = Judge(split, stiffness, x0)
         snapshots = self._snapshots(split, x0, stiffness)
         yield SplitIterate(judge, Snapshot(x0, partial(_pairs_at, split, x0, stiffness)), True)
         del x0

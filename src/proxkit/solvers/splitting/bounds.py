@@ -35,6 +35,8 @@ class Bounds:
         split = self._split
         if not self._problem.convex or not math.isfinite(point.value + norm(imbalance)):
             return -math.inf
+        if any(piece.h._iterative for piece in multipliers):
+            return -math.inf  # h*(y) was read from a prox that is not exact.
         if self._diagonal is not None:
             costs = sum(cost for _, cost in multipliers.values())
             lagrangian = point.value + inner(imbalance - point.grad, point.x) - costs

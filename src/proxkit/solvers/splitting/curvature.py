@@ -97,12 +97,29 @@ def strong_diagonal(problem: Problem) -> Array | None:
     return diagonal if diagonal is not None and diagonal.min() > 1e-8 * diagonal.max() else None
 
 
+def fourier(problem: Problem) -> tuple[Map, Map]:
+    """Return the Fourier transform of x, and its inverse."""
+    if problem.dtype.kind == "c":
+        return scipy.fft.fftn, scipy.fft.ifftn
+    return scipy.fft.rfftn, lambda v: scipy.fft.irfftn(v, problem.shape)
+
+
+def inner_spectrum(apply: Map, problem: Problem) -> Array | None:
+    """Return the frequency response of a map that is a convolution away from the edges."""
+    into, back = fourier(problem)
+    middle = tuple(
+        slice(size // 2 - size // 8, size // 2 + size // 8 + 1) for size in problem.shape
+    )
+    impulse, probe = problem.zeros(), problem.zeros()
+    impulse[tuple(size // 2 for size in problem.shape)] = 1
+    probe[middle] = random_point(problem)[middle]
+    values, image = np.abs(into(apply(impulse))), apply(probe)
+    return values if norm(image - back(values * into(probe))) <= 1e-3 * norm(image) else None
+
+
 def bases(problem: Problem) -> Iterator[tuple[Map, Map]]:
     """Yield the transforms, with their inverses, that diagonalise masks, differences and blurs."""
-    fft, shape = scipy.fft, problem.shape
+    fft = scipy.fft
     yield np.asarray, np.asarray
     yield (lambda v: fft.dctn(v, norm="ortho")), (lambda v: fft.idctn(v, norm="ortho"))
-    if problem.dtype.kind == "c":
-        yield fft.fftn, fft.ifftn
-    else:
-        yield fft.rfftn, (lambda v: fft.irfftn(v, shape))
+    yield fourier(problem)

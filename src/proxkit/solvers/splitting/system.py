@@ -39,6 +39,13 @@ class System:
         return None
 
     @lazy
+    def inner_spectra(self) -> tuple[Array, Array] | None:
+        """Both maps' frequency responses, if only the edges keep them from being convolutions."""
+        gram = curvature.inner_spectrum(self._gram, self._problem)
+        hessian = None if gram is None else curvature.inner_spectrum(self.hessian, self._problem)
+        return None if gram is None or hessian is None else (hessian, gram)
+
+    @lazy
     def bands(self) -> tuple[Array, Array] | None:
         """H's diagonal and the Gram map's lower bands, if they have nothing else."""
         if len(self._problem.shape) != 1:
@@ -71,9 +78,7 @@ class System:
     def inverse(self, rho: float, damping: float) -> Map:
         if self.spectra is not None:
             into, back, hessian, gram = self.spectra
-            values = hessian + rho * gram + damping
-            inverse = 1 / np.where(values > 1e-13 * values.max(), values, math.inf)
-            return lambda v: back(into(v) * inverse)
+            return _filter(into, back, hessian + rho * gram + damping, math.inf)
         if self.bands is not None:
             bands = rho * self.bands[1]
             bands[0] += self.bands[0] + damping
@@ -88,16 +93,27 @@ class System:
         def apply(v: Array) -> Array:
             return np.asarray(self.hessian(v) + rho * self._gram(v) + damping * v)
 
+        precondition = None
+        if self.inner_spectra is not None:
+            values = self.inner_spectra[0] + rho * self.inner_spectra[1] + damping
+            precondition = _filter(*curvature.fourier(self._problem), values, values.max())
         # The unknown is the change in x, so a fixed relative accuracy tightens by itself.
-        return lambda v: solve_positive(apply, v, 0.03, 200)[0]
+        return lambda v: solve_positive(apply, v, 0.03, 200, precondition)[0]
 
 
-def has_direct_solve(split: Split) -> bool:
-    """Say whether the system is solved without iterating."""
+def _filter(into: Map, back: Map, values: Array, instead_of_zero: float) -> Map:
+    """Return the map that divides by `values` in the basis `into`."""
+    inverse = 1 / np.where(values > 1e-13 * values.max(), values, instead_of_zero)
+    return lambda v: back(into(v) * inverse)
+
+
+def has_fast_solve(split: Split, iterating: bool) -> bool:
+    """Say whether the system is solved directly or, if `iterating`, in a few products."""
     problem = split.problem
     if curvature.is_small(problem):
         return True
     if not problem.f._quadratic:
         return False
     system = System(split, problem.f._at_zero(problem.zeros()))
-    return system.spectra is not None or system.bands is not None
+    is_direct = system.spectra is not None or system.bands is not None
+    return is_direct or (iterating and system.inner_spectra is not None)
