@@ -1,0 +1,24 @@
+"""Running an estimator while listening for its warnings."""
+
+import warnings
+from typing import Any
+
+from proxkit._core.result import ConvergenceWarning
+from proxkit.cli._messages import Refusal, note
+
+
+def fit_estimator(estimator: Any, *data: Any, stage: str) -> bool:
+    """Fit, and return whether every certificate passed. `stage` names the fit in messages.
+
+    Other warnings speak of positions in X, so the callers word their own.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            estimator.fit(*data)
+        except ValueError as error:
+            raise Refusal(f"{stage} failed: {error}") from None
+    failures = [each.message for each in caught if issubclass(each.category, ConvergenceWarning)]
+    for failure in failures:
+        note(f"{stage} did not converge: {failure}")
+    return not failures
