@@ -21,8 +21,11 @@ from tests.dask.problems import OTHER_ROWS, assert_same_result, blocks, problem
 
 WORKER_MEMORY = 750_000_000
 
-# A busy machine must not look like a dead one.
-PATIENT = {
+SETTINGS = {
+    # Only data may cause spilling, and not the size of the libraries.
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
+    # A busy machine must not look like a dead one.
     "distributed.comm.timeouts.connect": "300s",
     "distributed.comm.timeouts.tcp": "300s",
     "distributed.scheduler.worker-ttl": None,
@@ -32,7 +35,7 @@ PATIENT = {
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     with (
-        dask.config.set(PATIENT),
+        dask.config.set(SETTINGS),
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,

@@ -138,6 +138,13 @@ def test_dataframe_with_unknown_sizes_and_string_labels():
         model.predict(features.rename(columns={"x0": "other"}))
 
 
+def test_categorical_labels():
+    X, y, _ = problem("Multinomial")
+    labels = dd.from_pandas(pd.Series(10 * y, dtype="category"), npartitions=2)
+    model = estimators.SparseLogisticRegression().fit(blocks(X), labels)
+    assert_array_equal(model.classes_, [0, 10, 20])
+
+
 def test_multinomial_regressor_predicts_lazily():
     X, y, _ = problem("Multinomial")
     model = estimators.PenalizedRegression("multinomial", pk.penalties.L1(), alpha=0.02)

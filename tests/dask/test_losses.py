@@ -180,6 +180,7 @@ LAST = np.arange(300) == 299
             None,
             "rows, but its array's chunks say",
         ),
+        ("Huber", da.ma.masked_greater(blocks(X, columns=5), 2), Y, None, "A has masked entries"),
         ("Logistic", blocks(X), np.ones(300), None, "only one class"),
         ("Logistic", blocks(X), LAST, 1.0 - LAST, "one class among the rows of positive weight"),
         ("Logistic", blocks(X), (Y > 0) - 2.0 * LAST, None, "must hold the labels 0 and 1"),

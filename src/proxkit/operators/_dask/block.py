@@ -26,9 +26,14 @@ class Block(NamedTuple):
         return np.ones(size) if self.weights is None else np.asarray(self.weights, np.float64)
 
 
+def as_scipy(X: Any) -> Any:
+    """Convert a block of the `sparse` package, and leave any other alone."""
+    return X.to_scipy_sparse() if hasattr(X, "to_scipy_sparse") else X
+
+
 def as_matrix(X: Any, name: str) -> Any:
     """Return a block as a floating-point array, or as a CSR or CSC one."""
-    X = X.to_scipy_sparse() if hasattr(X, "to_scipy_sparse") else X
+    X = as_scipy(X)
     if not scipy.sparse.issparse(X):
         return as_floating(X, name)
     X = scipy.sparse.csc_array(X) if X.format == "csc" else scipy.sparse.csr_array(X)

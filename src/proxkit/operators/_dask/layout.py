@@ -20,6 +20,7 @@ from dask.task_spec import Task, TaskRef
 from proxkit._core.arrays import Array, Shape
 from proxkit._core.checks import as_floating
 from proxkit.operators._dask import is_dask
+from proxkit.operators._dask.block import as_scipy
 
 DaskArray: TypeAlias = Any
 
@@ -69,6 +70,7 @@ def _as_array(value: Any, name: str) -> DaskArray:
         parts = value.to_delayed()
         tail = (len(value.columns),) * (value.ndim - 1)
         kinds = list(value.dtypes) if tail else [value.dtype]
+        kinds = [kind.categories.dtype if hasattr(kind, "categories") else kind for kind in kinds]
         kinds = [getattr(kind, "numpy_dtype", kind) for kind in kinds]
         is_plain = kinds and all(isinstance(k, np.dtype) and k.kind in "biufc" for k in kinds)
         dtype = np.result_type(*kinds) if is_plain else np.dtype(object)
@@ -87,12 +89,18 @@ def _values(frame: Any, dtype: np.dtype[Any]) -> Array:
 
 
 def _side_by_side(*pieces: Any) -> Any:
-    pieces = tuple(getattr(piece, "to_scipy_sparse", lambda p=piece: p)() for piece in pieces)
     if len(pieces) == 1:
         return pieces[0]
+    pieces = tuple(map(as_scipy, pieces))
     if any(map(scipy.sparse.issparse, pieces)):
         return scipy.sparse.hstack([scipy.sparse.csr_array(piece) for piece in pieces], "csr")
-    return np.concatenate(pieces, axis=1)
+    return _joined(pieces, 1)
+
+
+def _joined(pieces: Sequence[Array], axis: int) -> Array:
+    # A mask must survive, so that the checks refuse it.
+    join: Any = np.ma.concatenate if any(map(np.ma.is_masked, pieces)) else np.concatenate
+    return np.asanyarray(join(pieces, axis=axis))
 
 
 def _shapes(blocks: Any) -> list[Shape]:
@@ -113,8 +121,7 @@ def whole_rows(value: Any, name: str, *, sized: bool = True) -> DaskArray:
     if sized and math.isnan(array.shape[0]):
         firsts = array.to_delayed().reshape(len(sizes), -1)[:, 0]
         sizes = [shape[0] for shape in _shapes(firsts)]
-    is_ndarray = isinstance(array._meta, np.ndarray) or scipy.sparse.issparse(array._meta)
-    if is_ndarray and array.chunks == (tuple(sizes), *((size,) for size in tail)):
+    if array.chunks == (tuple(sizes), *((size,) for size in tail)):
         return array
     rows = array.__dask_keys__()
     tasks = [(_side_by_side, *(keys if tail else [keys])) for keys in rows]
@@ -123,7 +130,7 @@ def whole_rows(value: Any, name: str, *, sized: bool = True) -> DaskArray:
 
 def _stacked(spans: list[tuple[int, int]], *blocks: Any) -> Array:
     pieces = [_dense(block)[start:stop] for block, (start, stop) in zip(blocks, spans, strict=True)]
-    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    return pieces[0] if len(pieces) == 1 else _joined(pieces, 0)
 
 
 def _dense(block: Any) -> Array:

@@ -1,10 +1,13 @@
 """Hessians of a loss on Dask: each block's is formed where it lies, and only sums travel."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 
-from proxkit._core.arrays import Array
+from proxkit._core.arrays import Array, inner
 from proxkit._core.point import Point
+from proxkit.losses._dask.evaluator import Evaluation
 from proxkit.losses._dask.point import DaskPoint
 from proxkit.losses._dask.squares import Squares
 from proxkit.losses._dask.tasks import Predictor, rows_of
@@ -12,11 +15,25 @@ from proxkit.losses._linear import LinearLoss
 from proxkit.losses._rows import Rows
 from proxkit.operators._dask.block import Block
 from proxkit.operators._matrix import DenseMatrix, SparseMatrix
-from proxkit.solvers.working_set._design import Accuracy, Selection, design_of
+from proxkit.solvers.working_set._design import Accuracy, Selection, design_of, sample_size
 from proxkit.solvers.working_set._source import Source, Weights, gram_of
+
+# A Hessian serves once more after a step whose curvature term is at most this share of the loss.
+# For a logistic loss that step moves the logits by about 0.02.
+_SHORT_STEP = 1e-4
+
+
+class _Formed(NamedTuple):
+    at: Evaluation
+    damping: float
+    chosen: Selection
+    accuracy: Accuracy
+    rows: Array
 
 
 class DaskSource(Source):
+    _last: _Formed | None = None
+
     def __init__(self, loss: LinearLoss) -> None:
         assert loss._remote is not None
         self._evaluator = loss._remote.evaluator
@@ -37,8 +54,24 @@ class DaskSource(Source):
                 rows = evaluator.gram[np.ix_(chosen.features[-fresh:], chosen.features)]
                 return np.where(chosen.tasks[-fresh:, None] == chosen.tasks, rows, 0.0)
             at = Predictor(np.zeros_like(at.x), 0.0)  # Which spares the product.
+        elif (rows := self._reused(point.evaluation, damping, chosen, accuracy)) is not None:
+            return rows
         options = {"damping": damping, "chosen": chosen, "fresh": fresh, "accuracy": accuracy}
-        return np.asarray(evaluator.total(_block_gram, at=at, **options))
+        rows = np.asarray(evaluator.total(_block_gram, at=at, **options))
+        if not evaluator.kind.quadratic:
+            self._last = _Formed(point.evaluation, damping, chosen, accuracy, rows.copy())
+        return rows
+
+    def _reused(
+        self, at: Evaluation, damping: float, chosen: Selection, accuracy: Accuracy
+    ) -> Array | None:
+        """Return the last Hessian if it will do, which spares a pass; but only once."""
+        last, self._last = self._last, None
+        if last is None or damping > last.damping or accuracy != last.accuracy:
+            return None
+        bend = inner(at.grad - last.at.grad, at.x - last.at.x)
+        is_near = 0 < bend <= _SHORT_STEP * (at.value - self._evaluator.lower_bound)
+        return last.rows if is_near and all(map(np.array_equal, chosen, last.chosen)) else None
 
 
 def _block_gram(
@@ -50,6 +83,12 @@ def _block_gram(
     fresh: int,
     accuracy: Accuracy,
 ) -> Array:
+    n = block.X.shape[0]
+    if accuracy is Accuracy.SAMPLED:
+        # Sampling first spares the product with all the rows.
+        rows = slice(None, None, max(1, n // sample_size(len(chosen.features))))
+        block = Block(block.start, *(None if part is None else part[rows] for part in block[1:]))
     matrix = (SparseMatrix if scipy.sparse.issparse(block.X) else DenseMatrix)(block.X, "A")
     weights = Weights(rows_of(block, kind), at.on(block), damping)
-    return gram_of(design_of(matrix), weights, chosen, fresh, accuracy).astype(np.float64)
+    gram = gram_of(design_of(matrix), weights, chosen, fresh, accuracy)
+    return np.asarray(gram * np.float64(n / matrix.shape[0]))
