@@ -109,7 +109,7 @@ class LeastSquares(LinearLoss):
             if self.weights is not None:
                 design = design * np.sqrt(self.weights)[:, None]
             if len(design) > design.shape[1]:  # The left singular vectors are not needed.
-                design = np.linalg.qr(design, mode="r")
+                design = np.asarray(np.linalg.qr(design, mode="r"))
             _, values, rows = scipy.linalg.svd(design, full_matrices=False)
             kept = values > max(self.A.shape) * EPS * values[0]
             self._factors = values[kept] ** 2, rows[kept]

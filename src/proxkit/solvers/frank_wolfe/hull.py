@@ -77,7 +77,7 @@ class Hull:
                     (point.toward(atom, 1e-6).grad - point.grad) / 1e-6 for atom in self.atoms
                 ]
         hessian = (moves.conj() @ np.reshape(curved, moves.shape).T).real
-        return np.asarray(hessian + hessian.T) / 2
+        return np.asarray((hessian + hessian.T) / 2)
 
 
 def _images(atoms: tuple[Point, ...]) -> Array:
