@@ -181,6 +181,11 @@ def test_pitfall_units_do_not_matter(a, b, sigma):
     assert result.nit <= plain.nit + 1
 
 
+def test_a_named_solver_reaches_the_small_penalty_by_continuation(rng):
+    A, b, x = planted(rng)
+    np.testing.assert_allclose(pk.basis_pursuit(A, b, solver="ista", max_iter=400).x, x, atol=1e-10)
+
+
 def test_weights_and_positivity(rng):
     A, weights = np.abs(WIDE), np.linspace(1, 3, N)
     b, x = A @ rng.random(N), cp.Variable(N, nonneg=True)

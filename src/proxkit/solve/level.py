@@ -58,7 +58,7 @@ def minimize_penalty(
     x0 : array_like, optional
         The start of the first solve.
     solver : str or solver object, default "auto"
-        The method for the penalised solves.
+        The method for the penalised solves, which use continuation.
     tol : float, default 1e-6
         The solve has converged when the constraint holds and gap ≤ tol·|g(x)|.
     max_iter : int, optional
@@ -96,7 +96,7 @@ def minimize_penalty(
     splits = solver in ("auto", "admm", "primal-dual") or isinstance(solver, ADMM | PrimalDual)
     if splits and (direct := _by_splitting(problem, level, solver, x0, controls)):
         return warned(direct)
-    problem, method = plan(problem, solver, "auto")
+    problem, method = plan(problem, solver, continuation=True)
     search = Tradeoff(problem, method, level, controls)
     outer = replace(controls, max_iter=_MAX_SOLVES if max_iter is None else max_iter)
     outcome = run(method, search.iterates(x0), problem.tol, outer)
