@@ -13,7 +13,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from distributed import Client, LocalCluster, wait
+from distributed import Client, LocalCluster, futures_of, wait
 from scipy.special import entr, expit
 
 import proxkit as pk
@@ -124,23 +124,23 @@ class _Finished(Exception):
 def time_peer(fit: Fit, solver: str, target: float, limit: float, **options: Any) -> float:
     """Return the seconds until dask-glm first has an iterate below `target`, or infinity.
 
-    Its penalty reports each iterate, which is judged one step later and off the clock.
+    Its penalty reports each iterate, which is judged off the clock.
     """
     from dask_glm import algorithms, families, regularizers
 
     class Watched(regularizers.L1):
-        last: tuple[float, Any] | None = None
         started = time.perf_counter()
 
         def proximal_operator(self, beta: Any, t: float) -> Any:
-            now = time.perf_counter()
-            if self.last is not None and fit.objective(np.asarray(self.last[1])) <= target:
-                raise _Finished(self.last[0])
+            # The gradient is still being computed, and that belongs on the clock.
+            wait(futures_of(beta))
+            iterate, now = super().proximal_operator(beta, t), time.perf_counter()
+            if fit.objective(np.asarray(iterate)) <= target:
+                raise _Finished(now - self.started)
             if now - self.started > limit:
                 raise _Finished(math.inf)
-            self.last = now - self.started, super().proximal_operator(beta, t)
             self.started += time.perf_counter() - now
-            return self.last[1]
+            return iterate
 
     # Its squared error has no factor of one half.
     family, factor = (families.Normal, 2) if fit.model == "lasso" else (families.Logistic, 1)

@@ -76,7 +76,7 @@ class LinearLoss(PointwiseLoss):
         self.__dict__.pop("_lower_bound", None)
 
     @lazy
-    def _lower_bound(self) -> float:  # type: ignore[override]
+    def _lower_bound(self) -> float:
         assert self._remote is not None  # `_set_rows` gives the others theirs.
         return self._remote.evaluator.lower_bound
 

@@ -43,6 +43,7 @@ def as_matrix(X: Any, name: str) -> Any:
 
 def check_entries(block: Any, name: str, start: int | None) -> None:
     """Refuse NaN and infinity, by their index in the whole array if `start` is known."""
+    index: tuple[Any, ...]
     if scipy.sparse.issparse(block):
         _check_indices(block, name)
         if np.isfinite(block.data).all():
@@ -58,7 +59,7 @@ def check_entries(block: Any, name: str, start: int | None) -> None:
             return
         index = np.unravel_index(np.argmin(finite), block.shape)
         value = block[index]
-    refuse_non_finite(name, value, () if start is None else (start + index[0], *index[1:]))
+    refuse_non_finite(name, value, () if start is None else (start + int(index[0]), *index[1:]))
 
 
 def forward(X: Any, x: Array) -> Array:
@@ -93,11 +94,14 @@ def bordered_gram(X: Any, weights: Array, features: Array | None, centres: Array
         columns = scipy.sparse.hstack([X[:, chosen], np.ones((len(roots), 1))], "csr")
         columns = scipy.sparse.diags_array(roots) @ columns
         return np.asarray((columns.conj().T @ columns).toarray())
+    is_weighted = bool((weights != 1).any())
+    if features is None and X.dtype == np.float64 and not (is_weighted or centres.any()):
+        sums = weights @ X
+        return np.block([[X.T @ X, sums[:, None]], [sums, len(X)]])
     size = min(max(_SLICE // m, 2 * m), len(X))
     order: Any = "F" if X.strides[0] < X.strides[1] else "C"
     scratch = np.empty((size, m + 1), np.result_type(X, centres), order)
     total = np.zeros((m + 1, m + 1), scratch.dtype)
-    is_weighted = bool((weights != 1).any())
     for start in range(0, len(X), size):
         rows = slice(start, start + size)
         columns = scratch[: len(roots[rows])]

@@ -100,7 +100,8 @@ def _side_by_side(*pieces: Any) -> Any:
 def _joined(pieces: Sequence[Array], axis: int) -> Array:
     # A mask must survive, so that the checks refuse it.
     join: Any = np.ma.concatenate if any(map(np.ma.is_masked, pieces)) else np.concatenate
-    return np.asanyarray(join(pieces, axis=axis))
+    joined: Array = join(pieces, axis=axis)
+    return joined
 
 
 def _shapes(blocks: Any) -> list[Shape]:
@@ -133,7 +134,7 @@ def _stacked(spans: list[tuple[int, int]], *blocks: Any) -> Array:
     return pieces[0] if len(pieces) == 1 else _joined(pieces, 0)
 
 
-def _dense(block: Any) -> Array:
+def _dense(block: Any) -> Any:
     return np.asanyarray(block.toarray() if scipy.sparse.issparse(block) else block)
 
 

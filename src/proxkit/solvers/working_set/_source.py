@@ -119,7 +119,9 @@ class LocalSource(Source):
         # Tasks share one copy of a feature's column.
         features, firsts, owner = np.unique(chosen.features, return_index=True, return_inverse=True)
         distinct = Selection(features, np.zeros_like(features), chosen.centres[firsts])
-        values, rows, starts, squares = self._design.copy(distinct, roots, accuracy)
+        values, rows, starts, stops, squares = self._design.copy(
+            distinct, roots, accuracy, self._rows.quadratic
+        )
         curvature = coupling = np.empty((0, 0), values.dtype)
         diagonal = squares[owner]
         if not shared:
@@ -127,16 +129,16 @@ class LocalSource(Source):
             if weights.coupling is not None:
                 coupling = weights.coupling.astype(values.dtype)
             if len(rows):
-                layout = (values[: starts[-1]] ** 2, rows[: starts[-1]], starts)
+                layout = (values[: stops[-1]] ** 2, rows[: stops[-1]], np.append(0, stops))
                 squared = scipy.sparse.csr_array(layout, shape=(len(features), n))
             else:
-                squared = values.reshape(-1, n) ** 2
+                squared = values[: stops[-1]].reshape(-1, n) ** 2
             diagonal = (squared @ curvature.T)[owner, chosen.tasks].astype(np.float64)
         store = (
             values,
             rows,
             starts[owner],
-            starts[owner + 1],
+            stops[owner],
             chosen.tasks * n,
             curvature,
             coupling,
