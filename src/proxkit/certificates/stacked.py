@@ -42,12 +42,17 @@ def certify_stack(
     inside = grad[:, entries]
     l1, l2 = (levels[:, None] * _at(weight, entries) for weight in (form.l1, form.l2))
 
+    outside = np.ones(len(levels))
+    if len(entries) < grad.shape[1]:
+        grad[:, entries] = 0
+        outside = np.maximum(_strongest(grad, form) / levels, 1)
+        grad[:, entries] = inside
     pull = -inside if form.positive else np.abs(inside)
-    scale = 1 / (pull / l1).max(axis=1, initial=1)
+    scale = 1 / np.maximum((pull / l1).max(axis=1, initial=1), outside)
     bound = -scale * (scale * loss + linear)
     if np.any(form.l2):
-        conjugate = (np.maximum(pull - l1, 0) ** 2 / (2 * l2)).sum(axis=1)
-        bound = np.maximum(bound, -loss - linear - conjugate)
+        conjugate = (np.maximum(pull / outside[:, None] - l1, 0) ** 2 / (2 * l2)).sum(axis=1)
+        bound = np.maximum(bound, -(loss / outside + linear) / outside - conjugate)
 
     forward = values - step * inside
     lowest = -np.inf if form.positive else -step * l1
@@ -59,10 +64,8 @@ def certify_stack(
         loss = _fit(f, entries, values)[0]
     fun = loss + ((l1 + 0.5 * l2 * np.abs(values)) * np.abs(values)).sum(axis=1)
     gap = np.abs(fun - bound) + 2 * EPS * fun
-    if len(entries) < grad.shape[1]:
-        grad[:, entries] = 0
-        gap[_strongest(grad, form) > levels] = np.inf
-        grad[:, entries] = inside
+    # The residual leaves out the other entries, so they may be violated by rounding only.
+    gap[~(outside < 1 + 1e-9)] = np.inf
     return Stacked(fun, gap, residual, grad)
 
 

@@ -99,7 +99,7 @@ class DenseMatrix(Matrix):
         return _product(self._stored, spread)
 
     def _backward(self, y: Array) -> Array:
-        if self.dtype == np.float32 and self._suits_kernels(y):
+        if self._suits_kernels(y) and self.dtype == np.float32:
             return self._dotted(y) if self._by_column else self._combined(np.arange(len(y)), y)
         if self.dtype.kind == "c":
             return _product(self._stored.T, y.conj()).conj()

@@ -124,3 +124,11 @@ def test_columns_beyond_the_range_of_single_precision(factor):
     A, b = gaussian(400, 900)
     x = solved(LeastSquares(A * factor, b), L1(20 * factor)) * factor
     assert largest_violation(A.T @ (A @ x - b), x, 20) < 1e-6
+
+
+def test_continuation_keeps_the_support_small_down_to_a_tiny_penalty(rng):
+    A = rng.standard_normal((512, 2048))
+    b = A[:, :80] @ rng.choice([-1.0, 1.0], 80)
+    result = pk.minimize(LeastSquares(A, b), L1(1e-5 * np.abs(A.T @ b).max()))
+    assert max(result.history.size) < 256
+    np.testing.assert_allclose(np.abs(result.x[:80]), 1, atol=1e-3)

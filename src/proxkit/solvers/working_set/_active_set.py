@@ -103,17 +103,18 @@ def _descend(
 
 
 @vector_kernel
-def _settle(
-    G: Array, q: Array, x: Array, l1: Array, l2: Array, positive: Array,
-    R: Array, order: Array, k: int,
-) -> tuple[int, int]:  # fmt: skip
-    """Minimise in place, keeping q the gradient of the quadratic.
+def _settle_levels(
+    G: Array, q: Array, x: Array, levels: Array, l1: Array, l2: Array, positive: Array,
+    R: Array, order: Array, k: int, values: Array,
+) -> tuple[int, int, bool]:  # fmt: skip
+    """Minimise in place for each multiple of l1, keeping q the gradient of the quadratic.
 
-    Returns the size of the factor, and 0 if done, 1 if out of budget or 2 if out of room in R.
+    Returns the size of the factor, how many rows of `values` it filled within its budget, and
+    whether it stopped for lack of room in R.
     """
     m = len(x)
-    y, work, before = np.empty(m + 1), np.empty(m + 1), np.empty(m)
-    kinked, outside, inverse = np.empty(m, np.bool_), np.empty(m, np.bool_), np.empty(m)
+    y, work, before, inverse = np.empty(m + 1), np.empty(m + 1), np.empty(m), np.empty(m)
+    kinked, outside = np.empty(m, np.bool_), np.empty(m, np.bool_)
     for j in range(m):
         kinked[j], outside[j] = l1[j] > 0 or positive[j], True
         inverse[j] = 1 / (G[j, j] + l2[j]) if G[j, j] + l2[j] > 0 else 0.0
@@ -128,51 +129,62 @@ def _settle(
             x[j] = 0.0
         elif outside[j] and (x[j] != 0 or not kinked[j]):
             if k == len(R):
-                return k, 2
+                return k, 0, True
             _append(G, l2, R, order, k, j, work)
             k += 1
     spent = 0.0
-    for _ in range(20 + m):
-        for j in range(m):
-            before[j] = x[j]
-        for i in range(k):
-            j = order[i]
-            y[i] = -(q[j] + l2[j] * x[j] + math.copysign(l1[j], x[j]))
-        _forward_solve(R, k, y)
-        arrived = False
-        while not arrived and spent < _BUDGET:
-            k, arrived = _descend(R, order, k, x, kinked, y, work)
-            spent += k * k
-        largest = 0.0
-        for j in range(m):
-            if x[j] != before[j]:
-                _axpy(x[j] - before[j], G[j], q)
-            largest = max(largest, G[j, j] * x[j] * x[j])
-        spent += k * m
-        if spent >= _BUDGET:
-            return k, 1
-        # Greedy coordinate steps choose the newcomers, so that near-copies do not all enter.
-        settled = k
-        while k < settled + 4 + settled // 8:
-            best, best_gain = -1, _NOISE * largest
+    for row in range(len(levels)):
+        level = levels[row]
+        for _ in range(20 + m):
             for j in range(m):
-                excess = (-q[j] if positive[j] else abs(q[j])) - l1[j]
-                if excess > 0 and x[j] == 0 and kinked[j] and excess**2 * inverse[j] > best_gain:
-                    best, best_gain = j, excess**2 * inverse[j]
-            if best < 0:
+                before[j] = x[j]
+            for i in range(k):
+                j = order[i]
+                y[i] = -(q[j] + l2[j] * x[j] + math.copysign(level * l1[j], x[j]))
+            _forward_solve(R, k, y)
+            arrived = False
+            while not arrived and spent < _BUDGET:
+                k, arrived = _descend(R, order, k, x, kinked, y, work)
+                spent += k * k
+            largest = 0.0
+            for j in range(m):
+                if x[j] != before[j]:
+                    _axpy(x[j] - before[j], G[j], q)
+            for i in range(k):
+                largest = max(largest, x[order[i]] ** 2 / inverse[order[i]])
+            spent += k * m
+            if spent >= _BUDGET:
+                return k, row, False
+            # Greedy coordinate steps choose the newcomers, so that near-copies do not all enter.
+            settled = k
+            while k < settled + 4 + settled // 8:
+                best, best_gain = -1, _NOISE * largest
+                for j in range(m):
+                    excess = (-q[j] if positive[j] else abs(q[j])) - level * l1[j]
+                    work[j] = (
+                        excess * excess * inverse[j]
+                        if (excess > 0) & (x[j] == 0) & kinked[j]
+                        else 0.0
+                    )
+                for j in range(m):
+                    if work[j] > best_gain:
+                        best, best_gain = j, work[j]
+                if best < 0:
+                    break
+                if k == len(R):
+                    return k, row, True
+                x[best] = math.copysign((abs(q[best]) - level * l1[best]) * inverse[best], -q[best])
+                _axpy(x[best], G[best], q)
+                independent = _append(G, l2, R, order, k, best, work)
+                k += 1
+                spent += k * k
+                if not independent:
+                    break
+            if k == settled:
                 break
-            if k == len(R):
-                return k, 2
-            x[best] = math.copysign((abs(q[best]) - l1[best]) * inverse[best], -q[best])
-            _axpy(x[best], G[best], q)
-            independent = _append(G, l2, R, order, k, best, work)
-            k += 1
-            spent += k * k
-            if not independent:
-                break
-        if k == settled:
-            break
-    return k, 0
+        for j in range(m):
+            values[row, j] = x[j]
+    return k, len(levels), False
 
 
 @vector_kernel
@@ -213,34 +225,41 @@ class Factor:
 
     def minimise(self, G: Array, q: Array, x: Array, l1: Array, l2: Array, positive: Array) -> None:
         """Move x to the minimiser in place; q is the quadratic's gradient at x and follows it."""
+        self._prepare(G, x, l2)
+        self._settle(G, q, x, np.ones(1), l1, l2, positive)
+
+    def _prepare(self, G: Array, x: Array, l2: Array) -> None:
         changes, support = self._changes(x, l2), int(np.count_nonzero(x))
         self._l2 = l2
         if changes >= _BULK and changes > support / 8:
             self._rebuild(G, np.flatnonzero((x != 0) & (G.diagonal()[: len(x)] > 0)), l2)
-        self._settle(G, q, x, l1, l2, positive)
 
     def follow(self, G: Array, q: Array, x: Array, unit: LocalPenalty, levels: Array) -> Array:
         """Return the minimisers, a row for each level, as far as half a second or so allows."""
-        values, is_elastic = np.empty((len(levels), len(x))), unit.l2.any()
-        spent = 0.0
-        for row, level in enumerate(levels):
-            if row == 0 or is_elastic:
-                self.minimise(G, q, x, level * unit.l1, level * unit.l2, unit.positive)
-            else:
-                self._settle(G, q, x, level * unit.l1, unit.l2, unit.positive)
-            values[row] = x
-            spent += self.size**3 / (10 if is_elastic else 50)
-            if spent > 4 * _BUDGET:
-                return values[: row + 1]
-        return values
+        if not unit.l2.any():
+            self._prepare(G, x, unit.l2)
+            return self._settle(G, q, x, levels, unit.l1, unit.l2, unit.positive)
+        # The ridge changes with the level, and the factor with it.
+        rows = []
+        for level in levels[: max(1, int(20 * _BUDGET / (self.size + 100) ** 3))]:
+            self.minimise(G, q, x, level * unit.l1, level * unit.l2, unit.positive)
+            rows.append(x.copy())
+        return np.array(rows)
 
-    def _settle(self, G: Array, q: Array, x: Array, l1: Array, l2: Array, positive: Array) -> None:
-        for _ in range(20):
-            self.size, ending = _settle(G, q, x, l1, l2, positive, self._R, self._order, self.size)
-            if ending == 0:
-                return
-            if ending == 2:
+    def _settle(
+        self, G: Array, q: Array, x: Array, levels: Array, l1: Array, l2: Array, positive: Array
+    ) -> Array:
+        values, done = np.empty((len(levels), len(x))), 0
+        for _ in range(30):
+            self.size, count, is_full = _settle_levels(
+                G, q, x, levels[done:], l1, l2, positive, self._R, self._order, self.size, values[done:]
+            )  # fmt: skip
+            done += count
+            if is_full:
                 self._reserve(min(len(G), max(128, self.size * 3 // 2, int(np.count_nonzero(x)))))
+            elif done:
+                return values[:done]
+        return values[:done] if done else x[None].copy()
 
     def _reserve(self, capacity: int) -> None:
         R = np.empty((capacity, capacity), self._R.dtype)

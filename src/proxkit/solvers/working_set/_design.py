@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit._core.threads import in_parallel, single_threaded_blas
+from proxkit._core.threads import in_parallel
 from proxkit.operators._matrix import SMALL, DenseMatrix, Matrix, SparseMatrix
 from proxkit.solvers.working_set import _gather
 from proxkit.solvers.working_set._hessian import NO_ROWS
 
 # Columns are copied for a Gram matrix this many entries at a time.
-_CHUNK = 1 << 17
+_CHUNK = 1 << 20
 # Up to this many, they are copied at once.
 _WHOLE = 1 << 22
 
@@ -44,11 +44,12 @@ class Selection(NamedTuple):
 
 
 class Copy(NamedTuple):
-    """Column e is values[starts[e]:starts[e + 1]], at `rows` if the design is sparse."""
+    """Column e is values[starts[e]:stops[e]], at `rows` if the design is sparse."""
 
     values: Array
     rows: Array
     starts: Array
+    stops: Array
     squares: Array
 
 
@@ -69,8 +70,8 @@ class Design(ABC):
         """Return how many entries the columns hold."""
 
     @abstractmethod
-    def copy(self, chosen: Selection, roots: Array, accuracy: Accuracy) -> Copy:
-        """Return the scaled columns."""
+    def copy(self, chosen: Selection, roots: Array, accuracy: Accuracy, as_before: bool) -> Copy:
+        """Return the scaled columns of distinct features; `as_before` if `roots` never change."""
 
     @abstractmethod
     def gram(self, chosen: Selection, fresh: int, roots: Array, accuracy: Accuracy) -> Array:
@@ -83,7 +84,9 @@ class DenseDesign(Design):
     def __init__(self, matrix: DenseMatrix) -> None:
         super().__init__(matrix)
         self._matrix = matrix
-        self._scratch = np.empty(0, np.uint8)
+        self._copied, self._squares, self._filled = np.empty((0, self.n)), np.empty(0), 0
+        # Where each feature is in `_copied`. The last place is for the intercept's feature, −1.
+        self._slots = np.full(matrix.shape[1] + 1, -1)
 
     def centres(self, features: Array) -> Array:
         sample = self._matrix._stored[:: max(1, self.n // 128)][:, features].astype(np.float64)
@@ -108,50 +111,60 @@ class DenseDesign(Design):
         )
         return out
 
-    def _whole(self, chosen: Selection, roots: Array, accuracy: Accuracy) -> Array:
-        """Return all rows of the columns, in an array that the next call overwrites."""
-        shape = len(chosen.features), self.n
-        needed = shape[0] * shape[1] * accuracy.dtype.itemsize
-        # Fresh memory costs more in page faults than filling it does.
-        if needed > len(self._scratch):
-            self._scratch = np.empty(0, np.uint8)
-            self._scratch = np.empty(
-                max(needed, min(2 * needed, self._matrix._stored.nbytes // 2)), np.uint8
-            )
-        return self._gather(
-            chosen, roots, 0, self._scratch[:needed].view(accuracy.dtype).reshape(shape)
-        )
+    def _reserve(self, count: int, accuracy: Accuracy) -> None:
+        """Forget the copied columns, and make room for `count` or more."""
+        if self._filled:
+            self._slots[:], self._filled = -1, 0
+        # The array is kept, since fresh memory costs more in page faults than filling it does.
+        if count > len(self._copied) or accuracy.dtype != self._copied.dtype:
+            self._copied = self._copied[:0].copy()
+            room = max(count, min(4 * count, self._matrix.shape[1] // 2))
+            self._copied, self._squares = np.empty((room, self.n), accuracy.dtype), np.empty(room)
 
-    def copy(self, chosen: Selection, roots: Array, accuracy: Accuracy) -> Copy:
-        columns = self._whole(chosen, roots, accuracy)
-        squares = np.vecdot(columns, columns).astype(np.float64)
-        return Copy(columns.ravel(), NO_ROWS, np.arange(len(columns) + 1) * self.n, squares)
+    def copy(self, chosen: Selection, roots: Array, accuracy: Accuracy, as_before: bool) -> Copy:
+        fresh = np.flatnonzero(self._slots[chosen.features] < 0)
+        fits = self._filled + len(fresh) <= len(self._copied)
+        if not (as_before and fits and accuracy.dtype == self._copied.dtype):
+            self._reserve(len(chosen.features), accuracy)
+            fresh = np.arange(len(chosen.features))
+        first, end = self._filled, self._filled + len(fresh)
+        new = self._gather(
+            Selection(*(part[fresh] for part in chosen)), roots, 0, self._copied[first:end]
+        )
+        self._squares[first:end] = np.vecdot(new, new)
+        self._slots[chosen.features[fresh]], self._filled = np.arange(first, end), end
+        slots = self._slots[chosen.features]
+        return Copy(
+            self._copied.ravel(),
+            NO_ROWS,
+            slots * self.n,
+            (slots + 1) * self.n,
+            self._squares[slots],
+        )
 
     def gram(self, chosen: Selection, fresh: int, roots: Array, accuracy: Accuracy) -> Array:
         m, n = len(chosen.features), self.n
         used = min(n, sample_size(self._matrix.shape[1])) if accuracy is Accuracy.SAMPLED else n
         if used == n and (n <= 4 * m or n * m <= _WHOLE):
-            return _products(self._whole(chosen, roots, accuracy), fresh)
-        # BLAS threads a long, thin product poorly, so each thread takes rows of its own.
-        pieces = 16 * max(1, used // max(1024, _CHUNK // m) // 16)
-        size, firsts = -(-used // pieces), range(0, n, -(-n // pieces))
-
-        def task(start: int, stop: int) -> Array:
-            total, scratch = np.zeros((fresh, m)), np.empty(m * size, accuracy.dtype)
-            for first in firsts[start:stop]:
-                chunk = scratch[: m * min(size, n - first)].reshape(m, -1)
-                total += _products(self._gather(chosen, roots, first, chunk), fresh)
-            return total
-
-        with single_threaded_blas():
-            total, *others = in_parallel(task, len(firsts), used * m * (1 + fresh / 30))
-        return np.asarray(sum(others, total) * (n / used))
+            self._reserve(m, accuracy)
+            return _products(self._gather(chosen, roots, 0, self._copied[:m]), fresh)
+        # Tall columns go a few rows at a time. A sample is runs of rows spread over the whole.
+        pieces = max(used // max(2048, _CHUNK // m), 1 if used == n else 8)
+        size = -(-used // pieces)
+        total, scratch = np.zeros((fresh, m)), np.empty(m * size, accuracy.dtype)
+        for first in range(0, n, -(-n // pieces)):
+            chunk = scratch[: m * min(size, n - first)].reshape(m, -1)
+            total += _products(self._gather(chosen, roots, first, chunk), fresh)
+        return total * (n / used)
 
 
 def _products(columns: Array, fresh: int) -> Array:
     """Return the products of the last `fresh` rows with all rows."""
     old = len(columns) - fresh
     new, products = columns[old:], np.empty((fresh, len(columns)), columns.dtype)
+    if columns.shape[1] < 200:
+        # NumPy would compute one triangle, and take longer to mirror it than the other costs.
+        return np.asarray(new.copy() @ columns.T)
     np.matmul(new, columns[:old].T, out=products[:, :old])
     np.matmul(new, new.T, out=products[:, old:])
     return products
@@ -176,7 +189,7 @@ class SparseDesign(Design):
         indptr = self._arrays[2]
         return float(np.where(features < 0, self.n, indptr[features + 1] - indptr[features]).sum())
 
-    def copy(self, chosen: Selection, roots: Array, accuracy: Accuracy) -> Copy:
+    def copy(self, chosen: Selection, roots: Array, accuracy: Accuracy, as_before: bool) -> Copy:
         m, count = len(chosen.features), int(self.stored(chosen.features))
         # One spare entry, since no rows at all would read as a dense copy.
         values, rows = np.empty(count + 1), np.empty(count + 1, np.int32)
@@ -184,12 +197,12 @@ class SparseDesign(Design):
         _gather.gather_sparse(
             *self._arrays, chosen.features, chosen.tasks, roots, starts, values, rows, squares
         )
-        return Copy(values, rows, starts, squares)
+        return Copy(values, rows, starts[:-1], starts[1:], squares)
 
     def gram(self, chosen: Selection, fresh: int, roots: Array, accuracy: Accuracy) -> Array:
-        copy = self.copy(chosen, roots, accuracy)
+        copy = self.copy(chosen, roots, accuracy, False)
         products = np.zeros((fresh, len(chosen.features)))
-        _gather.sparse_gram(copy.values, copy.rows, copy.starts, self.n, products)
+        _gather.sparse_gram(copy.values, copy.rows, np.append(0, copy.stops), self.n, products)
         corner = products[:, len(chosen.features) - fresh :]
         corner += np.tril(corner, -1).T
         return products

@@ -131,7 +131,7 @@ class Columns(Hessian):
     def along(self, unit: Array, bounds: Array, blocks: Array) -> Array | None:
         data, rows, starts, stops, offsets, curvature, coupling = self.store
         tasks, n = self._state_shape
-        if len(curvature) or len(blocks) * n > 4 * len(data):
+        if len(curvature) or len(blocks) * n > 4 * (stops - starts).sum():
             return None
         store = data, rows, starts, stops, np.zeros_like(offsets), curvature, coupling
         images = np.zeros((len(blocks), n), data.dtype)

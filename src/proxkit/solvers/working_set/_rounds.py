@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, inner
+from proxkit._core.penalty import Penalty
 from proxkit._core.point import Point
 from proxkit.certificates.certificate import Certificate
 from proxkit.certificates.problem import Problem
+from proxkit.losses._linear import LinearPoint
 from proxkit.solvers._base import Iterates, PointIterate
 from proxkit.solvers.working_set._blocks import Blocks
 from proxkit.solvers.working_set._design import Accuracy
@@ -19,6 +21,10 @@ from proxkit.solvers.working_set._workspace import Workspace
 
 # The most and the least that a round asks of its model, as the factor by which steps shrink.
 _TIGHT, _LOOSE = 1e-5, 0.25
+# During continuation the error must fall faster than the level, or it piles up.
+_DESCENT = 0.1
+# A round that lowers F by more than this share was far from the optimum.
+_FAR = 0.01
 # One round's sweeps stop at about a second's work, so that limits and callbacks get their turn.
 _ROUND_COST = 4e9
 _MAX_REWEIGHTINGS = 50
@@ -45,6 +51,22 @@ def residual_step(layout: Blocks, step: float) -> float:
     return min(step, 0.5 * (form.gamma - (form.concave == "scad")) / form.factor)
 
 
+def _stretched(point: Point, g: Penalty) -> Point:
+    """Take a Newton step in the length of x, which needs no product.
+
+    The curvature of a logistic loss falls as x grows, so a step on its model stops short.
+    """
+    if not isinstance(point, LinearPoint):
+        return point
+    image, penalty = point.image, g(point.x)
+    curvature = inner(image, point.curved(image))
+    factor = 1 - (inner(point.slope(), image) + penalty) / curvature if curvature > 0 else 1.0
+    if not 1.01 < factor < 10:
+        return point
+    longer = LinearPoint(point.loss, factor * point.x, factor * image)
+    return longer if longer.value + g(longer.x) < point.value + penalty else point
+
+
 class Rounds:
     """One solve."""
 
@@ -60,24 +82,30 @@ class Rounds:
         problem, layout = self._problem, self._layout
         slope = inner(point.grad, point.grad)
         step = 2 * (point.value - problem.f._lower_bound) / slope if slope else 1.0
-        settled = not slope
+        decrease = math.inf if slope else 0.0
         while True:
+            is_final = self._selector.level == 1
+            settled = not slope or (is_final and decrease <= max(problem.tol, 1e-14))
             iterate = RoundIterate(problem, point, residual_step(layout, step), settled)
-            iterate.worth_checking = self._selector.level == 1
+            # A Newton step leaves a gap about as large as what it gained.
+            is_far = not problem.f._quadratic and max(_FAR, problem.tol) < decrease < math.inf
+            iterate.worth_checking = is_final and not is_far
             yield iterate
-            point, step, settled = self._round(iterate)
+            point, step, decrease = self._round(iterate)
 
-    def _round(self, iterate: RoundIterate) -> tuple[Point, float, bool]:
-        """Return the next point, a step near 1/L, and whether F has stopped falling."""
+    def _round(self, iterate: RoundIterate) -> tuple[Point, float, float]:
+        """Return the next point, a step near 1/L, and the relative decrease of F."""
         point, space, selector = iterate.point, self._space, self._selector
         selector.advance(point.x.ravel(), point.grad.ravel())
         if not len(space.entries):
-            return point, iterate.step, selector.level == 1
-        reduction = self._reduction(iterate.certificate) if iterate.worth_checking else _LOOSE
+            return point, iterate.step, 0.0
+        reduction = self._reduction(iterate.certificate) if iterate.worth_checking else _DESCENT
         hessian = space.hessian(point, self._damping, sweeps=-2.5 * math.log(reduction))
-        point, decrease = self._search(point, self._minimise(point, hessian, reduction), hessian)
-        settled = selector.level == 1 and decrease <= max(self._problem.tol, 1e-14)
-        return point, 1 / hessian.diagonal[space.offsets :].max(), settled
+        g = self._problem.g if selector.level == 1 else self._problem.g._at_level(selector.level)
+        point, decrease = self._search(g, point, self._minimise(point, hessian, reduction), hessian)
+        if decrease > _FAR and g.convex and not self._problem.f._quadratic:
+            point = _stretched(point, g)
+        return point, 1 / hessian.diagonal[space.offsets :].max(), decrease
 
     def _reduction(self, certificate: Certificate) -> float:
         """Return how far to solve the model, and sharpen the Hessian if the last one failed."""
@@ -134,10 +162,9 @@ class Rounds:
                 break
         return reached
 
-    def _search(self, point: Point, x: Array, hessian: Hessian) -> tuple[Point, float]:
+    def _search(self, g: Penalty, point: Point, x: Array, hessian: Hessian) -> tuple[Point, float]:
         """Return the first point towards x that lowers F enough, and the relative decrease."""
-        f, g, space, level = self._problem.f, self._problem.g, self._space, self._selector.level
-        g = g if level == 1 else g._at_level(level)
+        f, space = self._problem.f, self._space
         here, there, full = g(point.x), g(x), f._at(x)
         fun = point.value + here
         promised = max(inner(point.grad, point.x - x) + here - there, 0.0) if g.convex else 0.0

@@ -11,10 +11,12 @@ from proxkit.solvers.working_set._workspace import Workspace
 # The level falls at least by this factor a round, which keeps the working set near the final
 # support. MCP and SCAD go more slowly, since the way down decides which minimum is found.
 _SHRINK, _CONCAVE_SHRINK = 0.25, 0.6
+# A sampled Hessian leaves about this share of the error, and less while the support is small.
+_SAMPLED_SHRINK = 0.1
 # A last hop shorter than this is not worth a round.
 _LAST_HOP = 1.3
 # Blocks this close to leaving zero come along, to spare a round.
-_NEAR, _NEAREST = 0.9, 0.98
+_NEAR_IF_TALL, _NEAR, _NEAREST = 0.8, 0.9, 0.98
 
 
 class Selector:
@@ -44,21 +46,29 @@ class Selector:
         if top > UNPENALISED:
             room += 0 if layout.form.positive else int(np.count_nonzero(strength > UNPENALISED))
             top = float(strength.max(initial=0, where=strength < UNPENALISED))
-        level = (_CONCAVE_SHRINK if layout.form.concave else _SHRINK) * min(self.level, top, 1e12)
-        near = strongest(strength, _NEAR * max(level, 1), room)
-        if level > 1 and len(near) < room and not layout.form.concave:
+        sampling = space.samples_on_the_way_down()
+        shrink = (
+            _CONCAVE_SHRINK if layout.form.concave else _SAMPLED_SHRINK if sampling else _SHRINK
+        )
+        level = shrink * min(self.level, top, 1e12)
+        nearness = _NEAR_IF_TALL if space.is_tall else _NEAR
+        near = strongest(strength, nearness * max(level, 1), room)
+        if level > 1 and len(near) < room and shrink == _SHRINK:
             # The level falls further, for as long as all that it brings in fits.
-            near = strongest(strength, _NEAR, room)
+            near = strongest(strength, nearness, room)
             level = min(level, strength[near].min()) if len(near) == room else 1.0
         self.level = level if level > _LAST_HOP else 1.0
         pull = strength[near] / self.level
         # While many blocks are still to be found, more rounds will follow in any case.
         is_early = np.count_nonzero(pull > 1) > 0.3 * held > 50
-        cutoff = 1.0 if is_early else min(max(2 - top / self.level, _NEAR), _NEAREST)
+        cutoff = 1.0 if is_early else min(max(3 - 2 * top / self.level, nearness), _NEAREST)
         outside = np.ones(layout.count, bool)
         outside[space.blocks] = False
         self.missed = np.count_nonzero(outside[near] & (pull > 1)) / (held + 1)
         wanted[near[pull > cutoff]] = True
+        space.is_descending = sampling and (self.level > 1 or self.missed > 0.3)
+        if space.is_descending and 2 * np.count_nonzero(wanted) > layout.count:
+            wanted |= strength > 0  # Going back to the sample for the rest would cost more.
         space.update(layout, wanted)
 
 

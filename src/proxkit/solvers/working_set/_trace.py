@@ -68,21 +68,18 @@ class Tracer:
                 return
             unit = self._layout.local(space.blocks, space.entries, 1.0, space.offsets)
             start, gradient = space.padded(self._x), space.padded(self._grad)
-            values = gram.factor.follow(gram.buffer, gradient, start, unit, part)[
-                :, space.offsets :
-            ]
+            values = gram.factor.follow(gram.buffer, gradient, start, unit, part)
+            used = np.flatnonzero(values.any(axis=0)[space.offsets :])
+            entries, values = space.entries[used], values[:, space.offsets + used]
             part, step = part[: len(values)], 1 / (gram.diagonal[space.offsets :].max() or 1.0)
-            stack = certify_stack(
-                self._f, self._form, part, space.entries, values, step, problem.dtype
-            )
+            stack = certify_stack(self._f, self._form, part, entries, values, step, problem.dtype)
             passed = stack.gap <= max(problem.tol, ROUNDING) * stack.fun
             good = len(part) if passed.all() else int(passed.argmin())
             if good:
-                yield Stretch(
-                    space.entries, values[:good], *(figure[:good] for figure in stack[:3])
-                )
+                yield Stretch(entries, values[:good], *(figure[:good] for figure in stack[:3]))
             levels, failures = levels[good:], 0 if good else failures + 1
-            self._move_on(part, values, stack.grad, good)
+            if len(levels):
+                self._move_on(part, entries, values, stack.grad, good)
 
     def _room(self) -> int:
         return 2 * int(np.count_nonzero(self._x)) + _MIN_ROOM
@@ -95,12 +92,14 @@ class Tracer:
         wanted[self._missed] = wanted[ahead.argmax()] = True
         return np.asarray(wanted)
 
-    def _move_on(self, levels: Array, values: Array, grads: Array, good: int) -> None:
+    def _move_on(
+        self, levels: Array, entries: Array, values: Array, grads: Array, good: int
+    ) -> None:
         """Stand at the first point that failed, whose true gradient shows what was missed."""
         last = min(good, len(levels) - 1)
         before, then = (grads[last - 1], levels[last - 1]) if last else (self._grad, self._reached)
         self._x, self._grad, self._reached = np.zeros(len(self._x)), grads[last], levels[last]
-        self._x[self._space.entries] = values[last]
+        self._x[entries] = values[last]
         if then > self._reached:
             self._drift = (self._grad - before) / (then - self._reached)
         failed = {good, len(levels) - 1} if good < len(levels) else ()

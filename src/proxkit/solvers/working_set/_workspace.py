@@ -38,7 +38,7 @@ class Workspace:
         # On a cluster, a quadratic loss's exact matrix saves passes that cost more than it does.
         may_approximate = not source.is_sparse and (source.is_local or not quadratic)
         self.accuracy = Accuracy.SINGLE if may_approximate else Accuracy.DOUBLE
-        self.sampled_rounds = 0
+        self.sampled_rounds, self.is_descending = 0, False
         self.needs_gram = not source.is_local
         self.used = Accuracy.DOUBLE
         self._size = math.prod(shape)
@@ -164,9 +164,13 @@ class Workspace:
         build = self.gram_cost(features) * (0.7 if self._quadratic else 1)
         return build + sweeps * 0.6 * m * m <= sweeps * sweep + _SETUP
 
+    def samples_on_the_way_down(self) -> bool:
+        return self._quadratic and self._samples(self._size)
+
     def _samples(self, m: int) -> bool:
         """Say whether the exact Gram matrix would cost more than the extra rounds of a sample."""
-        return self.sampled_rounds > 0 and self.is_tall and m * (m / 230 + 0.4) > 0.6 * self._size
+        is_dear = self.is_descending or m * (m / 230 + 0.4) > 0.6 * self._size
+        return self.sampled_rounds > 0 and self.is_tall and is_dear
 
     def _grown_gram(self, point: Point, damping: float, chosen: Selection) -> Gram:
         m, n = len(chosen.features), self.source.n
