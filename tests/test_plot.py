@@ -119,7 +119,7 @@ def test_cv_curve_of_a_classifier(rng, ax):
     [
         (lambda: pk.plot.convergence([]), "results is empty"),
         (lambda: pk.plot.convergence(B), "results must hold results of solves"),
-        (lambda: pk.plot.convergence(pk.minimize(LOSS), y="loss"), "y must be one of gap"),
+        (lambda: pk.plot.convergence(pk.minimize(LOSS), y="loss"), "y must be 'gap', 'residual'"),
         (lambda: pk.plot.convergence(pk.minimize(LOSS), y="gap", optimum=0), "optimum goes with"),
         (lambda: pk.plot.path(B), "path must come from pk.path"),
         (lambda: pk.plot.path(pk.path(LOSS, pk.penalties.L1(), [1]), names="ab"), "names has 2"),

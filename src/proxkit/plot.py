@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array
-from proxkit._core.checks import check_array, check_number
+from proxkit._core.checks import check_array, check_choice, check_number
 from proxkit._core.lazy import require
 from proxkit._core.result import Report
 from proxkit.solve.path import Path
@@ -64,9 +64,8 @@ def convergence(
     if y == "auto":
         all_have_gaps = all(result.gap is not None for _, result in labelled)
         y = "fun" if optimum is not None else "gap" if all_have_gaps else "residual"
-    for name, choice, choices in (("x", x, _HORIZONTAL), ("y", y, _VERTICAL)):
-        if choice not in choices:
-            raise ValueError(f"{name} must be one of {', '.join(choices)}, but is {choice!r}")
+    check_choice(x, "x", *_HORIZONTAL)
+    check_choice(y, "y", *_VERTICAL)
     if optimum is not None and y != "fun":
         raise ValueError(f"optimum goes with y='fun', but y is {y!r}")
     offset = 0.0 if optimum is None else check_number(optimum, "optimum")

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import proxkit as pk
 from proxkit import penalties as P
 from proxkit import sets as S
 
@@ -34,7 +35,7 @@ BAD_PARAMETERS = [
     (S.Affine, ([[1, 1], [1e-12, 1e-12]], [1, 2e-12]), "empty"),
     (S.Affine, ([[1, 1], [0, 0]], [1, 1e-20]), "empty"),
     (S.Affine, ([[1, 1]], [1, 3]), "b has shape"),
-    (S.FixedEntries, ([0, 2], 1), "mask must be"),
+    (S.FixedEntries, ([0, 2], 1), "mask must hold booleans.* contains 2"),
     (S.FixedEntries, ([True, False], [NAN, 1]), "values must be finite"),
     (S.Sparse, (1.5,), "k must be an integer"),
     (S.LowRank, (-1,), "rank must be at least 0"),
@@ -153,3 +154,28 @@ def test_terms_copy_their_parameters():
     g = P.GroupL1(weights, groups)
     weights[:], groups[:] = 7, 0
     assert g([3, 4, 0, 1]) == 6
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda flag: P.L1(positive=flag),
+        lambda flag: P.GroupL1(positive=flag),
+        lambda flag: P.MCP(positive=flag),
+        lambda flag: P.TV(isotropic=flag),
+        lambda flag: S.L1Ball(positive=flag),
+        lambda flag: pk.operators.Fourier(4, real=flag),
+        lambda flag: pk.losses.Smooth(np.sum, np.ones_like, convex=flag),
+        lambda flag: pk.solvers.FISTA(restart=flag),
+    ],
+)
+def test_a_word_does_not_pass_for_true(build):
+    assert repr(build(np.False_)) == repr(build(False))
+    with pytest.raises(ValueError, match="must be True or False, but is 'no'"):
+        build("no")
+
+
+def test_a_complex_prox_of_real_input_points_to_the_real_transform():
+    g = P.Composed(P.L1([0, 1, 0, 0]), pk.operators.Fourier(4))
+    with pytest.raises(ValueError, match=r"Fourier\(shape, real=True\)"):
+        g.prox(np.arange(4.0))

@@ -134,7 +134,7 @@ def test_pitfall_transform_uses_the_training_penalty(rng, transform_alpha, used)
     [
         (DictionaryLearning(alpha=-1), "alpha must be non-negative"),
         (DictionaryLearning(transform_alpha=-1), "transform_alpha must be non-negative"),
-        (DictionaryLearning(constraint="ridge"), "constraint must be one of"),
+        (DictionaryLearning(constraint="ridge"), "constraint must be 'atoms' or"),
         (DictionaryLearning(positive_code="yes"), "positive_code must be True or False"),
         (DictionaryLearning(dict_init=np.eye(2)), r"dict_init has shape \(2, 2\)"),
         (SparseCoder(np.eye(2)), "X has 3 features, but the dictionary has 2"),

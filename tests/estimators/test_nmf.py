@@ -113,7 +113,7 @@ def test_a_negative_entry_is_a_clear_error(storage):
         ({"alpha_H": "other"}, {}, "alpha_H must be a real number"),
         ({"l1_ratio": 2}, {}, "l1_ratio must be at most 1"),
         ({"n_components": 0}, {}, "n_components must be at least 1"),
-        ({"init": "svd"}, {}, "init must be one of"),
+        ({"init": "svd"}, {}, "init must be None, 'nndsvd'"),
         ({"init": "custom"}, {}, "init='custom'"),
         ({}, {"H": np.eye(2)}, "init='custom'"),
         ({"init": "custom"}, {"H": -np.eye(2)}, r"H\[0, 0\] is -1"),

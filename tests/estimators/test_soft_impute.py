@@ -176,3 +176,12 @@ def test_defaults_beat_means_on_real_ratings(real_data, rng, name):
     )
     for guess in (row_part, column_part, row_part + column_part):
         assert error < 0.99 * rmse(mean + guess, values[test])
+
+
+def test_random_state_may_be_a_generator(rng):
+    X = rng.standard_normal((30, 2)) @ rng.standard_normal((2, 10))
+    errors = [
+        SoftImpute(random_state=np.random.default_rng(seed)).fit(X).validation_errors_
+        for seed in (1, 1, 2)
+    ]
+    assert errors[0][0] == errors[1][0] != errors[2][0]

@@ -86,7 +86,7 @@ def test_pitfall_constant_data_gives_zeros_in_silence(rows, constraint):
         ({"alpha": [1, 2]}, r"alpha has shape \(2,\)"),
         ({"alpha": -1}, "alpha must be non-negative"),
         ({"constraint": "ridge", "ridge_alpha": 0}, "needs a positive ridge_alpha"),
-        ({"constraint": "atoms"}, "constraint must be one of"),
+        ({"constraint": "atoms"}, "constraint must be 'components', "),
     ],
 )
 def test_pitfall_bad_input_is_named(settings, message):

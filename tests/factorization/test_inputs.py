@@ -166,7 +166,7 @@ def test_a_wrong_prox_is_never_a_success(rng):
         ({"mask": np.ones((2, 3))}, r"mask has shape \(2, 3\)"),
         ({"mask": np.zeros((2, 2))}, "no entry is observed"),
         ({"mask": np.full((2, 2), 0.5)}, "mask must hold booleans"),
-        ({"init": "best"}, "init must be one of"),
+        ({"init": "best"}, "init must be 'auto', .* or a pair"),
         ({"init": (np.ones((2, 2)), None)}, r"left factor has shape \(2, 2\), but needs \(2, 1\)"),
         ({"right": L1(np.ones(3))}, r"has shape \(3,\)"),
         ({"tol": -1}, "tol must be non-negative"),

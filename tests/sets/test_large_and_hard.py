@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import proxkit as pk
 from proxkit import sets as S
+from proxkit.sets._singular import top_pair
 
 N = 60_000
 DATA = {
@@ -77,7 +78,7 @@ def test_lp_projection_is_optimal_for_extreme_exponents(p, rng):
 def test_top_singular_pair(shape, wrap, rng):
     matrix = 1e-9 * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
     left, values, right = np.linalg.svd(matrix)
-    u, value, vt = S.NuclearBall()._top_pair(wrap(matrix))
+    u, value, vt = top_pair(wrap(matrix))
     assert value == pytest.approx(values[0], 1e-12, 0)
     assert_allclose(np.outer(u, vt), np.outer(left[:, 0], right[0]), atol=1e-8)
 

@@ -131,7 +131,7 @@ def test_pitfall_a_problem_without_a_minimum_is_no_success(solver):
 @pytest.mark.parametrize(
     ("kind", "setting", "message"),
     [
-        (solvers.FISTA, {"step": "exact"}, "step must be a number or one of"),
+        (solvers.FISTA, {"step": "exact"}, "step must be 'backtracking', 'lipschitz' or a number"),
         (solvers.FISTA, {"momentum": "heavy"}, "momentum"),
         (solvers.ProximalGradient, {"step": 0}, "step must be positive"),
         (solvers.ProximalPoint, {"step": np.nan}, "step must be finite"),
@@ -146,3 +146,16 @@ def test_pitfall_a_problem_without_a_minimum_is_no_success(solver):
 def test_pitfall_a_bad_setting_is_named(kind, setting, message):
     with pytest.raises(ValueError, match=message):
         kind(**setting)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e3, 0), (1, 1e3)])
+def test_two_phase_does_not_mistake_rounding_for_curvature(rng, scale, shift):
+    A = rng.standard_normal((40, 8)) * np.r_[scale, np.ones(7)] + shift
+    b = A @ rng.standard_normal(8) + 0.3 * rng.standard_normal(40)
+    halves = losses.LeastSquares(A[:20], b[:20]) + losses.LeastSquares(A[20:], b[20:])
+    result = pk.minimize(halves, penalties.L1(0.5), solver="two-phase")
+    # With the signs known, the optimum solves one linear system.
+    signs = np.sign(result.x)
+    x = np.linalg.solve(A.T @ A, A.T @ b - 0.5 * signs)
+    assert np.array_equal(np.sign(x), signs)
+    assert result.fun == pytest.approx(np.sum((A @ x - b) ** 2) / 2 + 0.5 * signs @ x, rel=1e-6)

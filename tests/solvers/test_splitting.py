@@ -7,7 +7,7 @@ import scipy.sparse
 
 import proxkit as pk
 from proxkit import losses, operators, penalties, sets, solvers
-from proxkit.solvers.splitting import curvature
+from proxkit.solvers.splitting import _curvature as curvature
 from tests.solvers import cases
 from tests.solvers.cases import IMAGE, SPLIT, N, case, least, optimum
 from tests.solvers.test_every_solver import assert_optimal
@@ -134,3 +134,20 @@ def test_pitfall_a_penalty_alone_stops_at_its_zero(solver):
 def test_a_path_runs_over_a_sum():
     f, g = case("fused lasso").f, case("fused lasso").g
     assert pk.path(f, g, [2.0, 1.0]).fun[1] == pytest.approx(optimum("fused lasso"))
+
+
+@pytest.mark.parametrize("solver", BOTH)
+@pytest.mark.parametrize("seed", [0, 6, 7])
+def test_rounding_at_a_far_start_does_not_stay_in_the_bound(solver, seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((30, 6))
+    b = A @ rng.standard_normal(6) + 0.3 * rng.standard_normal(30)
+    g = penalties.L2() + penalties.TV1D() + sets.Simplex()
+    x = cp.Variable(6)
+    objective = cp.sum_squares(A @ x - b) + cp.norm(x) + cp.tv(x)
+    best = cp.Problem(cp.Minimize(objective), [x >= 0, cp.sum(x) == 1]).solve(cp.CLARABEL)
+    for x0 in (np.full(6, -1e8), 1e8 * rng.standard_normal(6)):
+        result = pk.minimize(2 * losses.LeastSquares(A, b), g, x0, solver=solver, max_iter=1000)
+        assert result.success
+        assert result.fun - result.gap <= best * (1 + 1e-7)
+        assert result.fun == pytest.approx(best, rel=2e-6)

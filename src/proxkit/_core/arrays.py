@@ -1,6 +1,7 @@
 """The few array operations that the general solvers use besides arithmetic."""
 
 import math
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.typing import DTypeLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
+Map: TypeAlias = Callable[[Array], Array]
+Weight: TypeAlias = float | Array
 
 EPS = float(np.finfo(np.float64).eps)
 

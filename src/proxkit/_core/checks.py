@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -49,13 +50,18 @@ def check_real(array: Array, name: str) -> None:
         raise ValueError(f"{name} does not take complex numbers, but got dtype {array.dtype}")
 
 
+def check_not_empty(shape: Shape, name: str) -> None:
+    """Refuse a shape without entries."""
+    if 0 in shape:
+        raise ValueError(f"{name} is empty: its shape is {shape}")
+
+
 def check_array(value: Any, name: str, *, real: bool = False, ndim: int | None = None) -> Array:
     """Return `value` as a finite, non-empty floating-point array."""
     array = as_floating(value, name)
     if ndim is not None and array.ndim != ndim:
         raise ValueError(f"{name} must be {ndim}-dimensional, but has shape {array.shape}")
-    if array.size == 0:
-        raise ValueError(f"{name} is empty: its shape is {array.shape}")
+    check_not_empty(array.shape, name)
     if real:
         check_real(array, name)
     check_finite(array, name)
@@ -69,6 +75,7 @@ def check_number(
     at_least: float | None = None,
     above: float | None = None,
     at_most: float | None = None,
+    below: float | None = None,
     infinite: bool = False,
 ) -> float:
     """Return `value` as a float within the given bounds."""
@@ -87,6 +94,9 @@ def check_number(
         raise ValueError(f"{name} must be {bound}, but is {number:g}")
     if at_most is not None and number > at_most:
         raise ValueError(f"{name} must be at most {at_most:g}, but is {number:g}")
+    if below is not None and number >= below:
+        bound = "negative" if below == 0 else f"below {below:g}"
+        raise ValueError(f"{name} must be {bound}, but is {number:g}")
     return number
 
 
@@ -97,6 +107,40 @@ def check_integer(value: Any, name: str, *, at_least: int = 0) -> int:
     if int(value) < at_least:
         raise ValueError(f"{name} must be at least {at_least}, but is {value}")
     return int(value)
+
+
+def check_flag(value: Any, name: str) -> bool:
+    """Return `value` as a bool. A string such as "no" must not pass for True."""
+    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
+        raise ValueError(f"{name} must be True or False, but is {value!r}")
+    return bool(value)
+
+
+def check_choice(value: Any, name: str, *choices: str | None, besides: str = "") -> Any:
+    """Return `value` if it is one of `choices`. `besides` words what else the caller accepts."""
+    if not isinstance(value, str | None) or value not in choices:
+        *others, last = filter(None, [*map(repr, choices), besides])
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, but is {value!r}")
+    return value
+
+
+def check_callable(value: Any, name: str) -> Callable[..., Any]:
+    """Return `value` if it can be called."""
+    if not callable(value):
+        raise ValueError(f"{name} must be callable, but is {value!r}")
+    function: Callable[..., Any] = value
+    return function
+
+
+def check_mask(value: Any, name: str = "mask") -> Array:
+    """Return booleans, or zeros and ones, as a boolean array, copying only if needed."""
+    mask = np.asarray(value)
+    if mask.dtype == bool:
+        return mask
+    entries = as_floating(value, name)
+    if (others := entries[(entries != 0) & (entries != 1)]).size:
+        raise ValueError(f"{name} must hold booleans, or 0 and 1, but contains {others[0]:g}")
+    return np.asarray(entries != 0)
 
 
 def check_weight(value: Any, name: str, *, infinite: bool = False) -> float | Array:

@@ -1,7 +1,8 @@
 """The base of small immutable objects that print as they were built."""
 
+import copy
 import inspect
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,6 +27,12 @@ class Description:
         if name in self.__dict__ and name[0] != "_" and self.__module__.startswith("proxkit."):
             raise AttributeError(f"{type(self).__name__} is immutable: build a new one")
         object.__setattr__(self, name, value)
+
+    def _with(self, **attributes: Any) -> Self:
+        """Return a copy with some attributes changed, which skips the checks of `__init__`."""
+        other = copy.copy(self)
+        other.__dict__.update(attributes)
+        return other
 
     def __repr__(self) -> str:
         shown: list[str] = []

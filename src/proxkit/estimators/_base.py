@@ -8,6 +8,7 @@ import scipy
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from proxkit._core.arrays import Array, Shape
+from proxkit._core.checks import check_flag
 from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty
 from proxkit.estimators._data import Data, linear_predictions, scored, training_data
@@ -95,10 +96,7 @@ class LinearModel(BaseEstimator, ABC):
 
     def _flag(self, name: str) -> bool:
         """Read a boolean parameter; one that the estimator does not have is off."""
-        value = getattr(self, name, False)
-        if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
-            raise ValueError(f"{name} must be True or False, but is {value!r}")
-        return bool(value)
+        return check_flag(getattr(self, name, False), name)
 
     def __sklearn_is_fitted__(self) -> bool:
         # A fit that failed has already recorded the features.

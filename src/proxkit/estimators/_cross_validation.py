@@ -8,7 +8,13 @@ import joblib
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape
-from proxkit._core.checks import check_array, check_integer, check_number, check_weight
+from proxkit._core.checks import (
+    check_array,
+    check_choice,
+    check_integer,
+    check_number,
+    check_weight,
+)
 from proxkit._core.penalty import Penalty
 from proxkit._core.progress import progress_bar
 from proxkit._core.result import held_failures, warn
@@ -58,8 +64,7 @@ class CrossValidated(ElasticModel):
         ConvergenceWarning
             Once, if any solve did not converge. It is both proxkit's and scikit-learn's.
         """
-        if self.rule not in ("min", "1se"):
-            raise ValueError(f"rule must be 'min' or '1se', but is {self.rule!r}")
+        check_choice(self.rule, "rule", "min", "1se")
         ratios = [check_l1_ratio(ratio) for ratio in np.ravel(self.l1_ratio).tolist()]
         if not ratios:
             raise ValueError("l1_ratio is empty")

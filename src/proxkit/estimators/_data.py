@@ -22,6 +22,8 @@ from proxkit.operators._dask import is_dask
 
 RowsMaker = Callable[[Array, Array | None], Rows]
 
+NO_WEIGHT = "sample_weight is all zero; it needs at least one non-zero weight"
+
 _FORMATS = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 
 # The most predictions that are held at once along a path.
@@ -135,7 +137,8 @@ def _take_rows(X: Any, rows: Any) -> Any:
     return X[rows]
 
 
-def _deviation(variance: Array, mean: Array) -> Array:
+def column_scales(variance: Array, mean: Array) -> Array:
+    """Return the standard deviations, with one for a column that is constant to rounding."""
     deviation = np.sqrt(variance)
     return np.asarray(np.where(deviation <= 4 * EPS * np.abs(mean), 1.0, deviation))
 
@@ -147,7 +150,7 @@ def _standardized_dense(X: Array, shares: Array, center: bool) -> tuple[Array, S
     shift = np.einsum("i,ij->j", shares, scaled).astype(X.dtype)
     scaled -= shift
     mean = as_double(origin) + shift
-    scale = _deviation(np.einsum("i,ij,ij->j", shares, scaled, scaled), mean)
+    scale = column_scales(np.einsum("i,ij,ij->j", shares, scaled, scaled), mean)
     np.divide(scaled if center else X, scale, out=scaled)
     return scaled, Scaling(mean if center else np.zeros_like(mean), scale)
 
@@ -163,7 +166,7 @@ def _standardized_sparse(X: Any, shares: Array) -> tuple[Any, Scaling]:
     for _ in range(2):  # The second pass makes the mean of a constant exact.
         mean += np.bincount(columns, stored * (scaled.data - mean[columns]), p) - absent * mean
     variance = np.bincount(columns, stored * (scaled.data - mean[columns]) ** 2, p)
-    scale = _deviation(variance + absent * mean**2, mean)
+    scale = column_scales(variance + absent * mean**2, mean)
     scaled.data /= scale[columns]
     return scaled, Scaling(np.zeros(p), scale)
 
@@ -197,7 +200,7 @@ def _checked_weights(sample_weight: Any, rows: int) -> Array:
     if weights.shape != (rows,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {rows} rows")
     if not weights.any():
-        raise ValueError("sample_weight is all zero; it needs at least one non-zero weight")
+        raise ValueError(NO_WEIGHT)
     return weights
 
 

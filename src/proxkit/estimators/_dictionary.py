@@ -10,7 +10,7 @@ from proxkit._core.arrays import Array
 from proxkit._core.checks import check_array, check_number
 from proxkit._core.penalty import Penalty
 from proxkit.estimators._factor_model import FactorModel, given_factor
-from proxkit.estimators._warnings import report
+from proxkit.estimators._warnings import reported_failures
 from proxkit.factorization._coding import Stream
 from proxkit.factorization._factorize import generator
 from proxkit.penalties import L1
@@ -94,7 +94,7 @@ class DictionaryLearning(FactorModel):
     tol : float, default 5e-3
         The bound on `stationarity_`.
     max_iter : int, default 10000
-    random_state : int, RandomState or None, default None
+    random_state : int, Generator, RandomState or None, default None
     progress : bool, default False
         Whether `fit` shows a progress bar.
 
@@ -171,8 +171,8 @@ class DictionaryLearning(FactorModel):
             raise ValueError(f"n_components changed from {self.n_components_} to {rank}; call fit")
         else:
             stream = self._stream
-        self._stream, failed = stream.updated(data, on_codes, on_atoms)
-        report(failed)
+        with reported_failures():
+            self._stream = stream.updated(data, on_codes, on_atoms)
         self.components_ = np.array(self._stream.dictionary, data.dtype)
         self.n_components_, self._on_codes = rank, on_codes
         self.n_iter_ = 1 if first else self.n_iter_ + 1

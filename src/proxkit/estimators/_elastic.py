@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from proxkit._core.arrays import Array, Shape
+from proxkit._core.arrays import Array, Shape, Weight
 from proxkit._core.checks import check_number, check_weight
 from proxkit._core.penalty import Penalty
 from proxkit.estimators._base import LinearModel
 from proxkit.penalties import L1, GroupL1, SquaredL2
 from proxkit.sets._groups import Groups
-from proxkit.sets._shrink import Weight, times
+from proxkit.sets._shrink import times
 
 
 def check_l1_ratio(l1_ratio: Any) -> float:

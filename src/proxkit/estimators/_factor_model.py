@@ -7,13 +7,13 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from proxkit._core.arrays import Array
-from proxkit._core.checks import check_integer
+from proxkit._core.checks import check_choice, check_flag, check_integer
 from proxkit._core.penalty import Penalty
-from proxkit.estimators._warnings import report
+from proxkit.estimators._warnings import reported_failures
 from proxkit.factorization import Factorization
 from proxkit.factorization._coding import encode
 from proxkit.factorization._data import Data, make_data
-from proxkit.factorization._factorize import factorize_data, failures
+from proxkit.factorization._factorize import factorize_data
 from proxkit.solve.loop import Controls
 
 _DTYPES = (np.float64, np.float32)
@@ -62,10 +62,10 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         self, data: Data, rank: int, left: Penalty, right: Penalty, init: Any
     ) -> Factorization:
         controls = Controls(self.max_iter, progress=self._flag("progress"))
-        result = factorize_data(
-            data, rank, left, right, init, self.tol, controls, self.random_state
-        )
-        report(failures(result))
+        with reported_failures():
+            result = factorize_data(
+                data, rank, left, right, init, self.tol, controls, self.random_state
+            )
         self.n_components_ = rank
         # scikit-learn counts a start that is already stationary as one iteration.
         self.n_iter_ = max(result.nit, 1)
@@ -73,21 +73,15 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return result
 
     def _encode(self, data: Data, components: Array, penalty: Penalty) -> Array:
-        codes, failed = encode(data, components, penalty)
-        report(failed)
+        with reported_failures():
+            codes = encode(data, components, penalty)
         return np.ascontiguousarray(codes, data.dtype)
 
     def _flag(self, name: str) -> bool:
-        value = getattr(self, name)
-        if value not in (True, False):
-            raise ValueError(f"{name} must be True or False, but is {value!r}")
-        return bool(value)
+        return check_flag(getattr(self, name), name)
 
     def _choice(self, name: str, *options: str | None) -> Any:
-        value = getattr(self, name)
-        if not isinstance(value, str | None) or value not in options:
-            raise ValueError(f"{name} must be one of {options}, but is {value!r}")
-        return value
+        return check_choice(getattr(self, name), name, *options)
 
     @property
     def _n_features_out(self) -> int:

@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from proxkit._core.arrays import Array, norm
-from proxkit._core.checks import check_number, check_real
+from proxkit._core.checks import check_choice, check_flag, check_number, check_real
 from proxkit._core.progress import progress_bar
 from proxkit._core.result import warn
 from proxkit.estimators._baseline import Baseline, Known, column_means, fit_baseline
@@ -55,7 +55,7 @@ class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         The duality gap to reach, relative to the objective.
     max_iter : int, optional
         The most iterations of each solve.
-    random_state : int, RandomState or None, default 0
+    random_state : int, Generator, RandomState or None, default 0
         Picks the held-out entries.
     progress : bool, default False
         Whether to show progress bars.
@@ -185,18 +185,14 @@ class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
     def _check_settings(self) -> None:
-        if not isinstance(self.alpha, str):
+        if isinstance(self.alpha, str):
+            check_choice(self.alpha, "alpha", "auto", besides="a number")
+        else:
             check_number(self.alpha, "alpha", at_least=0)
-        elif self.alpha != "auto":
-            raise ValueError(f"alpha must be a number or 'auto', but is {self.alpha!r}")
-        if check_number(self.validation_fraction, "validation_fraction", above=0) >= 1:
-            raise ValueError(
-                f"validation_fraction must be below 1, but is {self.validation_fraction}"
-            )
+        check_number(self.validation_fraction, "validation_fraction", above=0, below=1)
         check_number(self.tol, "tol", at_least=0)
         for name in ("row_offsets", "column_offsets", "scale_columns"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise ValueError(f"{name} must be True or False, but is {value!r}")
+            check_flag(getattr(self, name), name)
 
     def _read(self, X: Any, reset: bool) -> tuple[Known, np.dtype[Any]]:
         """Return X's observed entries in double precision, and the dtype of an answer."""
@@ -220,7 +216,9 @@ class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if count < 2:
             return 0.0, None
         held_count = min(math.ceil(self.validation_fraction * count), count - 1)
-        is_held = check_random_state(self.random_state).permutation(count) < held_count
+        is_generator = isinstance(self.random_state, np.random.Generator)
+        rng = self.random_state if is_generator else check_random_state(self.random_state)
+        is_held = rng.permutation(count) < held_count
         training = known.only(~is_held)
         baseline = self._fit_baseline(training)
         row_offsets, rest = baseline.split(training)

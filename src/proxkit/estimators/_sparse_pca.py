@@ -38,7 +38,7 @@ class SparsePCA(FactorModel):
     tol : float, default 1e-4
         The bound on `stationarity_`.
     max_iter : int, default 10000
-    random_state : int, RandomState or None, default None
+    random_state : int, Generator, RandomState or None, default None
     progress : bool, default False
         Whether to show a progress bar.
 

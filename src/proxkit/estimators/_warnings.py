@@ -1,6 +1,5 @@
 """Non-convergence, reported so that proxkit's and scikit-learn's filters both catch it."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import sklearn.exceptions
@@ -24,12 +23,6 @@ class reported_failures:
 
     def __exit__(self, *error: Any) -> None:
         self._holding.__exit__(None, None, None)
-        if error[0] is None:
-            report(self._failures)
-
-
-def report(failures: Sequence[str]) -> None:
-    """Warn once about the messages of failed solves, if there are any."""
-    if failures:
-        count = f"{len(failures)} solves failed. The first: " * (len(failures) > 1)
-        result.warn(count + failures[0], ConvergenceWarning)
+        if error[0] is None and (failures := self._failures):
+            count = f"{len(failures)} solves failed. The first: " * (len(failures) > 1)
+            result.warn(count + failures[0], ConvergenceWarning)

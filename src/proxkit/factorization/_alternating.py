@@ -7,8 +7,8 @@ from proxkit._core.arrays import Array
 from proxkit._core.point import blend
 from proxkit._core.result import Status
 from proxkit.factorization._balance import balancing_scales
+from proxkit.factorization._factor_loss import FactorLoss
 from proxkit.factorization._pair import Model, Pair
-from proxkit.factorization._quadratic import Quadratic
 from proxkit.factorization._revival import exchanged, revived
 from proxkit.solvers._base import Breakdown, Iterates, Solver
 
@@ -56,10 +56,10 @@ class Alternating(Solver):
             previous, pair = _balanced(pair, new)
 
 
-def _round(model: Model, x: Array, y: Array, for_x: Quadratic | None = None) -> Pair:
+def _round(model: Model, x: Array, y: Array, for_x: FactorLoss | None = None) -> Pair:
     """Take both half-steps from x and y, which may be overwritten."""
-    x = model.first.improve(for_x or Quadratic.of(model.data, y), x)
-    for_y = Quadratic.of(model.data.T, x)
+    x = model.first.improve(for_x or FactorLoss.of(model.data, y), x)
+    for_y = FactorLoss.of(model.data.T, x)
     return Pair(model, x, model.second.improve(for_y, y), for_y)
 
 
@@ -76,7 +76,7 @@ def _extrapolated(pair: Pair, previous: Pair, beta: float) -> Pair:
     x, y = blend(previous.x, pair.x, 1 + beta), blend(previous.y, pair.y, 1 + beta)
     # The product with B is linear in y, so the extrapolated one is free.
     cross = blend(previous.for_x.cross, pair.for_x.cross, 1 + beta)
-    return _round(pair.model, x, y, Quadratic.of(pair.model.data, y, cross))
+    return _round(pair.model, x, y, FactorLoss.of(pair.model.data, y, cross))
 
 
 def _renewed(pair: Pair) -> Pair | None:

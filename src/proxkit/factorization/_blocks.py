@@ -10,10 +10,10 @@ from proxkit._core.arrays import EPS, Array, Shape, inner, norm
 from proxkit._core.penalty import Penalty, Set
 from proxkit._core.point import blend
 from proxkit.factorization._data import Data
+from proxkit.factorization._factor_loss import FactorLoss
 from proxkit.factorization._form import Form, plain_terms, recognise
-from proxkit.factorization._quadratic import Quadratic
 from proxkit.factorization._rows import solve_rows
-from proxkit.factorization._split import Split
+from proxkit.factorization._split import SplitProx
 from proxkit.factorization._sweeps import SETTLED, squared_moves, sweep_components
 
 _PROX_STEPS = 20
@@ -34,7 +34,7 @@ class Block(ABC):
     """Whether g keeps the factor non-negative."""
 
     @abstractmethod
-    def improve(self, q: Quadratic, x: Array) -> Array:
+    def improve(self, q: FactorLoss, x: Array) -> Array:
         """Return a feasible point, no worse than x if x is feasible. It may overwrite x."""
 
     @abstractmethod
@@ -49,7 +49,7 @@ class Block(ABC):
     def nearest(self, v: Array) -> Array:
         """Return a feasible point at or near v."""
 
-    def unrest(self, q: Quadratic, x: Array) -> float:
+    def unrest(self, q: FactorLoss, x: Array) -> float:
         """Return the squared length of a proximal gradient step, weighted by the curvature."""
         curvature = q.lipschitz or _TINY
         move = self.prox(x - q.grad(x) / curvature, 1 / curvature) - x
@@ -80,7 +80,7 @@ class _Known(Block):
     def prox(self, v: Array, step: float) -> Array:
         return self.form.minimiser(v / step, 1 / step)
 
-    def unrest(self, q: Quadratic, x: Array) -> float:
+    def unrest(self, q: FactorLoss, x: Array) -> float:
         form, curvature = self.form, q.diagonal
         if form.radius < math.inf:
             curvature = curvature.max(axis=None if form.whole else 1, keepdims=True)
@@ -102,7 +102,7 @@ class _Coordinates(_Known):
         super().__init__(form)
         self._sweeps = sweeps
 
-    def improve(self, q: Quadratic, x: Array) -> Array:
+    def improve(self, q: FactorLoss, x: Array) -> Array:
         form = self.form
         if form.radius == math.inf and (q.gaps is not None or form.entrywise or _is_sparse(x)):
             solve_rows(q, x, form.l1, form.l2, form.positive, self._sweeps)
@@ -111,7 +111,7 @@ class _Coordinates(_Known):
             sweep_components(q.gram, q.cross, x, l1, l2, form.positive, form.radius, self._sweeps)
         return x
 
-    def unrest(self, q: Quadratic, x: Array) -> float:
+    def unrest(self, q: FactorLoss, x: Array) -> float:
         form = self.form
         if self.confined or form.entrywise or q.gaps is not None or not q.diagonal.all():
             return super().unrest(q, x)
@@ -128,7 +128,7 @@ def _is_sparse(x: Array) -> bool:
 class _Linear(_Known):
     """The closed form (G + l2 + μ)x = cross, where μ is the multiplier of a Frobenius ball."""
 
-    def improve(self, q: Quadratic, x: Array) -> Array:
+    def improve(self, q: FactorLoss, x: Array) -> Array:
         hessian = q.gram + np.diag(self.form.l2[:, 0])
         if self.form.radius < math.inf:
             values, vectors = _positive_part(hessian)
@@ -168,7 +168,7 @@ def _multiplier(values: Array, sizes: Array, radius: float) -> float:
 class _Proximal(Block):
     """Accelerated proximal gradient steps, which need only a prox."""
 
-    def improve(self, q: Quadratic, x: Array) -> Array:
+    def improve(self, q: FactorLoss, x: Array) -> Array:
         curvature = q.lipschitz or _TINY
         grad = q.grad(x)
         ahead, grad_ahead, best, first_move = x, grad, math.inf, 0.0
@@ -212,10 +212,10 @@ class _Foreign(_Proximal):
             return v
         return self.prox(v, EPS * inner(v, v) / v.size or EPS)
 
-    def unrest(self, q: Quadratic, x: Array) -> float:
+    def unrest(self, q: FactorLoss, x: Array) -> float:
         unrest = super().unrest(q, x)
         # A prox that was not found proves nothing.
-        return math.inf if isinstance(self.g, Split) and not self.g._succeeded else unrest
+        return math.inf if isinstance(self.g, SplitProx) and not self.g._succeeded else unrest
 
     def _turned(self, x: Array) -> Array:
         return np.ascontiguousarray(x.T if self._transposed else x)
@@ -239,7 +239,7 @@ def make_block(g: Penalty, name: str, shape: Shape, data: Data) -> Block:
         raise ValueError(f"the {name} factor has shape {shape}, but {g!r} needs {g._shape}")
     form = recognise(g, shape, component_axis=int(name == "left"))
     if form is None:
-        g = g if g._offers("prox") else Split(g)
+        g = g if g._offers("prox") else SplitProx(g)
         probe = np.cos(np.arange(math.prod(shape), dtype=data.values.dtype)).reshape(shape)
         return _Foreign(g, name == "left", probe.T if name == "left" else probe)
     real, complete = data.dtype.kind != "c", data.pattern is None

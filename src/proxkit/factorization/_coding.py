@@ -6,12 +6,13 @@ import numpy as np
 
 from proxkit._core.arrays import Array, as_double
 from proxkit._core.penalty import Penalty
+from proxkit._core.result import warn
 from proxkit._core.threads import single_threaded_blas
 from proxkit.factorization._blocks import make_block
 from proxkit.factorization._data import Data
+from proxkit.factorization._factor_loss import FactorLoss
 from proxkit.factorization._form import recognise
 from proxkit.factorization._products import contract
-from proxkit.factorization._quadratic import Quadratic
 from proxkit.factorization._revival import new_directions
 from proxkit.factorization._rows import EXACT, solve_rows
 
@@ -22,26 +23,25 @@ _FORGETTING = 4
 _UNUSED = 1e-6
 
 
-def encode(data: Data, dictionary: Array, g: Penalty) -> tuple[Array, list[str]]:
-    """Return argmin_L ½‖B − L·dictionary‖² + g(L) for an elastic net g, and any failure's message.
+def encode(data: Data, dictionary: Array, g: Penalty) -> Array:
+    """Return argmin_L ½‖B − L·dictionary‖² + g(L) for an elastic net g.
 
     Each row is solved by itself from zero to rounding error, so it does not depend on the others.
     """
     with single_threaded_blas():
-        x, failed = _codes(Quadratic.of(data, np.ascontiguousarray(as_double(dictionary))), g)
-    return x.T, failed
+        return _codes(FactorLoss.of(data, np.ascontiguousarray(as_double(dictionary))), g).T
 
 
-def _codes(q: Quadratic, g: Penalty) -> tuple[Array, list[str]]:
+def _codes(q: FactorLoss, g: Penalty) -> Array:
     x: Array = np.zeros(q.cross.shape)
     form = recognise(g, x.T.shape, component_axis=1)
     assert form is not None
-    unsolved = solve_rows(q, x, form.l1, form.l2, form.positive, EXACT)
-    message = (
-        f"Not converged: the codes of {unsolved} of {x.shape[1]} rows are inexact, as components "
-        "are nearly dependent. Raise the penalty or use fewer components."
-    )
-    return x, [message] if unsolved else []
+    if unsolved := solve_rows(q, x, form.l1, form.l2, form.positive, EXACT):
+        warn(
+            f"Not converged: the codes of {unsolved} of {x.shape[1]} rows are inexact, as "
+            "components are nearly dependent. Raise the penalty or use fewer components."
+        )
+    return x
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +70,7 @@ class Stream:
         with single_threaded_blas():
             return cls(dictionary.astype(float), x @ x.T, contract(x, data.T.values), len(codes))
 
-    def updated(
-        self, data: Data, on_codes: Penalty, on_dictionary: Penalty
-    ) -> tuple["Stream", list[str]]:
+    def updated(self, data: Data, on_codes: Penalty, on_dictionary: Penalty) -> "Stream":
         """Code one more batch, and move the dictionary to the best one for all codes so far."""
         block = make_block(on_dictionary, "right", self.dictionary.shape, data)
         assert block.form is not None
@@ -80,17 +78,17 @@ class Stream:
         kept = (self.rows / rows) ** _FORGETTING
         with single_threaded_blas():
             atoms = block.nearest(np.ascontiguousarray(self.dictionary))
-            for_codes = Quadratic.of(data, atoms)
-            x, failed = _codes(for_codes, on_codes)
+            for_codes = FactorLoss.of(data, atoms)
+            x = _codes(for_codes, on_codes)
             gram = kept * self.gram + x @ x.T
             cross = kept * self.cross + contract(x, data.T.values)
             usage = gram.diagonal()
             unused = np.flatnonzero(usage <= _UNUSED * usage.mean())
             fresh = new_directions(data, for_codes, x, atoms, len(unused), block.positive)
             size = block.form.radius / np.sqrt(len(atoms) if block.form.whole else 1)
-            new = block.improve(Quadratic(gram, cross), atoms.copy())
+            new = block.improve(FactorLoss(gram, cross), atoms.copy())
             # An atom that this batch has no direction for waits for a later one.
             new[unused] = atoms[unused]
             new[unused[: len(fresh)]] = size * fresh
             gram[unused] = gram[:, unused] = cross[unused] = 0
-            return Stream(block.nearest(new), gram, cross, rows), failed
+            return Stream(block.nearest(new), gram, cross, rows)

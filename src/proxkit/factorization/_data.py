@@ -8,7 +8,13 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, as_double, inner
-from proxkit._core.checks import as_floating, check_finite, refuse_non_finite
+from proxkit._core.checks import (
+    as_floating,
+    check_finite,
+    check_mask,
+    check_not_empty,
+    refuse_non_finite,
+)
 from proxkit._core.lazy import lazy
 from proxkit.factorization._products import sampled
 
@@ -89,8 +95,7 @@ def make_data(B: Any, mask: Any = None, *, name: str = "B", nan_is_missing: bool
         B = as_floating(B, name)
     if B.ndim != 2:
         raise ValueError(f"{name} must be 2-dimensional, but has shape {B.shape}")
-    if 0 in B.shape:
-        raise ValueError(f"{name} is empty: its shape is {B.shape}")
+    check_not_empty(B.shape, name)
     dtype = as_floating(np.empty(0, B.dtype), name).dtype
     if sparse:
         values = _canonical(B.astype(np.promote_types(dtype, np.float64)))
@@ -123,13 +128,11 @@ def _masked(values: Any, dtype: np.dtype[Any], mask: Any) -> Data:
     mask = _canonical(mask) if sparse else np.asarray(mask)
     if mask.shape != values.shape:
         raise ValueError(f"mask has shape {mask.shape}, but the matrix has {values.shape}")
-    entries = mask.data if sparse else mask
-    if entries.dtype != bool and (odd := (entries != 0) & (entries != 1)).any():
-        raise ValueError(f"mask must hold booleans, or 0 and 1, but contains {entries[odd][0]}")
+    check_mask(mask.data if sparse else mask)
     mask = mask.astype(bool, copy=False)
     count = mask.nnz if sparse else np.count_nonzero(mask)
     if not count:
-        raise ValueError("mask is false everywhere: no entry is observed")
+        raise ValueError("mask is False everywhere: no entry is observed")
     if count == math.prod(mask.shape):
         return Data(values, dtype)
     if 2 * count < math.prod(mask.shape):

@@ -14,8 +14,8 @@ from proxkit._core.threads import single_threaded_blas
 from proxkit.factorization._alternating import Alternating
 from proxkit.factorization._blocks import Block, make_block
 from proxkit.factorization._data import Data, make_data
+from proxkit.factorization._factor_loss import FactorLoss
 from proxkit.factorization._pair import Model, Pair, loss_and_rounding
-from proxkit.factorization._quadratic import Quadratic
 from proxkit.factorization._start import make_start
 from proxkit.penalties import Zero
 from proxkit.solve.loop import Controls, describe, run
@@ -106,17 +106,7 @@ def factorize(
         If a row or column of B has no observed entry.
     """
     controls = Controls(max_iter, max_time, callback, progress)
-    result = factorize_data(
-        make_data(B, mask), rank, left, right, init, tol, controls, random_state
-    )
-    for message in failures(result):
-        warn(message)
-    return result
-
-
-def failures(result: Factorization) -> list[str]:
-    """Return the message of the warning that a result owes the user, if it owes one."""
-    return [] if result.status in (Status.CONVERGED, Status.STOPPED) else [result.message]
+    return factorize_data(make_data(B, mask), rank, left, right, init, tol, controls, random_state)
 
 
 def factorize_data(
@@ -129,7 +119,7 @@ def factorize_data(
     controls: Controls,
     random_state: Any,
 ) -> Factorization:
-    """Do the work of `factorize` on checked data, but leave a failure to the caller to report."""
+    """Do the work of `factorize` on checked data."""
     rank, tol = check_integer(rank, "rank", at_least=1), check_number(tol, "tol", at_least=0)
     terms = [Zero() if g is None else g for g in (left, right)]
     # Single precision cannot hold a tighter answer, so none is sought.
@@ -150,6 +140,8 @@ def factorize_data(
     if status is Status.CONVERGED and reachable > tol and pair.size():
         status, cause = Status.STALLED, f"the precision of {data.dtype} cannot hold this tolerance"
     message = describe(status, cause, certificate, tol) + _cancellation_note(model)
+    if status not in (Status.CONVERGED, Status.STOPPED):
+        warn(message)
     return Factorization(
         left=factors[0],
         right=factors[1],
@@ -181,7 +173,7 @@ def loss_of(data: Data, left: Array, right: Array) -> float:
     """Return ½‖B − left·right‖² over the observed entries."""
     x, y = (np.ascontiguousarray(as_double(factor)) for factor in (left.T, right))
     with single_threaded_blas():
-        return loss_and_rounding(data, x, y, Quadratic.of(data.T, x))[0]
+        return loss_and_rounding(data, x, y, FactorLoss.of(data.T, x))[0]
 
 
 def _model(data: Data, rank: int, terms: list[Penalty], tol: float) -> Model:

@@ -10,7 +10,7 @@ from proxkit._core.lazy import lazy
 from proxkit.certificates.certificate import Certificate
 from proxkit.factorization._blocks import Block
 from proxkit.factorization._data import Data
-from proxkit.factorization._quadratic import Quadratic
+from proxkit.factorization._factor_loss import FactorLoss
 from proxkit.solvers._base import Iterate
 
 # Below this share of ‖B‖², a loss from Gram matrices has lost too many digits.
@@ -34,7 +34,7 @@ class Model:
     tol: float
 
 
-def loss_and_rounding(data: Data, x: Array, y: Array, for_y: Quadratic) -> tuple[float, float]:
+def loss_and_rounding(data: Data, x: Array, y: Array, for_y: FactorLoss) -> tuple[float, float]:
     """Return ½‖data − xᵀy‖² and an estimate of its rounding error."""
     energy = data.energy
     loss = 0.5 * energy + for_y(y)
@@ -48,16 +48,16 @@ def loss_and_rounding(data: Data, x: Array, y: Array, for_y: Quadratic) -> tuple
 class Pair(Iterate):
     """Feasible factors, with the products that both the next round and the certificate need."""
 
-    def __init__(self, model: Model, x: Array, y: Array, for_y: Quadratic | None = None) -> None:
+    def __init__(self, model: Model, x: Array, y: Array, for_y: FactorLoss | None = None) -> None:
         self.model, self.x, self.y = model, x, y
-        self.for_y = for_y or Quadratic.of(model.data.T, x)
+        self.for_y = for_y or FactorLoss.of(model.data.T, x)
         self.loss, rounding = loss_and_rounding(model.data, x, y, self.for_y)
         self.objective = self.loss + model.first.value(x) + model.second.value(y)
         self.rounding = rounding + 4 * EPS * abs(self.objective)
 
     @lazy
-    def for_x(self) -> Quadratic:
-        return Quadratic.of(self.model.data, self.y)
+    def for_x(self) -> FactorLoss:
+        return FactorLoss.of(self.model.data, self.y)
 
     @property
     def fun(self) -> float:
@@ -71,8 +71,8 @@ class Pair(Iterate):
     def rescaled(self, scales: Array) -> "Pair":
         """Return x/scales and y·scales, with no new product."""
         x, y, data = self.x / scales, self.y * scales, self.model.data
-        pair = Pair(self.model, x, y, Quadratic.of(data.T, x, self.for_y.cross / scales))
-        pair.__dict__["for_x"] = Quadratic.of(data, y, self.for_x.cross * scales)
+        pair = Pair(self.model, x, y, FactorLoss.of(data.T, x, self.for_y.cross / scales))
+        pair.__dict__["for_x"] = FactorLoss.of(data, y, self.for_x.cross * scales)
         return pair
 
     @property

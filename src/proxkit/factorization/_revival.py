@@ -6,8 +6,8 @@ import numpy as np
 
 from proxkit._core.arrays import Array, norm
 from proxkit.factorization._data import Data
+from proxkit.factorization._factor_loss import FactorLoss
 from proxkit.factorization._pair import Pair
-from proxkit.factorization._quadratic import Quadratic
 
 _POWER_STEPS = 10
 
@@ -56,14 +56,14 @@ def _replaced(pair: Pair, components: Array, units: Array) -> tuple[Array, Array
     return x, block.nearest(y)
 
 
-def _worst_rows(data: Data, q: Quadratic, x: Array, y: Array, count: int) -> Array:
+def _worst_rows(data: Data, q: FactorLoss, x: Array, y: Array, count: int) -> Array:
     """Return the residuals of the `count` rows that xᵀy fits worst; q is the loss in x."""
     errors = data.row_energies + np.einsum("ji,ji->i", x.conj(), q.times(x) - 2 * q.cross).real
     return data.residuals(x, y, np.argsort(-errors, kind="stable")[:count])
 
 
 def new_directions(
-    data: Data, q: Quadratic, x: Array, y: Array, count: int, positive: bool
+    data: Data, q: FactorLoss, x: Array, y: Array, count: int, positive: bool
 ) -> Array:
     """Return up to `count` unit vectors along large residuals that are unlike one another."""
     pool = max(count, min(20 * count, 1_000_000 // y.shape[1]))

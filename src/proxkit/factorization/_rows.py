@@ -10,7 +10,7 @@ import numpy as np
 from proxkit._core.arrays import Array
 from proxkit._core.compile import vector_kernel
 from proxkit._core.threads import in_parallel
-from proxkit.factorization._quadratic import CANCELLED, Quadratic
+from proxkit.factorization._factor_loss import CANCELLED, FactorLoss
 from proxkit.factorization._sweeps import SETTLED
 
 EXACT = 0
@@ -26,7 +26,7 @@ _DAMPING = 1e-13
 _WORK_PER_CALL = 1e9
 
 
-def solve_rows(q: Quadratic, x: Array, l1: Array, l2: Array, positive: bool, sweeps: int) -> int:
+def solve_rows(q: FactorLoss, x: Array, l1: Array, l2: Array, positive: bool, sweeps: int) -> int:
     """Lower q(x) + Σ l1|x| + Σ (l2/2)x² in place, and count the rows an exact solve gave up on.
 
     The weights are k × 1 or k × m.

@@ -15,7 +15,7 @@ _TOL = 1e-11
 _MAX_ITER = 5000
 
 
-class Split(Penalty):
+class SplitProx(Penalty):
     """g, with a prox found by a splitting method. One object serves one solve."""
 
     _iterative = True

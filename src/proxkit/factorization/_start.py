@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit._core.checks import check_array
+from proxkit._core.checks import check_array, check_choice
 from proxkit.factorization._balance import balancing_scales
 from proxkit.factorization._data import Data
+from proxkit.factorization._factor_loss import FactorLoss
 from proxkit.factorization._pair import Model, Pair
-from proxkit.factorization._quadratic import Quadratic
 from proxkit.factorization._svd import leading_svd, nonnegative_parts
 
 _NAMES = ("auto", "svd", "nndsvd", "nndsvda", "nndsvdar", "random")
@@ -19,8 +19,7 @@ def make_start(model: Model, rank: int, init: Any, rng: np.random.Generator) -> 
     """Return feasible factors from a name, or from the user's (left, right)."""
     if isinstance(init, tuple | list) and len(init) == 2 and any(z is not None for z in init):
         return _given(model, rank, init)
-    if not isinstance(init, str) or init not in _NAMES:
-        raise ValueError(f"init must be one of {_NAMES} or a pair (left, right), but is {init!r}")
+    check_choice(init, "init", *_NAMES, besides="a pair (left, right)")
     x, y = _named(model, rank, init, rng)
     return _fitted_to_penalties(model, x, y)
 
@@ -41,10 +40,10 @@ def _given(model: Model, rank: int, init: Any) -> Pair:
     if y is None:
         assert x is not None
         x = model.first.nearest(x)
-        return Pair(model, x, model.second.improve(Quadratic.of(data.T, x), zeros[1]))
+        return Pair(model, x, model.second.improve(FactorLoss.of(data.T, x), zeros[1]))
     y = model.second.nearest(y)
     if x is None:
-        return Pair(model, model.first.improve(Quadratic.of(data, y), zeros[0]), y)
+        return Pair(model, model.first.improve(FactorLoss.of(data, y), zeros[0]), y)
     return Pair(model, model.first.nearest(x), y)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array
+from proxkit._core.linalg import svd
 from proxkit.losses._free_coupled import balance_coupled
 from proxkit.losses._rows import Rows
 from proxkit.operators._base import Operator
@@ -62,5 +63,5 @@ class FreeColumns:
             columns = np.column_stack([columns - columns[0], np.ones(len(root))])
         columns = columns * root[:, None]
         columns /= np.maximum(np.abs(columns).max(axis=0, initial=0), np.finfo(float).tiny)
-        left, values, _ = np.linalg.svd(columns, full_matrices=False)
+        left, values, _ = svd(columns)
         return np.asarray(left[:, values > 4 * EPS * len(values) ** 0.5 * values.max(initial=0)])

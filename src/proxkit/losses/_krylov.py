@@ -1,15 +1,11 @@
 """Linear systems known through products alone."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy
 
-from proxkit._core.arrays import Array, norm
+from proxkit._core.arrays import Array, Map, norm
 from proxkit._core.point import Point
 from proxkit._core.result import warn
-
-Map = Callable[[Array], Array]
 
 
 def solve_positive(

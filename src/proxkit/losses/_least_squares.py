@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, as_double, inner
 from proxkit._core.checks import check_number
+from proxkit._core.linalg import svd
 from proxkit.losses._krylov import quadratic_prox
 from proxkit.losses._linear import LinearLoss
 from proxkit.losses._rows import Rows
@@ -68,14 +68,6 @@ class LeastSquares(LinearLoss):
         super()._set_rows(weights)
         self._factors: tuple[Array, Array] | None = None
 
-    def _of_zero_predictions(self) -> float:
-        """Return ½ Σᵢ wᵢ|bᵢ|², which is f(0) without the intercept."""
-        if self._remote is None:
-            return self._rows.value(np.zeros(self._rows.shape))
-        evaluator = self._remote.evaluator
-        zero = evaluator.at_zero
-        return zero.value + 0.5 * evaluator.survey.weight * inner(zero.offset, zero.offset)
-
     def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
         """Return argmin_x ½‖x − v‖² + step·f(x), the solution of a linear system.
 
@@ -110,7 +102,7 @@ class LeastSquares(LinearLoss):
                 design = design * np.sqrt(self.weights)[:, None]
             if len(design) > design.shape[1]:  # The left singular vectors are not needed.
                 design = np.asarray(np.linalg.qr(design, mode="r"))
-            _, values, rows = scipy.linalg.svd(design, full_matrices=False)
+            _, values, rows = svd(design)
             kept = values > max(self.A.shape) * EPS * values[0]
             self._factors = values[kept] ** 2, rows[kept]
         return self._factors

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, as_double, inner
-from proxkit._core.checks import as_floating, check_array, check_weight
+from proxkit._core.checks import as_floating, check_array, check_flag, check_weight
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import Loss, PointwiseLoss
 from proxkit._core.point import Dual, Point, blend
@@ -39,9 +39,7 @@ class LinearLoss(PointwiseLoss):
     def __init__(
         self, A: Any, b: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
     ) -> None:
-        if not isinstance(intercept, bool | np.bool_):
-            raise ValueError(f"intercept must be True or False, but is {intercept!r}")
-        self._has_intercept = bool(intercept)
+        self._has_intercept = check_flag(intercept, "intercept")
         if is_dask(A) or is_dask(getattr(A, "_array", None)):
             self._take_dask(A, b, weights)
             return
@@ -124,9 +122,7 @@ class LinearLoss(PointwiseLoss):
     def _unhurried(self) -> Loss:
         if self._remote is None:
             return self
-        unhurried = copy.copy(self)
-        unhurried._remote = replace(self._remote, is_unhurried=True)
-        return unhurried
+        return self._with(_remote=replace(self._remote, is_unhurried=True))
 
     @lazy
     def lipschitz(self) -> float | None:
@@ -231,7 +227,7 @@ class LinearPoint(Point):
 
     def hessian_product(self, v: Array) -> Array:
         """Return ∇²f(x)·v."""
-        return self.loss.A._apply_adjoint(self.curved(self.loss.A._apply(v)))
+        return self.loss.A._apply_adjoint(self.curved(as_double(self.loss.A._apply(v))))
 
     def curved(self, change: Array) -> Array:
         """Return the change in u for a small change in Ax, with the offset following it."""

@@ -10,7 +10,6 @@ from proxkit._core.arrays import EPS, Array, as_double, inner, read_only
 from proxkit._core.checks import (
     as_floating,
     check_array,
-    check_integer,
     check_number,
     refuse_non_finite,
 )
@@ -18,6 +17,7 @@ from proxkit._core.lazy import lazy
 from proxkit._core.loss import PointwiseLoss
 from proxkit._core.point import Dual, Point
 from proxkit.operators._low_rank import LowRankMatrix, check_indices
+from proxkit.operators._shapes import check_shape
 
 
 class ObservedEntries(PointwiseLoss):
@@ -60,7 +60,7 @@ class ObservedEntries(PointwiseLoss):
                 raise ValueError(f"the matrix, of shape {shape}, has no observed entry")
         if cols is None or values is None or shape is None:
             raise ValueError("give either one matrix, or all of rows, cols, values and shape")
-        self.shape = self._shape = _check_shape(shape)
+        self.shape = self._shape = _check_matrix_shape(shape)
         values = check_array(values, "values", ndim=1)
         rows = check_indices(rows, self.shape[0], "rows")
         cols = check_indices(cols, self.shape[1], "cols")
@@ -181,10 +181,10 @@ def row_major_order(rows: Array, cols: Array, shape: tuple[int, int]) -> Array:
     return order
 
 
-def _check_shape(shape: Any) -> tuple[int, int]:
+def _check_matrix_shape(shape: Any) -> tuple[int, int]:
     if np.shape(shape) != (2,):
         raise ValueError(f"shape must be a pair of sizes, but is {shape!r}")
-    m, n = (check_integer(size, "each size in shape", at_least=1) for size in shape)
+    m, n = check_shape(shape)
     if max(m, n) >= 2**31:
-        raise ValueError(f"each size in shape must be below 2³¹, but shape is {(m, n)}")
+        raise ValueError(f"each entry of shape must be below 2³¹, but shape is {(m, n)}")
     return m, n

@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, as_double, epsilon, inner, norm
-from proxkit._core.checks import check_array, check_number
+from proxkit._core.checks import check_array, check_flag, check_number
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import PointwiseLoss
 from proxkit._core.point import Dual, Point, blend
@@ -49,7 +49,7 @@ class Quadratic(PointwiseLoss):
         self._shape, self._dtype = self.c.shape, np.promote_types(self.Q.dtype, self.c.dtype)
         self._hessian = _symmetric_part(self.Q)
         self._free_inverse: tuple[bytes, Array] | None = None
-        self.convex = self._is_semidefinite() if convex is None else bool(convex)
+        self.convex = self._is_semidefinite() if convex is None else check_flag(convex, "convex")
 
     @lazy
     def lipschitz(self) -> float | None:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array
-from proxkit._core.checks import as_floating, check_number
+from proxkit._core.checks import as_floating, check_callable, check_flag, check_number
 from proxkit._core.loss import Loss
 
 
@@ -31,15 +31,12 @@ class Smooth(Loss):
         lipschitz: float | None = None,
         convex: bool = False,
     ) -> None:
-        for name, function in (("fun", fun), ("grad", grad)):
-            if not callable(function):
-                raise ValueError(f"{name} must be callable, but is {function!r}")
-        self.fun = fun
-        self._gradient = grad
+        self.fun = check_callable(fun, "fun")
+        self._gradient = check_callable(grad, "grad")
         self.lipschitz = (
             None if lipschitz is None else check_number(lipschitz, "lipschitz", at_least=0)
         )
-        self.convex = bool(convex)
+        self.convex = check_flag(convex, "convex")
 
     def __call__(self, x: ArrayLike) -> float:
         return float(self.fun(as_floating(x, "x")))

@@ -6,9 +6,9 @@ import numpy as np
 
 from proxkit._core.arrays import EPS, epsilon, inner, norm
 from proxkit._core.checks import check_number
+from proxkit._core.linalg import gaussian
 from proxkit.operators._convert import wrap
 from proxkit.operators._matrix_free import relative_difference
-from proxkit.operators._norm import gaussian
 
 _TRIALS = 3
 

@@ -9,7 +9,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, Shape, double_dtype, read_only
-from proxkit._core.checks import check_array
+from proxkit._core.checks import check_array, check_choice
 from proxkit._core.lazy import lazy
 from proxkit.operators._base import Structured
 from proxkit.operators._filters import correlate, fold, sources
@@ -44,10 +44,7 @@ class Convolution(Structured):
         given = check_array(kernel, "kernel")
         if given.ndim != len(shape):
             raise ValueError(f"kernel has shape {given.shape}, but needs the axes of x, {shape}")
-        if boundary not in ("periodic", "zero", "reflect"):
-            raise ValueError(
-                f"boundary must be 'periodic', 'zero' or 'reflect', but is {boundary!r}"
-            )
+        check_choice(boundary, "boundary", "periodic", "zero", "reflect")
         super().__init__(shape, shape, given.dtype.kind == "c")
         self.kernel = read_only(given.astype(double_dtype(given.dtype)))
         self.boundary = boundary

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import scipy
 
 from proxkit._core.arrays import Array
+from proxkit._core.checks import check_flag
 from proxkit._core.threads import thread_count
 from proxkit.operators._base import Structured
 from proxkit.operators._shapes import Integers, check_axes, check_shape, show_axes
@@ -54,7 +55,7 @@ class Fourier(_Transform):
         self, shape: Integers, *, axes: Integers | None = None, real: bool = False
     ) -> None:
         super().__init__(shape, axes, is_complex=True)
-        if real:
+        if check_flag(real, "real"):
             self._real_domain, self._row_gram = True, None
 
     def _forward(self, x: Array) -> Array:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from proxkit._core.arrays import Array, as_double, epsilon, read_only
 from proxkit._core.checks import as_floating, check_finite, check_real
 from proxkit._core.description import Description
+from proxkit._core.linalg import numerical_rank, svd
 
 _NUMBERS_PER_BATCH = 1 << 16
 
@@ -63,6 +64,9 @@ class LowRankMatrix(Description):
     def _zeros(cls, shape: tuple[int, ...], dtype: DTypeLike = float) -> "LowRankMatrix":
         s = np.zeros(0, dtype).real
         return cls._from_svd(np.zeros((shape[0], 0), dtype), s, np.zeros((0, shape[1]), dtype))
+
+    def _truncated(self, rank: int) -> "LowRankMatrix":
+        return self._from_svd(self.u[:, :rank], self.s[:rank], self.vt[:rank])
 
     def _astype(self, dtype: DTypeLike) -> "LowRankMatrix":
         s = self.s.astype(dtype).real
@@ -144,8 +148,8 @@ def thin_svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
     """Return u, s and vt of left @ right, without the values that are only rounding."""
     q_left, r_left = np.linalg.qr(left)
     q_right, r_right = np.linalg.qr(right.T)
-    u, s, vt = np.linalg.svd(r_left @ r_right.T, full_matrices=False)
-    rank = np.count_nonzero(s > 4 * len(s) * epsilon(s.dtype) * s.max(initial=0))
+    u, s, vt = svd(r_left @ r_right.T)
+    rank = numerical_rank(s)
     return q_left @ u[:, :rank], s[:rank], vt[:rank] @ q_right.T
 
 

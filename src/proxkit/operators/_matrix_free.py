@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from proxkit._core.arrays import Array, Shape, inner, norm
-from proxkit._core.checks import as_floating, check_finite
+from proxkit._core.checks import as_floating, check_callable, check_finite
+from proxkit._core.linalg import gaussian
 from proxkit.operators._base import Operator
-from proxkit.operators._norm import gaussian
 from proxkit.operators._shapes import Integers, check_shape
 
 Function = Callable[[Array], ArrayLike]
@@ -40,10 +40,10 @@ class MatrixFree(Operator):
         *,
         dtype: DTypeLike = float,
     ) -> None:
-        for name, function in (("forward", forward), ("adjoint", adjoint)):
-            if not callable(function):
-                raise ValueError(f"{name} must be callable, but is {function!r}")
-        self._functions = {"forward": forward, "adjoint": adjoint}
+        self._functions = {
+            "forward": check_callable(forward, "forward"),
+            "adjoint": check_callable(adjoint, "adjoint"),
+        }
         shapes = check_shape(input_shape, "input_shape"), check_shape(output_shape, "output_shape")
         super().__init__(*shapes, self._probe(*shapes, as_floating(np.empty(0, dtype), "A").dtype))
 

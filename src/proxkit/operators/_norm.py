@@ -8,15 +8,10 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, Shape, as_double, inner, norm
+from proxkit._core.linalg import gaussian
 
 _TOLERANCE = 1e-7
 _MAX_STEPS = 300
-
-
-def gaussian(rng: np.random.Generator, shape: Shape, dtype: np.dtype[Any]) -> Array:
-    """Return a real or complex Gaussian array."""
-    parts = rng.standard_normal((*shape, 2) if dtype.kind == "c" else shape)
-    return (parts.view(complex)[..., 0] if dtype.kind == "c" else parts).astype(dtype, copy=False)
 
 
 def largest_singular_value(

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array
-from proxkit._core.checks import check_array
+from proxkit._core.checks import check_mask, check_not_empty
 from proxkit.operators._base import Reshape, Structured
 from proxkit.operators._shapes import Integers, check_shape
 
@@ -40,17 +40,13 @@ class Mask(Structured):
     _row_gram = 1.0
 
     def __init__(self, mask: ArrayLike) -> None:
-        values = check_array(mask, "mask", real=True)
+        values = check_mask(mask)
+        check_not_empty(values.shape, "mask")
         if not values.ndim:
             raise ValueError(f"mask must be an array with the shape of x, but is {mask!r}")
-        others = values[(values != 0) & (values != 1)]
-        if others.size:
-            raise ValueError(
-                f"mask must hold True and False in the shape of x, but contains {others[0]:g}"
-            )
         self._indices = np.flatnonzero(values)
         if not self._indices.size:
-            raise ValueError("mask is False everywhere: nothing is observed")
+            raise ValueError("mask is False everywhere: no entry is observed")
         super().__init__(values.shape, self._indices.shape)
 
     def __repr__(self) -> str:

@@ -6,12 +6,10 @@ from abc import abstractmethod
 import numpy as np
 import scipy
 
-from proxkit._core.arrays import Array
+from proxkit._core.arrays import Array, Weight
 from proxkit._core.checks import check_number
 from proxkit.penalties._entrywise import Entrywise
-from proxkit.penalties._robust import quadratic_root
-from proxkit.sets._roots import power_root
-from proxkit.sets._shrink import Weight
+from proxkit.sets._roots import power_root, quadratic_root
 
 
 class _Restricted(Entrywise):
@@ -193,10 +191,8 @@ class LogTent(_Restricted):
     """
 
     def __init__(self, lower: float = -1.0, upper: float = 1.0) -> None:
-        self.lower = check_number(lower, "lower")
+        self.lower = check_number(lower, "lower", below=0)
         self.upper = check_number(upper, "upper", above=0)
-        if self.lower >= 0:
-            raise ValueError(f"lower must be negative, but is {self.lower:g}")
         self._open_domain = self.lower, self.upper
 
     def _end(self, x: Array) -> Array:

@@ -1,19 +1,20 @@
 """A penalty of a linear map of x."""
 
-import copy
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double, epsilon, inner, norm
+from proxkit._core.arrays import Array, Shape, as_double, double_dtype, epsilon, inner, norm
 from proxkit._core.checks import as_floating, check_number
 from proxkit._core.lazy import lazy
+from proxkit._core.linalg import gaussian
 from proxkit._core.penalty import Penalty, Pieces, Set
 from proxkit.operators._base import Operator
 from proxkit.operators._convert import to_operator
 from proxkit.penalties._rules import ImageSet, check_penalty, value_near
+from proxkit.sets._base import complex_result_message
 
 # Published wavelet filters are orthogonal only to about this.
 _FRAME_TOLERANCE = 1e-10
@@ -31,10 +32,7 @@ class _Frame:
         K = self._K
         if K.shape[0] > K.shape[1]:
             return 0.0, math.inf
-        rng = np.random.default_rng(0)
-        probe: Array = rng.standard_normal(K.output_shape)
-        if K.dtype.kind == "c":
-            probe = probe + 1j * rng.standard_normal(K.output_shape)
+        probe = gaussian(np.random.default_rng(0), K.output_shape, double_dtype(K.dtype))
         image = K._forward(K._backward(probe))
         c = inner(probe, image) / inner(probe, probe)
         return (c, norm(image - c * probe) / norm(image)) if c > 0 else (0.0, math.inf)
@@ -81,9 +79,7 @@ class Composed(Penalty):
             self._shape = self.K.input_shape + g._shape[len(outputs) :]
 
     def _around(self, g: Penalty) -> "Composed":
-        other = copy.copy(self)
-        other.__dict__.update(g=g, _indicator=g._indicator)
-        return other
+        return self._with(g=g, _indicator=g._indicator)
 
     def _image(self, x: Array) -> Array:
         return np.asarray(self.K @ as_double(x))
@@ -93,7 +89,7 @@ class Composed(Penalty):
         x = self.K._apply_adjoint(y) / self._frame.constant
         if x.dtype.kind == "c" and like.dtype.kind != "c":
             if norm(x.imag) > _FRAME_TOLERANCE * max(norm(x), norm(like)):
-                raise ValueError(f"{self!r} leads from real x to complex x; pass complex input")
+                raise ValueError(complex_result_message(self))
             x = x.real
         return np.asarray(x, like.dtype)
 

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double, inner
+from proxkit._core.arrays import Array, Shape, Weight, as_double, inner
 from proxkit._core.checks import (
     as_floating,
     check_broadcast,
+    check_flag,
     check_number,
     check_real,
     check_weight,
@@ -22,7 +23,7 @@ from proxkit.sets._box import NonNegative
 from proxkit.sets._l1 import L1Ball
 from proxkit.sets._lp import L2Ball
 from proxkit.sets._shrink import (
-    Weight,
+    free_entries,
     largest_ratio,
     ratios,
     soft_threshold,
@@ -39,7 +40,7 @@ class _Elastic(Penalty):
     _entrywise = True
 
     def __init__(self, l1: Weight, l2: Weight, positive: bool) -> None:
-        self._l1, self._l2, self._positive = l1, l2, bool(positive)
+        self._l1, self._l2, self._positive = l1, l2, positive
         self._has_l2 = bool(l2.any() if isinstance(l2, np.ndarray) else l2)
         self._strong_convexity = float(l2.min()) if isinstance(l2, np.ndarray) else l2
 
@@ -100,10 +101,7 @@ class _Elastic(Penalty):
 
     def _free(self, x: Array) -> Array | None:
         free = (self._l1 == 0) & (self._l2 == 0)
-        if free is False:
-            return None
-        mask = free & (x > 0) if self._positive else np.broadcast_to(free, x.shape)
-        return mask if mask.any() else None
+        return None if free is False else free_entries(free, x, self._positive)
 
     def _sparsity(self, shape: Shape) -> Sparsity:
         check_broadcast(self._l1, shape, "the ℓ1 weight")
@@ -158,8 +156,8 @@ class L1(_Elastic):
 
     def __init__(self, weight: ArrayLike = 1.0, *, positive: bool = False) -> None:
         self.weight = check_weight(weight, "weight", infinite=True)
-        self.positive = bool(positive)
-        super().__init__(self.weight, 0.0, positive)
+        self.positive = check_flag(positive, "positive")
+        super().__init__(self.weight, 0.0, self.positive)
 
     def dual_norm(self, u: ArrayLike) -> float:
         """Return max |uᵢ|/wᵢ, or max (uᵢ)₊/wᵢ if `positive`."""
@@ -200,8 +198,8 @@ class ElasticNet(_Elastic):
     def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0, *, positive: bool = False) -> None:
         self.l1 = check_weight(l1, "l1", infinite=True)
         self.l2 = check_weight(l2, "l2")
-        self.positive = bool(positive)
-        super().__init__(self.l1, self.l2, positive)
+        self.positive = check_flag(positive, "positive")
+        super().__init__(self.l1, self.l2, self.positive)
 
     def ball(self, radius: float) -> Set:
         """Return the set {x : g(x) ≤ radius}."""

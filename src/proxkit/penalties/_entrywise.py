@@ -6,11 +6,11 @@ from abc import abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import EPS, Array, Shape, as_double, inner
+from proxkit._core.arrays import EPS, Array, Shape, Weight, as_double, inner
 from proxkit._core.penalty import Penalty, membership_slack, merged_pair
 from proxkit.penalties._base import CheckedPenalty
 from proxkit.sets._box import Box
-from proxkit.sets._shrink import Weight, largest_ratio, with_sizes
+from proxkit.sets._shrink import largest_ratio, with_sizes
 
 
 class Entrywise(CheckedPenalty):

@@ -1,14 +1,13 @@
 """Sums of Euclidean norms over disjoint groups."""
 
-import copy
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import EPS, Array, Shape
-from proxkit._core.checks import check_broadcast, check_weight
+from proxkit._core.arrays import EPS, Array, Shape, Weight
+from proxkit._core.checks import check_broadcast, check_flag, check_weight
 from proxkit._core.penalty import Penalty, Set
 from proxkit._core.sparsity import Sparsity
 from proxkit.penalties._base import Norm
@@ -16,7 +15,7 @@ from proxkit.penalties._elastic import L1
 from proxkit.penalties._group_ridge import GroupRidge
 from proxkit.sets._groups import Axis, Groups
 from proxkit.sets._l1 import GroupL1Ball
-from proxkit.sets._shrink import Weight, largest_ratio, soft_threshold, times, weighted_sum
+from proxkit.sets._shrink import free_entries, largest_ratio, soft_threshold, times, weighted_sum
 
 
 class Grouped(Norm):
@@ -24,7 +23,7 @@ class Grouped(Norm):
 
     def __init__(self, l1: Weight, weight: ArrayLike, groups: Any, positive: bool) -> None:
         self.weight = check_weight(weight, "weight", infinite=True)
-        self.positive = bool(positive)
+        self.positive = check_flag(positive, "positive")
         self._groups = groups if isinstance(groups, Groups | Axis) else Groups(groups, self.weight)
         self._l1, self._has_l1 = l1, bool(np.any(l1))
         self._takes_complex = not positive
@@ -74,9 +73,7 @@ class Grouped(Norm):
         if not unweighted.any():
             return None
         in_free_group = parts.spread(np.broadcast_to(unweighted, parts.count))
-        free = np.broadcast_to(in_free_group & (self._l1 == 0), x.shape)
-        free = free & (x > 0) if self.positive else free
-        return free if free.any() else None
+        return free_entries(in_free_group & (self._l1 == 0), x, self.positive)
 
     def _sparsity(self, shape: Shape) -> Sparsity:
         self._check_shape(shape)
@@ -84,9 +81,7 @@ class Grouped(Norm):
         return Sparsity(self._l1, 0.0, self.positive, parts.labels, parts.weights(self.weight))
 
     def _on_orthant(self) -> Penalty:
-        positive = copy.copy(self)
-        positive.__dict__.update(positive=True, _takes_complex=False)
-        return positive
+        return self._with(positive=True, _takes_complex=False)
 
     def _with_ridge(self, l2: Weight) -> Penalty | None:
         return GroupRidge(self, l2) if isinstance(l2, np.ndarray) else None

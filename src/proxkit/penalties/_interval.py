@@ -5,14 +5,14 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape
+from proxkit._core.arrays import Array, Shape, Weight
 from proxkit._core.checks import check_broadcast
 from proxkit._core.penalty import Penalty
 from proxkit.penalties._elastic import Zero
 from proxkit.penalties._entrywise import Entrywise
 from proxkit.penalties._rules import check_penalty
 from proxkit.sets._box import check_interval, interval_support
-from proxkit.sets._shrink import Weight, largest_ratio
+from proxkit.sets._shrink import largest_ratio
 
 
 class _Kinked(Entrywise):

@@ -1,6 +1,5 @@
 """Nonconvex penalties on each entry. Their prox is the global minimiser at every step."""
 
-import copy
 import math
 from abc import abstractmethod
 from typing import Literal
@@ -8,12 +7,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape
-from proxkit._core.checks import check_broadcast, check_number, check_weight
+from proxkit._core.arrays import Array, Shape, Weight
+from proxkit._core.checks import check_broadcast, check_flag, check_number, check_weight
 from proxkit._core.penalty import Penalty
 from proxkit._core.sparsity import Sparsity
 from proxkit.penalties._base import CheckedPenalty
-from proxkit.sets._shrink import Weight, largest_ratio, times, with_sizes
+from proxkit.sets._shrink import free_entries, largest_ratio, times, with_sizes
 
 
 class _Concave(CheckedPenalty):
@@ -24,7 +23,7 @@ class _Concave(CheckedPenalty):
 
     def __init__(self, weight: ArrayLike = 1.0, *, positive: bool = False) -> None:
         self.weight = check_weight(weight, "weight", infinite=True)
-        self.positive = bool(positive)
+        self.positive = check_flag(positive, "positive")
         self._takes_complex = not positive
         fixed = np.isinf(self.weight)
         self._fixed = fixed if fixed.any() else None
@@ -55,14 +54,10 @@ class _Concave(CheckedPenalty):
         return with_sizes(v, size if self._fixed is None else np.where(self._fixed, 0, size))
 
     def _on_orthant(self) -> Penalty:
-        positive = copy.copy(self)
-        positive.__dict__.update(positive=True, _takes_complex=False)
-        return positive
+        return self._with(positive=True, _takes_complex=False)
 
     def _free(self, x: Array) -> Array | None:
-        free = np.broadcast_to(np.asarray(self.weight) == 0, x.shape)
-        free = free & (x > 0) if self.positive else free
-        return free if free.any() else None
+        return free_entries(self.weight == 0, x, self.positive)
 
 
 class L0(_Concave):

@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double, inner
+from proxkit._core.arrays import Array, Shape, Weight, as_double, inner
 from proxkit._core.checks import as_floating, check_number
 from proxkit._core.penalty import Penalty, Pieces, merged_pair
 from proxkit._core.sparsity import Sparsity
-from proxkit.sets._shrink import Weight
 
 
 class WithRidge(Penalty):

@@ -7,7 +7,7 @@ import numpy as np
 from proxkit._core.arrays import Array
 from proxkit._core.checks import check_number
 from proxkit.penalties._entrywise import Radial
-from proxkit.sets._roots import power_root
+from proxkit.sets._roots import power_root, quadratic_root
 
 
 class DeadZone(Radial):
@@ -89,12 +89,6 @@ class Fair(Radial):
     def _reach(self, pull: Array) -> Array:
         with np.errstate(divide="ignore"):
             return pull / (self.scale * (self.scale - pull))
-
-
-def quadratic_root(b: Array, c: float | Array) -> Array:
-    """Return the non-negative root of x² − bx − c = 0, for c ≥ 0, without cancellation."""
-    larger = (np.hypot(b, 2 * np.sqrt(c)) + np.abs(b)) / 2
-    return np.where(b >= 0, larger, c / np.where(larger > 0, larger, 1))
 
 
 class _Powered(Radial):

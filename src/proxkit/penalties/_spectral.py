@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape
 from proxkit._core.penalty import Penalty, Set
+from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.penalties._norms import Lp, ScaledNorm
 from proxkit.sets._lp import LpBall
 from proxkit.sets._matrix import NuclearBall, SingularValueBall, SpectralBall
 from proxkit.sets._singular import (
     check_matrix,
-    is_factored,
     lifted,
     shrink_singular_values,
     singular_values,
@@ -32,7 +32,7 @@ class _Lifted(ScaledNorm):
 
     def __call__(self, x: ArrayLike) -> float:
         """Return g(x), for a dense matrix or a `LowRankMatrix`."""
-        return self._value(x if is_factored(x) else self._checked(x, "x"))
+        return self._value(x if isinstance(x, LowRankMatrix) else self._checked(x, "x"))
 
     def _value(self, x: Any) -> float:
         return self._vector._value(singular_values(x, self))

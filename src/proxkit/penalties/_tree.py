@@ -1,6 +1,5 @@
 """Sums of Euclidean norms over nested groups."""
 
-import copy
 import math
 from typing import Any
 
@@ -91,8 +90,8 @@ class TreeGroup(Norm):
         return free if free.any() else None
 
     def _scaled(self, factor: float) -> Penalty:
-        scaled = copy.copy(self)
-        scaled.__dict__["weight"] = times(factor, self.weight)
-        scaled._layers = [layer._scaled(factor) for layer in self._layers]
-        scaled._definite = self._definite and factor > 0
-        return scaled
+        return self._with(
+            weight=times(factor, self.weight),
+            _layers=[layer._scaled(factor) for layer in self._layers],
+            _definite=self._definite and factor > 0,
+        )

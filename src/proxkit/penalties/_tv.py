@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, Shape, inner
-from proxkit._core.checks import check_integer, check_number
+from proxkit._core.checks import check_flag, check_integer, check_number
 from proxkit._core.compile import vector_kernel
 from proxkit._core.inexact import current_ledger, report_miss
 from proxkit._core.penalty import Penalty, Pieces, Set
@@ -112,7 +112,7 @@ class TV(CheckedPenalty):
         max_iter: int = 50_000,
     ) -> None:
         self.weight = check_number(weight, "weight", at_least=0)
-        self.isotropic = bool(isotropic)
+        self.isotropic = check_flag(isotropic, "isotropic")
         if axes is not None:
             axes = tuple(check_integer(axis, "axes", at_least=-64) for axis in np.ravel(axes))
         self.axes = axes

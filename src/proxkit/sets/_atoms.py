@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, as_double, inner, norm
-from proxkit._core.checks import check_array, check_number
+from proxkit._core.checks import check_array, check_callable, check_number
 from proxkit._core.penalty import Set, membership_slack
 from proxkit.sets._base import CheckedTerm, frozen, promoted
 
@@ -112,9 +112,7 @@ class AtomicBall(_Atomic):
     """
 
     def __init__(self, oracle: Callable[[Array], ArrayLike], radius: float = 1.0) -> None:
-        if not callable(oracle):
-            raise ValueError(f"oracle must be callable, but is {oracle!r}")
-        self.oracle = oracle
+        self.oracle = check_callable(oracle, "oracle")
         self.radius = check_number(radius, "radius", at_least=0)
         self._sense = 0.0
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape, as_double
-from proxkit._core.checks import as_floating, check_array, check_number, check_real
+from proxkit._core.checks import as_floating, check_array, check_not_empty, check_number, check_real
 from proxkit._core.penalty import Set, membership_slack
 from proxkit._core.term import Term
 
@@ -24,8 +24,7 @@ class CheckedTerm(Term):
 
     def _checked(self, x: ArrayLike, name: str) -> Array:
         x = as_floating(x, name)
-        if not x.size:
-            raise ValueError(f"{name} is empty: its shape is {x.shape}")
+        check_not_empty(x.shape, name)
         if not self._takes_complex:
             check_real(x, type(self).__name__)
         if self._shape is not None and x.shape != self._shape:
@@ -55,6 +54,14 @@ def frozen(value: Any, name: str, *, real: bool = False) -> Array:
 def promoted(x: Array, parameter: Array) -> Array:
     """Return x as complex numbers of its own precision if the parameter is complex."""
     return x.astype(np.result_type(x, 1j), copy=False) if parameter.dtype.kind == "c" else x
+
+
+def complex_result_message(term: Term) -> str:
+    """Word the refusal of a real x whose prox is complex."""
+    return (
+        f"{term!r} leads from real x to complex x; pass complex input, or keep x real with "
+        "Fourier(shape, real=True)"
+    )
 
 
 class CheckedSet(CheckedTerm, Set):

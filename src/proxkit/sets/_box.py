@@ -6,20 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double
-from proxkit._core.checks import as_floating, check_broadcast, check_real
+from proxkit._core.arrays import Array, Shape, Weight, as_double
+from proxkit._core.checks import as_floating, check_broadcast, check_not_empty, check_real
 from proxkit._core.penalty import Penalty, Set, membership_slack
 from proxkit._core.sparsity import Sparsity
 from proxkit.sets._base import CheckedTerm, in_double
 from proxkit.sets._orthant import on_orthant
-from proxkit.sets._shrink import Weight
 
 
 def _check_bound(value: Any, name: str, empty_at: float) -> Weight:
     bound = as_floating(value, name)
     check_real(bound, name)
-    if not bound.size:
-        raise ValueError(f"{name} is empty: its shape is {bound.shape}")
+    check_not_empty(bound.shape, name)
     if np.isnan(bound).any():
         raise ValueError(f"{name} contains NaN")
     if (bound == empty_at).any():

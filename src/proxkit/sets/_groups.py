@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from proxkit._core.arrays import Array, Shape
+from proxkit._core.arrays import Array, Shape, Weight
 from proxkit._core.checks import check_broadcast, check_integer
 from proxkit._core.lazy import lazy
-from proxkit.sets._shrink import Weight
 
 
 class Partition(ABC):
@@ -154,7 +153,7 @@ def index_lists(groups: Any) -> list[Array]:
     return lists
 
 
-def check_indices(indices: Array, shape: Shape) -> None:
+def _check_within(indices: Array, shape: Shape) -> None:
     """Refuse flat indices beyond the end of x."""
     if indices.max() >= (size := math.prod(shape)):
         raise ValueError(f"groups has the index {indices.max()}, but x has only {size} entries")
@@ -219,7 +218,7 @@ class Groups:
             return _Blocks(shape, self.given or 1)
         size = math.prod(shape)
         if self._indices is not None:
-            check_indices(self._indices, shape)
+            _check_within(self._indices, shape)
             labels: Array = np.full(size, self._count)
             padded = len(self._indices) < size
             labels[self._indices] = self._labels

@@ -11,7 +11,7 @@ from proxkit._core.arrays import EPS, Array, Shape, as_double, inner, norm
 from proxkit._core.checks import check_integer, check_number
 from proxkit._core.inexact import current_ledger, report_miss
 from proxkit._core.penalty import Penalty, Pieces, membership_slack
-from proxkit.sets._base import CheckedSet
+from proxkit.sets._base import CheckedSet, complex_result_message
 
 _STRIDE = 4.0
 _LOOSE = 1e-6
@@ -141,7 +141,7 @@ class Intersection(CheckedSet):
                 x = member.prox(shifted)
                 updated.append(shifted - x)
             if x.dtype != v.dtype:
-                raise ValueError(f"{self!r} leads from real x to complex x; pass complex input")
+                raise ValueError(complex_result_message(self))
             corrections, previous = np.array(updated), corrections
             # Only the corrections tell convergence: x itself can rest for many cycles.
             change = norm(corrections - ahead)

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double
-from proxkit._core.checks import check_broadcast, check_number, check_weight
+from proxkit._core.arrays import Array, Shape, Weight, as_double
+from proxkit._core.checks import check_broadcast, check_flag, check_number, check_weight
 from proxkit._core.penalty import Penalty, membership_slack
 from proxkit.sets._base import CheckedSet, NormBall, in_double
 from proxkit.sets._groups import Axis, Groups, Slices, check_axis
 from proxkit.sets._long import long_excess
 from proxkit.sets._shrink import (
     COMPILED_SIZE,
-    Weight,
     excess,
+    free_entries,
     largest_ratio,
     ratios,
     weighted_sum,
@@ -96,7 +96,7 @@ class L1Ball(NormBall):
         super().__init__(radius)
         self.axis = check_axis(axis)
         self.weights = check_weight(weights, "weights", infinite=True)
-        self.positive = bool(positive)
+        self.positive = check_flag(positive, "positive")
         self._takes_complex = not positive
         self._bounded = bool(np.all(self.weights))
 
@@ -147,10 +147,7 @@ class L1Ball(NormBall):
         return dual if math.isinf(dual) else self.radius * dual
 
     def _free(self, x: Array) -> Array | None:
-        if self._bounded:
-            return None
-        free = np.broadcast_to(np.asarray(self.weights) == 0, x.shape)
-        return free & (x > 0) if self.positive else free
+        return None if self._bounded else free_entries(self.weights == 0, x, self.positive)
 
 
 class GroupL1Ball(NormBall):
@@ -180,7 +177,7 @@ class GroupL1Ball(NormBall):
         self.weights = check_weight(weights, "weights", infinite=True)
         self._groups = groups if isinstance(groups, Groups | Axis) else Groups(groups, self.weights)
         self.groups = groups if isinstance(groups, Axis) else self._groups.given
-        self.positive = bool(positive)
+        self.positive = check_flag(positive, "positive")
         self._takes_complex = not positive
         self._bounded = bool(np.all(self.weights)) and not self._groups.may_leave_out
 
@@ -222,5 +219,4 @@ class GroupL1Ball(NormBall):
         unweighted = np.broadcast_to(np.asarray(parts.weights(self.weights)) == 0, parts.count)
         if not unweighted.any():
             return None
-        free = np.broadcast_to(parts.spread(unweighted), x.shape)
-        return free & (x > 0) if self.positive else free
+        return free_entries(parts.spread(unweighted), x, self.positive)

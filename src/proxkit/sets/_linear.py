@@ -7,14 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import EPS, Array, as_double, epsilon, inner, norm
-from proxkit._core.checks import as_floating, check_broadcast, check_number
+from proxkit._core.arrays import EPS, Array, as_double, epsilon, inner, norm, read_only
+from proxkit._core.checks import (
+    as_floating,
+    check_broadcast,
+    check_mask,
+    check_not_empty,
+    check_number,
+)
+from proxkit._core.linalg import svd
 from proxkit._core.penalty import membership_slack
 from proxkit.operators._base import Operator
 from proxkit.operators._convert import to_operator
 from proxkit.operators._matrix import Matrix
 from proxkit.sets._base import CheckedSet, frozen, promoted
-from proxkit.sets._singular import svd
 
 _MAX_ENTRIES = 2e8
 
@@ -212,11 +218,8 @@ class FixedEntries(CheckedSet):
     _entrywise = True
 
     def __init__(self, mask: ArrayLike, values: ArrayLike = 0.0) -> None:
-        given = np.asarray(mask)
-        if not given.size or given.dtype.kind not in "biuf" or not np.isin(given, (0, 1)).all():
-            raise ValueError(f"mask must be a non-empty array of booleans, but is {mask!r}")
-        self.mask = given.astype(bool)
-        self.mask.flags.writeable = False
+        self.mask = read_only(check_mask(mask).copy())
+        check_not_empty(self.mask.shape, "mask")
         self._shape = self.mask.shape
         values = as_floating(values, "values")
         full = np.zeros(self._shape, values.dtype)

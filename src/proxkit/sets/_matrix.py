@@ -8,19 +8,13 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape, norm
 from proxkit._core.checks import check_integer
+from proxkit._core.linalg import svd
 from proxkit._core.penalty import membership_slack
+from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.sets._base import CheckedSet, NormBall
 from proxkit.sets._l1 import L1Ball
 from proxkit.sets._lp import LinfBall
-from proxkit.sets._singular import (
-    check_matrix,
-    is_factored,
-    lifted,
-    singular_values,
-    spectral_norm,
-    svd,
-    top_pair,
-)
+from proxkit.sets._singular import check_matrix, lifted, singular_values, spectral_norm, top_pair
 
 
 class SingularValueBall(NormBall):
@@ -52,7 +46,7 @@ class SingularValueBall(NormBall):
 
     def contains(self, x: ArrayLike) -> bool:
         """Say whether x, dense or a `LowRankMatrix`, is in the ball to within rounding."""
-        matrix: Any = x if is_factored(x) else self._checked(x, "x")
+        matrix: Any = x if isinstance(x, LowRankMatrix) else self._checked(x, "x")
         # Rounding the entries disturbs every singular value.
         slack = membership_slack(matrix) * max(1.0, math.sqrt(min(matrix.shape)) / 16)
         return self._gauge(matrix) <= self.radius * (1 + slack)
@@ -69,10 +63,6 @@ class NuclearBall(SingularValueBall):
 
     def __init__(self, radius: float = 1.0) -> None:
         super().__init__(L1Ball(radius))
-
-    def _top_pair(self, direction: Any) -> tuple[Array, float, Array]:
-        """Return (u, σ, vt) of a dense, sparse or SciPy-operator direction; lmo is −radius·u·vt."""
-        return top_pair(direction)
 
     def _atom(self, u: Array) -> Array:
         left, _, right = top_pair(u)
@@ -119,7 +109,7 @@ class LowRank(CheckedSet):
 
     def contains(self, x: ArrayLike) -> bool:
         """Say whether x, dense or a `LowRankMatrix`, has the rank to within rounding."""
-        matrix: Any = x if is_factored(x) else self._checked(x, "x")
+        matrix: Any = x if isinstance(x, LowRankMatrix) else self._checked(x, "x")
         values = np.sort(singular_values(matrix, self))[::-1]
         return norm(values[self.rank :]) <= membership_slack(matrix) * norm(values)
 

@@ -1,4 +1,4 @@
-"""The positive root of an increasing sum of powers, accurate at every scale."""
+"""The positive roots of quadratics and of increasing sums of powers, accurate at every scale."""
 
 import math
 from collections.abc import Iterable
@@ -83,3 +83,9 @@ def power_root(terms: Iterable[tuple[float, float]], targets: Array) -> Array:
         200 * len(flat),
     )
     return out.reshape(np.shape(targets))
+
+
+def quadratic_root(b: Array, c: float | Array) -> Array:
+    """Return the non-negative root of x² − bx − c = 0, for c ≥ 0, without cancellation."""
+    larger = (np.hypot(b, 2 * np.sqrt(c)) + np.abs(b)) / 2
+    return np.where(b >= 0, larger, c / np.where(larger > 0, larger, 1))

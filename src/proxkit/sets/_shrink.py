@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from proxkit._core.arrays import Array, read_only
+from proxkit._core.arrays import Array, Weight, read_only
 from proxkit._core.compile import vector_kernel
 from proxkit.sets._long import long_excess, sorted_level
-
-Weight = float | Array
 
 # Below this size NumPy is quick enough, and nobody should wait for a compilation.
 COMPILED_SIZE = 50_000
@@ -43,6 +41,13 @@ def largest_ratio(sizes: Array, weight: Weight) -> float:
         largest = float(sizes.max())
         return largest / weight if weight else (np.inf if largest else 0.0)
     return float(ratios(sizes, weight).max())
+
+
+def free_entries(unweighted: bool | Array, x: Array, positive: bool) -> Array | None:
+    """Answer `Penalty._free` for a term that charges nothing where `unweighted`."""
+    free = np.broadcast_to(unweighted, x.shape)
+    free = free & (x > 0) if positive else free
+    return free if free.any() else None
 
 
 def with_sizes(v: Array, sizes: Array) -> Array:

@@ -9,6 +9,8 @@ import scipy
 
 from proxkit._core.arrays import Array, Shape, as_double, double_dtype, norm
 from proxkit._core.checks import as_floating
+from proxkit._core.linalg import svd
+from proxkit.operators._low_rank import LowRankMatrix
 
 # Below this many rows or columns a dense factorisation beats Lanczos.
 _LANCZOS_SIZE = 100
@@ -22,24 +24,9 @@ def check_matrix(shape: Shape, term: object) -> None:
         raise ValueError(f"{type(term).__name__} needs a matrix, but x has shape {shape}")
 
 
-def is_factored(x: Any) -> bool:
-    """Say whether x is a `LowRankMatrix`."""
-    return hasattr(x, "vt")
-
-
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """Return the thin singular value decomposition."""
-    try:
-        left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:
-        # Divide and conquer fails on rare matrices that QR iteration takes.
-        left, values, right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    return left, values, right
-
-
 def singular_values(x: Any, term: object) -> Array:
     """Return the singular values in double precision, without expanding a factored matrix."""
-    if is_factored(x):
+    if isinstance(x, LowRankMatrix):
         return np.abs(as_double(x.s)) if len(x.s) else np.zeros(1)
     matrix = as_double(as_floating(x, "x"))
     check_matrix(matrix.shape, term)

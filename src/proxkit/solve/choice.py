@@ -9,8 +9,8 @@ from proxkit.certificates.problem import Problem
 from proxkit.losses import ObservedEntries
 from proxkit.operators._matrix import Matrix
 from proxkit.solvers._base import Solver
-from proxkit.solvers.splitting.pieces import Split
-from proxkit.solvers.splitting.system import has_fast_solve
+from proxkit.solvers.splitting._pieces import Split
+from proxkit.solvers.splitting._system import has_fast_solve
 
 BY_NAME: dict[str, type[Solver]] = {
     kind.name: kind for kind in (getattr(solvers, name) for name in solvers.__all__)
@@ -87,7 +87,7 @@ def choose(solver: str | Solver, problem: Problem) -> Solver:
         solver = BY_NAME[solver]()
     if not isinstance(solver, Solver):
         names = ", ".join(map(repr, ["auto", *sorted(BY_NAME)]))
-        raise ValueError(f"solver must be a pk.solvers object or one of {names}; got {solver!r}")
+        raise ValueError(f"solver must be a pk.solvers object or one of {names}, but is {solver!r}")
     if reason := solver._refusal(problem):
         other = _accepting(problem)
         advice = f"solver={other.name!r} can" if other else "no other solver can either"

@@ -7,19 +7,19 @@ from typing import Any, Literal
 import numpy as np
 
 from proxkit import losses, sets
-from proxkit._core.arrays import Array, epsilon, inner
-from proxkit._core.checks import check_array
+from proxkit._core.arrays import Array, Map, epsilon, inner
+from proxkit._core.checks import check_array, check_choice
 from proxkit._core.loss import Loss
 from proxkit._core.point import Point
 from proxkit._core.result import Status, warn
 from proxkit.certificates.certificate import Certificate
 from proxkit.certificates.problem import Problem
-from proxkit.losses._krylov import Map
+from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.solve.loop import Controls, describe, run
 from proxkit.solve.minimize import solve, warned
 from proxkit.solve.setup import make_problem
 from proxkit.solvers import FISTA, Newton
-from proxkit.solvers._base import Iterate, Iterates
+from proxkit.solvers._base import CertifiedIterate, Iterates
 from proxkit.solvers._newton import newton_points
 from proxkit.solvers._preconditioner import support_preconditioner
 from proxkit.solvers.low_rank import refit
@@ -60,8 +60,7 @@ def debias(
     ConvergenceWarning
         If the refit ends before `tol` is reached.
     """
-    if keep not in ("auto", "support", "rank"):
-        raise ValueError(f"keep must be 'auto', 'support' or 'rank', but is {keep!r}")
+    check_choice(keep, "keep", "auto", "support", "rank")
     if x is None:
         raise ValueError("x must be a point, but is None")
     problem, controls = make_problem(f, None, x, tol=tol, name="x"), Controls(max_iter)
@@ -70,7 +69,7 @@ def debias(
         if problem.dtype.kind != "c":
             return refit(unscaled, x, tol=tol, max_iter=max_iter)
         keep = "rank"
-    is_factored, given = hasattr(x, "vt"), check_array(x, "x")
+    is_factored, given = isinstance(x, LowRankMatrix), check_array(x, "x")
     if keep == "auto":
         is_full = given.ndim == 2 and given.all()
         keep = "rank" if is_factored or (is_full and _rank(given) < min(given.shape)) else "support"
@@ -109,17 +108,6 @@ def _on_support(problem: Problem, x: Array, controls: Controls) -> Array:
     return np.asarray(outcome.iterate.x)
 
 
-class _Refit(Iterate):
-    worth_checking = True
-
-    def __init__(self, point: Point, residual: float, scale: float) -> None:
-        self.x = point.x
-        self._certificate = Certificate(point.value, None, residual, scale)
-
-    def certify(self) -> Certificate:
-        return self._certificate
-
-
 def _refits(problem: Problem, x: Array, precondition: Map) -> Iterates:
     def steepness(point: Point) -> float:
         # In the preconditioner's metric, so that the scales of the columns do not matter.
@@ -130,4 +118,4 @@ def _refits(problem: Problem, x: Array, precondition: Map) -> Iterates:
     sizes = steepness(problem.f._at_zero(problem.zeros())), steepness(start)
     scale = max((size for size in sizes if size < math.inf), default=0.0)
     for point in newton_points(start, precondition=precondition):
-        yield _Refit(point, steepness(point), scale)
+        yield CertifiedIterate(point.x, Certificate(point.value, None, steepness(point), scale))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, as_double, epsilon, norm
-from proxkit._core.checks import check_array, check_number
+from proxkit._core.checks import check_array, check_choice, check_number
 from proxkit._core.penalty import Penalty
 from proxkit._core.result import Result, State, Status
 from proxkit.certificates.certificate import Certificate
@@ -112,8 +112,7 @@ def feasible_point(
         On any ending but convergence or a stop by the callback.
     """
     controls = Controls(max_iter, max_time, callback, progress)
-    if method not in ("alternating", "averaged"):
-        raise ValueError(f"method must be 'alternating' or 'averaged', but is {method!r}")
+    check_choice(method, "method", "alternating", "averaged")
     members: list[Any] = list(sets) if isinstance(sets, Iterable) else [sets]
     shape, start = check_sets(members), check_array(x0, "x0")
     if shape not in (None, start.shape):

@@ -8,6 +8,7 @@ from proxkit._core.checks import as_floating, check_number
 from proxkit._core.loss import Loss, NoLoss
 from proxkit._core.penalty import Penalty
 from proxkit.certificates.problem import Problem
+from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.penalties import Zero
 
 
@@ -26,7 +27,7 @@ def make_problem(
     dtype = f._dtype
     if x is not None:
         # A factored matrix must not be expanded just to read its shape.
-        given = x if hasattr(x, "vt") else as_floating(x, name)
+        given = x if isinstance(x, LowRankMatrix) else as_floating(x, name)
         if shape is not None and given.shape != shape:
             raise ValueError(f"{name} has shape {given.shape}, but the problem needs {shape}")
         shape = given.shape

@@ -1,7 +1,6 @@
 """The constraint f(x) ≤ level: points that meet it, and bounds on the least penalty under it."""
 
 import math
-import warnings
 from collections.abc import Callable
 from itertools import islice
 from typing import Any
@@ -12,7 +11,7 @@ import scipy
 from proxkit._core.arrays import EPS, Array, epsilon, norm
 from proxkit._core.penalty import Penalty
 from proxkit._core.point import Point
-from proxkit._core.result import ConvergenceWarning
+from proxkit._core.result import held_failures
 from proxkit.certificates.problem import Problem
 from proxkit.losses import LeastSquares, ObservedEntries
 from proxkit.operators._low_rank import LowRankMatrix, thin_svd
@@ -66,7 +65,7 @@ class Sublevel:
                 [inside.u * ((1 - weight) * inside.s), outside.u * (weight * outside.s)]
             )
             u, s, vt = thin_svd(left, np.vstack([inside.vt, outside.vt]))
-            x: Any = LowRankMatrix._from_svd(u[:, :rank], s[:rank], vt[:rank])
+            x: Any = LowRankMatrix._from_svd(u, s, vt)._truncated(rank)
             return self._f(x), x
 
         return self._root(between, inside, self._data * math.sqrt(2 * self.limit))
@@ -92,7 +91,7 @@ class Sublevel:
     def refitted(self, x: LowRankMatrix) -> Any:
         """Return x after a few Newton steps at its rank; only its f decides whether it is used."""
         assert isinstance(self._f, ObservedEntries)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with held_failures():
             return refit(self._f, x, tol=1e-14, max_iter=20)._astype(x.dtype)
 
     @staticmethod

@@ -22,8 +22,8 @@ from proxkit.solve.loop import Controls
 from proxkit.solve.minimize import solve
 from proxkit.solve.sublevel import Sublevel
 from proxkit.solvers import WorkingSet
-from proxkit.solvers._base import Breakdown, Iterate, Iterates, Solver
-from proxkit.solvers.splitting.pieces import Split
+from proxkit.solvers._base import Breakdown, CertifiedIterate, Iterates, Solver
+from proxkit.solvers.splitting._pieces import Split
 
 # The most that λ changes in one step before the level is bracketed.
 _REACH = 20.0
@@ -40,22 +40,6 @@ class _Trial:
     loss: float
     penalty: float
     point: Point | None
-
-
-class _Answer(Iterate):
-    worth_checking = True
-
-    def __init__(self, x: Any, certificate: Certificate) -> None:
-        self.x, self._certificate = x, certificate
-
-    def certify(self) -> Certificate:
-        return self._certificate
-
-    def size(self) -> int:
-        return super().size() if isinstance(self.x, np.ndarray) else int(self.x.rank)
-
-    def view(self) -> Any:
-        return super().view() if isinstance(self.x, np.ndarray) else self.x
 
 
 class Tradeoff:
@@ -243,21 +227,23 @@ class Tradeoff:
             yield level.fitted(point, support)
             yield level.fitted(point, None)
 
-    def _answer(self, trial: _Trial, residual: float) -> _Answer:
+    def _answer(self, trial: _Trial, residual: float) -> CertifiedIterate:
         (fun, x), residual = self._best, float(residual)
         if x is None:
             is_array = trial.point is not None
             x = trial.x.astype(self._dtype) if is_array else trial.x._astype(self._dtype)
-            return _Answer(x, Certificate(math.inf, None, trial.loss - self._set.level))
+            return CertifiedIterate(x, Certificate(math.inf, None, trial.loss - self._set.level))
         # Where the least penalty is zero, measure rounding against the penalties met on the way.
         scale = 1e3 * max((abs(trial.penalty) for trial in self._trials), default=0.0)
         at_floor = Certificate(fun, gap_above(self._floor, fun), residual, scale)
         if at_floor.gap is not None and at_floor._passes(self._problem.tol):
-            return _Answer(x, at_floor)
+            return CertifiedIterate(x, at_floor)
         gap = gap_above(self._bound, fun)
         if self._is_proved:
-            return _Answer(x, Certificate(fun, gap, residual))
-        return _Answer(x, Certificate(fun, None, math.inf if gap is None else gap, abs(fun)))
+            return CertifiedIterate(x, Certificate(fun, gap, residual))
+        return CertifiedIterate(
+            x, Certificate(fun, None, math.inf if gap is None else gap, abs(fun))
+        )
 
     def _has_levelled_off(self) -> bool:
         if self._least is not None or self._best[1] is not None or len(self._trials) < 2:

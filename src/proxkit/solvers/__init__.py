@@ -7,11 +7,11 @@ from proxkit.solvers._proximal_point import ProximalPoint
 from proxkit.solvers._sparsa import SpaRSA
 from proxkit.solvers._twist import TwIST
 from proxkit.solvers._two_phase import TwoPhase
-from proxkit.solvers.frank_wolfe.solver import FrankWolfe
+from proxkit.solvers.frank_wolfe._solver import FrankWolfe
 from proxkit.solvers.low_rank import LowRankFISTA
-from proxkit.solvers.splitting.admm import ADMM
-from proxkit.solvers.splitting.dual import DualGradient
-from proxkit.solvers.splitting.primal_dual import PrimalDual
+from proxkit.solvers.splitting._admm import ADMM
+from proxkit.solvers.splitting._dual import DualGradient
+from proxkit.solvers.splitting._primal_dual import PrimalDual
 from proxkit.solvers.working_set import WorkingSet
 
 __all__ = [

@@ -15,6 +15,7 @@ from proxkit._core.result import Status
 from proxkit.certificates.certificate import Certificate
 from proxkit.certificates.problem import Problem
 from proxkit.certificates.residual import natural_step
+from proxkit.operators._low_rank import LowRankMatrix
 
 
 class Breakdown(Exception):
@@ -48,11 +49,11 @@ class Iterate(ABC):
 
     def size(self) -> int:
         """Return the number of nonzeros, or the rank."""
-        return int(np.count_nonzero(self.x))
+        return self.x.rank if isinstance(self.x, LowRankMatrix) else int(np.count_nonzero(self.x))
 
     def view(self) -> Any:
         """Return x in a form that a callback cannot change."""
-        return read_only(self.x)
+        return self.x if isinstance(self.x, LowRankMatrix) else read_only(self.x)
 
     def extras(self) -> dict[str, Any]:
         """Return further fields of `Result`."""
@@ -62,6 +63,18 @@ class Iterate(ABC):
         """Return x in the single precision of `problem.dtype`, and F there."""
         x = self.x.astype(problem.dtype)
         return x, problem.f._at(x.astype(self.x.dtype)).value + float(problem.g(x))
+
+
+class CertifiedIterate(Iterate):
+    """An iterate whose certificate came with it, so that every one is checked."""
+
+    worth_checking = True
+
+    def __init__(self, x: Any, certificate: Certificate) -> None:
+        self.x, self._certificate = x, certificate
+
+    def certify(self) -> Certificate:
+        return self._certificate
 
 
 class PointIterate(Iterate):

@@ -4,6 +4,7 @@ import math
 from typing import Literal
 
 from proxkit._core.arrays import Array, inner
+from proxkit._core.checks import check_choice, check_flag
 from proxkit.certificates.problem import Problem
 from proxkit.solvers._base import Iterates, PointIterate, Solver, lacks_prox
 from proxkit.solvers._steps import Stepper, check_step, objective, rises, step_refusal
@@ -37,12 +38,11 @@ class FISTA(Solver):
         restart: bool = True,
         monotone: bool = False,
     ) -> None:
-        if momentum not in ("nesterov", "simple"):
-            raise ValueError(f"momentum must be 'nesterov' or 'simple', but is {momentum!r}")
+        check_choice(momentum, "momentum", "nesterov", "simple")
         self.step = check_step(step, "backtracking", "lipschitz")
         self.momentum = momentum
-        self.restart = bool(restart)
-        self.monotone = bool(monotone)
+        self.restart = check_flag(restart, "restart")
+        self.monotone = check_flag(monotone, "monotone")
 
     def _refusal(self, problem: Problem) -> str | None:
         return lacks_prox(problem) or step_refusal(self.step, problem)

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from proxkit._core.arrays import Array, inner, norm
+from proxkit._core.arrays import Array, Map, inner, norm
 from proxkit._core.point import Point
 from proxkit.certificates.problem import Problem
 from proxkit.certificates.residual import natural_step
-from proxkit.losses._krylov import Map
 from proxkit.solvers._base import Iterates, PointIterate, Solver
 from proxkit.solvers._smooth_part import hessian_at, ridge_weight
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient

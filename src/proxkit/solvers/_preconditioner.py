@@ -5,10 +5,9 @@ from contextlib import suppress
 import numpy as np
 import scipy
 
-from proxkit._core.arrays import EPS, Array, as_double
+from proxkit._core.arrays import EPS, Array, Map, as_double
 from proxkit._core.loss import Loss
 from proxkit._core.threads import single_threaded_blas
-from proxkit.losses._krylov import Map
 from proxkit.losses._linear import LinearLoss
 from proxkit.operators._matrix import Matrix
 

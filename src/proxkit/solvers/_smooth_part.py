@@ -1,10 +1,8 @@
-"""What solvers can learn about curvature: Hessian products, ridge weights and moduli."""
-
-from collections.abc import Callable
+"""What solvers can learn about curvature: Hessian products and ridge weights."""
 
 import numpy as np
 
-from proxkit._core.arrays import Array, as_double
+from proxkit._core.arrays import Array, Map, as_double
 from proxkit._core.point import Point
 from proxkit.certificates.problem import Problem
 from proxkit.losses._linear import LinearPoint
@@ -18,9 +16,8 @@ def ridge_weight(problem: Problem) -> float | Array | None:
     return form.l2 if isinstance(form.l2, np.ndarray) else float(form.l2)
 
 
-def hessian_at(point: Point) -> Callable[[Array], Array]:
+def hessian_at(point: Point) -> Map:
     """Return v ↦ ∇²f(x)·v, which does not evaluate f again if f is ℓ(Ax)."""
     if isinstance(point, LinearPoint):
-        A = point.loss.A
-        return lambda v: as_double(A._apply_adjoint(point.curved(as_double(A._apply(v)))))
+        return lambda v: as_double(point.hessian_product(v))
     return lambda v: np.array(point.loss.hessian_product(point.x, v), v.dtype)

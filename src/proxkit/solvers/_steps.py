@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from proxkit._core.arrays import EPS, Array, inner, norm
-from proxkit._core.checks import check_number
+from proxkit._core.checks import check_choice, check_number
 from proxkit._core.loss import lipschitz_of
 from proxkit._core.point import Point
 from proxkit._core.result import Status
@@ -20,10 +20,7 @@ def check_step(step: Any, *rules: str) -> float | str:
     """Return a positive number, or one of the named `rules`."""
     if not isinstance(step, str):
         return check_number(step, "step", above=0)
-    if step not in rules:
-        names = ", ".join(map(repr, rules))
-        raise ValueError(f"step must be a number or one of {names}, but is {step!r}")
-    return step
+    return str(check_choice(step, "step", *rules, besides="a number"))
 
 
 def step_refusal(step: float | str, problem: Problem) -> str | None:

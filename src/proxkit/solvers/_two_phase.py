@@ -1,5 +1,6 @@
 """A second phase on the settled support of an ℓ1 problem, by products alone."""
 
+import math
 from collections.abc import Generator
 from contextlib import closing
 
@@ -16,6 +17,7 @@ from proxkit.solvers._steps import objective, rises
 _SETTLED_AFTER = 4
 # A phase shorter than this did not repay the momentum that it cost.
 _WORTHWHILE = 8
+_SHORTEST_PROBE = 1e-8
 
 
 class TwoPhase(Solver):
@@ -79,6 +81,8 @@ def _on_support(
             else 0.0
         )
         search, old_gradient = max(carried, 0.0) * search - gradient, gradient
+        # A probe as short as the rounding of Ax reads that as curvature, and shortens the next.
+        length = max(length, step, _SHORTEST_PROBE * norm(x) / (norm(search) or math.inf))
         move = np.zeros_like(point.x)
         move[support] = length * search
         probe = problem.f._at(point.x + move)

@@ -10,7 +10,7 @@ import scipy
 from proxkit._core.arrays import Array
 from proxkit._core.lazy import lazy
 from proxkit.estimators._dask.folds import fold_counts
-from proxkit.estimators._data import Data, RowsMaker, Scaling, _deviation
+from proxkit.estimators._data import Data, RowsMaker, Scaling, column_scales
 from proxkit.operators._dask.block import Block, as_matrix, check_entries, column_means
 from proxkit.operators._dask.layout import map_rows
 from proxkit.operators._dask.passes import Passes
@@ -58,7 +58,7 @@ class DaskData(Data):
         """Like `Data.standardized`, but each block is scaled anew whenever it is read."""
         found = self._total(_moments, reads_X=True)
         moments: Moments = found["moments"]
-        scale = _deviation(moments.squares / moments.weight, moments.mean)
+        scale = column_scales(moments.squares / moments.weight, moments.mean)
         if not np.isfinite(scale).all():
             raise ValueError(
                 f"the variance of column {np.argmin(np.isfinite(scale))} of X overflows"

@@ -1,6 +1,5 @@
 """The checks of `fit`, `predict` and `score`, made block by block."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,9 @@ from sklearn.utils.validation import validate_data
 
 from proxkit._core.arrays import Array
 from proxkit._core.checks import as_floating, check_real
+from proxkit._core.result import warn
 from proxkit.estimators._dask.data import DaskData
+from proxkit.estimators._data import NO_WEIGHT
 from proxkit.losses._dask.remote import row_weights
 from proxkit.losses._dask.survey import checked_weights
 from proxkit.operators._dask import is_dask
@@ -78,14 +79,14 @@ def training_data(
         if y.shape[1] > 1:
             raise ValueError(f"y should be a 1d array, got an array of shape {y.shape} instead")
         message = "A column-vector y was passed when a 1d array was expected"
-        warnings.warn(message, DataConversionWarning, stacklevel=2)
+        warn(message, DataConversionWarning)
         y = map_rows(np.ravel, y, tail=(), dtype=y.dtype)
     if not is_dask(sample_weight) and sample_weight is not None:
         sample_weight = np.asarray(sample_weight)
     weights = row_weights(matrix, sample_weight, "sample_weight")
     found = Passes(None, y, weights).total(_check_block, has_labels=is_classifier(estimator))
     if not found["weight"]:
-        raise ValueError("sample_weight is all zero; it needs at least one non-zero weight")
+        raise ValueError(NO_WEIGHT)
     labels = found["labels"].values if "labels" in found else None
     if labels is None:
         y = map_rows(_numbers, y, tail=y.shape[1:], dtype=floating_dtype(y, "y"))

@@ -8,6 +8,7 @@ from sklearn.base import is_classifier
 from proxkit._core.arrays import as_double
 from proxkit._core.checks import as_floating
 from proxkit.estimators._dask.fitting import row_targets
+from proxkit.estimators._data import NO_WEIGHT
 from proxkit.losses._dask.remote import row_weights
 from proxkit.losses._dask.survey import checked_weights
 from proxkit.operators._dask.block import Block, check_entries, column_means
@@ -32,7 +33,7 @@ def score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
         pairs = map_rows(_with_errors, y, predicted, tail=(2 * y.size // len(y),), dtype=float)
         found = Passes(None, pairs, weights).total(_summary)
     if found is None:
-        raise ValueError("sample_weight is all zero; it needs at least one non-zero weight")
+        raise ValueError(NO_WEIGHT)
     if is_classifier(estimator):
         return float(found.mean[0])
     spread, scatter = np.split(found.squares, 2)

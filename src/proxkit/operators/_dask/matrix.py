@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from proxkit._core.arrays import Array, double_dtype
-from proxkit._core.checks import as_floating
+from proxkit._core.checks import as_floating, check_not_empty
 from proxkit._core.lazy import lazy
 from proxkit.operators._base import Operator
 from proxkit.operators._dask import is_dask
@@ -27,8 +27,7 @@ class DaskMatrix(Operator):
             raise ValueError(f"{name} must be 2-dimensional, but has {A.ndim} dimensions")
         self._array, self._name = whole_rows(A, name), name
         n, p = map(int, self._array.shape)
-        if not n * p:
-            raise ValueError(f"{name} is empty: its shape is {(n, p)}")
+        check_not_empty((n, p), name)
         super().__init__((p,), (n,), floating_dtype(self._array, name))
 
     def __repr__(self) -> str:

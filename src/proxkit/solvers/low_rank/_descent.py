@@ -7,7 +7,7 @@ import numpy as np
 
 from proxkit._core.arrays import Array, inner
 from proxkit.solvers.low_rank._fit import Fit
-from proxkit.solvers.low_rank._newton import Factored
+from proxkit.solvers.low_rank._newton import FixedRank
 from proxkit.solvers.low_rank._shrink import Target, search_basis, sharpened, shrink
 from proxkit.solvers.low_rank._spectrum import spectral_bound
 
@@ -127,10 +127,10 @@ class Descent:
         if not self._second_phase:
             return self._proximal_step(self.x.rank)
         self._newton_step()
-        return Factored(self.x, self._level).slope()
+        return FixedRank(self.x, self._level).slope()
 
     def _newton_step(self) -> None:
-        self.x, self._damping = Factored(self.x, self._level).step(self._damping)
+        self.x, self._damping = FixedRank(self.x, self._level).step(self._damping)
         self._t = 1.0
 
     def _proximal_step(self, max_rank: int) -> float:

@@ -1,14 +1,12 @@
-"""A low-rank point, and the small dense algebra on its factors."""
-
-from contextlib import suppress
-from typing import NamedTuple
+"""A low-rank point, in the orientation and the unit of the observed entries."""
 
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, as_double, inner
 from proxkit._core.lazy import lazy
+from proxkit._core.linalg import svd
 from proxkit.operators._low_rank import LowRankMatrix
-from proxkit.sets._singular import svd
+from proxkit.solvers.low_rank._basis import orthonormalise
 from proxkit.solvers.low_rank._entries import Entries
 
 
@@ -62,29 +60,3 @@ def factored(x: Array) -> LowRankMatrix:
     u, s, vt = svd(as_double(x))
     rank = np.count_nonzero(s > 4 * EPS * s[0])
     return LowRankMatrix._from_svd(u[:, :rank], s[:rank], vt[:rank])._astype(x.dtype)
-
-
-class Basis(NamedTuple):
-    """A QR factorisation whose Q = columns·mixing is formed only with the next product."""
-
-    columns: Array
-    mixing: Array
-    triangle: Array
-
-    def times(self, small: Array) -> Array:
-        return np.asarray(self.columns @ (self.mixing @ small))
-
-
-def orthonormalise(columns: Array) -> Basis:
-    """Factor a tall matrix: by Cholesky, ten times faster, if its columns are near orthogonal."""
-    gram = columns.T @ columns
-    lengths = np.sqrt(np.diag(gram))
-    if lengths.all():
-        with suppress(np.linalg.LinAlgError):
-            triangle = np.linalg.cholesky(gram / lengths / lengths[:, None]).T
-            inverse = np.linalg.inv(triangle)
-            # Orthogonality is lost in proportion to the square of the condition number.
-            if inner(inverse, inverse) <= 100 + 2 * len(gram):
-                return Basis(columns, inverse / lengths[:, None], triangle * lengths)
-    q, triangle = np.linalg.qr(columns)
-    return Basis(q, np.eye(q.shape[1]), triangle)

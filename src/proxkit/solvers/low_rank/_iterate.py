@@ -94,9 +94,6 @@ class LowRankIterate(Iterate):
         with single_threaded_blas():
             return self._task.certify(self._fit, self._spare, self._power_steps)
 
-    def size(self) -> int:
-        return self._fit.rank
-
     def view(self) -> LowRankMatrix:
         return self._fit.matrix()
 

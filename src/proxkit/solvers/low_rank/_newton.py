@@ -17,7 +17,7 @@ _MAX_PRODUCTS = 200
 _ACCURACY = 0.1
 
 
-class Factored:
+class FixedRank:
     """φ at the balanced factors L = u·√s and R = v·√s of a point."""
 
     def __init__(self, x: Fit, weight: float) -> None:

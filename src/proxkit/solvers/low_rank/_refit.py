@@ -14,7 +14,7 @@ from proxkit.losses._observed import ObservedEntries
 from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.solvers.low_rank._entries import Entries
 from proxkit.solvers.low_rank._fit import Fit, factored
-from proxkit.solvers.low_rank._newton import Factored
+from proxkit.solvers.low_rank._newton import FixedRank
 
 _MAX_STEPS = 200
 
@@ -29,15 +29,14 @@ def refit(f: ObservedEntries, x: Any, *, tol: float = 1e-10, max_iter: int | Non
     start = x if is_factored else factored(check_array(x, "x", real=True, ndim=2))
     if not is_factored:
         noise = math.sqrt(max(start.shape)) * epsilon(start.dtype) * start.s.max(initial=0)
-        rank = np.count_nonzero(start.s > 4 * noise)
-        start = LowRankMatrix._from_svd(start.u[:, :rank], start.s[:rank], start.vt[:rank])
+        start = start._truncated(int(np.count_nonzero(start.s > 4 * noise)))
     entries, steps = Entries.of(f), _MAX_STEPS if max_iter is None else max_iter
     with single_threaded_blas():
         fit, damping = Fit.of(entries, start), 0.0
         scale = math.sqrt(entries.squared_norm or 2 * fit.objective(0.0))
         asked = max(tol, ROUNDING) * scale
         for count in range(steps + 1):
-            model = Factored(fit, 0.0)
+            model = FixedRank(fit, 0.0)
             slope = model.slope()
             if slope <= asked or count == steps:
                 break

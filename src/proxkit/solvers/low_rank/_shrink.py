@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.sets._singular import svd
-from proxkit.solvers.low_rank._fit import Fit, orthonormalise
+from proxkit._core.linalg import svd
+from proxkit.solvers.low_rank._basis import orthonormalise
+from proxkit.solvers.low_rank._fit import Fit
 
 SPARE = 6
 """How many directions beyond the rank are tracked, so that the rank can grow."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from proxkit._core.checks import check_array
+from proxkit._core.checks import check_array, check_flag
 from proxkit._core.threads import single_threaded_blas
 from proxkit.certificates.certificate import Certificate
 from proxkit.certificates.problem import Problem
@@ -45,7 +45,7 @@ class LowRankFISTA(Solver):
     _continues_itself = True
 
     def __init__(self, *, second_phase: bool = True) -> None:
-        self.second_phase = bool(second_phase)
+        self.second_phase = check_flag(second_phase, "second_phase")
 
     def _refusal(self, problem: Problem) -> str | None:
         (_, loss), *others = problem.f._summands()
@@ -62,8 +62,7 @@ class LowRankFISTA(Solver):
         x = x0 if isinstance(x0, LowRankMatrix) else factored(check_array(x0, name))
         if isinstance(problem.g, LowRank) and problem.g.contains(x):
             # What lies beyond the rank is only rounding.
-            rank = problem.g.rank
-            return LowRankMatrix._from_svd(x.u[:, :rank], x.s[:rank], x.vt[:rank])
+            return x._truncated(problem.g.rank)
         return x
 
     def _iterates(self, problem: Problem, x0: LowRankMatrix) -> Iterates:

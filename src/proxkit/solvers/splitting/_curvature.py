@@ -6,14 +6,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy
 
-from proxkit._core.arrays import Array, as_double, double_dtype, norm
+from proxkit._core.arrays import Array, Map, as_double, double_dtype, norm
 from proxkit._core.point import Point
 from proxkit.certificates.problem import Problem
-from proxkit.losses._krylov import Map
 from proxkit.losses._linear import LinearPoint
 from proxkit.operators._matrix import Matrix
 from proxkit.solvers._smooth_part import hessian_at
-from proxkit.solvers.splitting.pieces import Piece, random_point
+from proxkit.solvers.splitting._pieces import Piece, random_point
 
 _MAX_DENSE = 1500
 _BLOCK = 128

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import scipy
 
-from proxkit._core.arrays import Array, as_double
+from proxkit._core.arrays import Array, Map, as_double
 from proxkit._core.lazy import lazy
 from proxkit._core.point import Point
-from proxkit.losses._krylov import Map, solve_positive
+from proxkit.losses._krylov import solve_positive
 from proxkit.operators._matrix import SparseMatrix
 from proxkit.solvers._smooth_part import hessian_at
-from proxkit.solvers.splitting import curvature
-from proxkit.solvers.splitting.pieces import Split
+from proxkit.solvers.splitting import _curvature as curvature
+from proxkit.solvers.splitting._pieces import Split
 
 _MAX_BAND_ENTRIES = 2e7
 

@@ -15,9 +15,9 @@ from proxkit.certificates.gap import gap_above
 from proxkit.certificates.problem import Problem
 from proxkit.certificates.residual import natural_step
 from proxkit.solvers._base import Iterate, Iterates, Solver
-from proxkit.solvers.splitting.bounds import Bounds
-from proxkit.solvers.splitting.pieces import Pair, Piece, Split, random_point
-from proxkit.solvers.splitting.restore import restored
+from proxkit.solvers.splitting._bounds import Bounds
+from proxkit.solvers.splitting._pieces import Pair, Piece, Split, random_point
+from proxkit.solvers.splitting._restore import restored
 
 _MAX_ASSESSING_STEPS = 5000
 
@@ -79,8 +79,12 @@ class Judge:
             if floor is not None and at_floor._passes(problem.tol):
                 return at_floor
         if (bound := self._bounds.at(point, multipliers, imbalance)) > -math.inf:
-            self._best = max(self._best, bound)
-            return Certificate(fun, gap_above(self._best, fun), residual, rounding)
+            gap = gap_above(max(self._best, bound), fun)
+            # A bound from far away is a difference of huge terms. Kept as it is, its rounding
+            # would later pass for a bound near the optimum.
+            terms = rounding + abs(point.value) + force * force / self._stiffness
+            self._best = max(self._best, bound - ROUNDING * terms)
+            return Certificate(fun, gap, residual, rounding)
         # F(x) − min F ≤ slackness + ⟨r, x − x*⟩. A small r is not enough: the part of this that
         # can be computed must be within the tolerance too, so the residual's unit shrinks to fit.
         costs = sum(cost for _, cost in multipliers.values())

@@ -9,10 +9,10 @@ import numpy as np
 
 from proxkit._core.arrays import Array, as_double, inner, norm
 from proxkit._core.lazy import lazy
+from proxkit._core.linalg import gaussian
 from proxkit._core.penalty import Penalty
 from proxkit.certificates.problem import Problem
 from proxkit.operators._base import Operator
-from proxkit.operators._norm import gaussian
 
 
 class Pair(NamedTuple):
@@ -158,6 +158,6 @@ class Split:
         return max([norm(x), *(norm(p.prox(p.forward(zero), 0.0)) / p.size for p in bound)])
 
 
-def random_point(problem: Problem, seed: int = 0) -> Array:
+def random_point(problem: Problem) -> Array:
     """Return a Gaussian x, with which one product shows the structure of a linear map."""
-    return gaussian(np.random.default_rng(seed), problem.shape, problem.zeros().dtype)
+    return gaussian(np.random.default_rng(0), problem.shape, problem.zeros().dtype)

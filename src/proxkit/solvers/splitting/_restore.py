@@ -5,7 +5,7 @@ import math
 from proxkit._core.arrays import Array, inner, norm
 from proxkit._core.result import Status
 from proxkit.solvers._base import Breakdown
-from proxkit.solvers.splitting.pieces import Split
+from proxkit.solvers.splitting._pieces import Split
 
 
 def restored(split: Split, x: Array, budget: int) -> Array | None:

@@ -9,12 +9,11 @@ import math
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, inner, norm
+from proxkit._core.arrays import EPS, Array, Map, inner, norm
 from proxkit._core.lazy import lazy
 from proxkit._core.point import Point
-from proxkit.losses._krylov import Map
-from proxkit.solvers.splitting import curvature
-from proxkit.solvers.splitting.pieces import Multiplier, Piece, Split
+from proxkit.solvers.splitting import _curvature as curvature
+from proxkit.solvers.splitting._pieces import Multiplier, Piece, Split
 
 _MAX_REFINEMENTS = 8
 

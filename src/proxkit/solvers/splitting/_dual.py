@@ -12,9 +12,9 @@ from proxkit._core.loss import Loss, NoLoss
 from proxkit.certificates.problem import Problem
 from proxkit.losses._linear import LinearLoss, LinearPoint
 from proxkit.solvers._newton import newton_points
-from proxkit.solvers.splitting.base import Pairs, Snapshot, SplittingSolver
-from proxkit.solvers.splitting.curvature import strong_diagonal
-from proxkit.solvers.splitting.pieces import Mapped, Pair, Piece, Split
+from proxkit.solvers.splitting._base import Pairs, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._curvature import strong_diagonal
+from proxkit.solvers.splitting._pieces import Mapped, Pair, Piece, Split
 
 # A prox with a step this much longer than 1/m is the gradient of the conjugate, to rounding.
 _ENDLESS = 1e18

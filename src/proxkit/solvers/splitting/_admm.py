@@ -8,11 +8,11 @@ from proxkit._core.arrays import Array, inner, norm
 from proxkit._core.checks import check_number
 from proxkit._core.point import Point
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
-from proxkit.solvers.splitting import curvature
-from proxkit.solvers.splitting.base import Pairs, Snapshot, SplittingSolver
-from proxkit.solvers.splitting.pieces import Split
-from proxkit.solvers.splitting.restarts import Scheme, State, restarted
-from proxkit.solvers.splitting.system import System
+from proxkit.solvers.splitting import _curvature as curvature
+from proxkit.solvers.splitting._base import Pairs, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._pieces import Split
+from proxkit.solvers.splitting._restarts import Scheme, Variables, restarted
+from proxkit.solvers.splitting._system import System
 
 _RELAXATION = 1.8
 
@@ -63,15 +63,15 @@ class _Alternation(Scheme):
         self.weight = weight
         self._inverse = self._system.inverse(weight, self._damping)
 
-    def _pairs(self, state: State, weight: float) -> Pairs:
+    def _pairs(self, state: Variables, weight: float) -> Pairs:
         for piece, v in zip(self._split.pieces, state, strict=True):
             yield piece, piece.split(v, weight / piece.size**2)
 
-    def change(self, state: State, following: State) -> float:
+    def change(self, state: Variables, following: Variables) -> float:
         moves = zip(self._split.pieces, state, following, strict=True)
         return math.hypot(*(norm(a - b) / piece.size for piece, a, b in moves))
 
-    def distances(self, first: State, second: State) -> tuple[float, float]:
+    def distances(self, first: Variables, second: Variables) -> tuple[float, float]:
         primal = dual = 0.0
         for piece, a, b in zip(self._split.pieces, first, second, strict=True):
             step = piece.size**2 / self.weight
@@ -80,7 +80,7 @@ class _Alternation(Scheme):
             dual = math.hypot(dual, norm(a - b - moved) * piece.size / step)
         return primal, dual
 
-    def reweighed(self, state: State, weight: float) -> State:
+    def reweighed(self, state: Variables, weight: float) -> Variables:
         if not self._is_exact:
             self._system, self._damping = System(self._split, self._point), self._damping / 4
         elif 0.8 < weight / self.weight < 1.25:
@@ -107,7 +107,7 @@ class _Alternation(Scheme):
             self._adopt(self.weight)
         raise no_descent()
 
-    def step(self, state: State) -> tuple[State, Snapshot]:
+    def step(self, state: Variables) -> tuple[Variables, Snapshot]:
         pieces, rho, point = self._split.pieces, self.weight, self._point
         require_gradient(point)
         slope, nearest = point.grad, []

@@ -11,16 +11,18 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, double_dtype, inner, norm
 from proxkit._core.checks import check_array
+from proxkit._core.linalg import numerical_rank, svd
 from proxkit._core.loss import Loss
 from proxkit._core.point import Point
 from proxkit.certificates.problem import Problem
 from proxkit.losses._observed import ObservedEntries
 from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.sets import NuclearBall
+from proxkit.sets._singular import top_pair
 from proxkit.solvers._base import Iterates, PointIterate
 from proxkit.solvers._fista import FISTA
 from proxkit.solvers._line import line_minimum
-from proxkit.solvers.frank_wolfe.iterate import AtomIterate, oracle_certificate
+from proxkit.solvers.frank_wolfe._iterate import AtomIterate, oracle_certificate
 
 _INNER_STEPS = 5
 
@@ -37,7 +39,7 @@ def start(problem: Problem, x0: Any, name: str) -> LowRankMatrix:
     if isinstance(x0, LowRankMatrix):
         u, s, vt = x0.u.astype(dtype), x0.s.astype(float), x0.vt.astype(dtype)
     else:
-        u, s, vt = np.linalg.svd(check_array(x0, name).astype(dtype), full_matrices=False)
+        u, s, vt = svd(check_array(x0, name).astype(dtype))
     return _matrix(u, np.diag(s), vt)
 
 
@@ -89,7 +91,7 @@ def iterates(
         x = _matrix(x.u, np.diag(x.s * (ball.radius / x.s.sum())), x.vt)
     for k in count():
         value, grad = evaluate(x.u * x.s, x.vt)
-        left, top, right = ball._top_pair(grad)
+        left, top, right = top_pair(grad)
         turn = grad @ x.vt.conj().T
         descent = inner(x.u * x.s, turn) + ball.radius * top
         slopes = _frobenius(grad), at_zero
@@ -120,7 +122,7 @@ def _lightened(point: Point, allowance: float) -> Array:
     """Drop the smallest singular values while f rises by at most `allowance`."""
     if not allowance > 1e-13 * abs(point.value):
         return point.x
-    u, s, vt = np.linalg.svd(point.x, full_matrices=False)
+    u, s, vt = svd(point.x)
     kept = point.x
     for rank in range(np.count_nonzero(s > len(s) * EPS * s[0]) - 1, 0, -1):
         lighter = (u[:, :rank] * (s[:rank] * (s.sum() / s[:rank].sum()))) @ vt[:rank]
@@ -131,8 +133,8 @@ def _lightened(point: Point, allowance: float) -> Array:
 
 
 def _matrix(u: Array, core: Array, vt: Array) -> LowRankMatrix:
-    left, s, right = np.linalg.svd(core, full_matrices=False)
-    rank = np.count_nonzero(s > 4 * len(s) * EPS * s.max(initial=0))
+    left, s, right = svd(core)
+    rank = numerical_rank(s)
     return LowRankMatrix._from_svd(u @ left[:, :rank], s[:rank], right[:rank] @ vt)
 
 

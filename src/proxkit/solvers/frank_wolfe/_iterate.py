@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, read_only
+from proxkit._core.arrays import EPS, Array
 from proxkit.certificates.certificate import Certificate
 from proxkit.certificates.gap import gap_above
 from proxkit.certificates.problem import Problem
 from proxkit.operators._low_rank import LowRankMatrix
-from proxkit.solvers._base import Iterate
+from proxkit.solvers._base import CertifiedIterate
 
 
 def oracle_certificate(
@@ -31,25 +31,14 @@ def oracle_certificate(
     return Certificate(value, gap, residual, min(steepest, slopes[1] or steepest) * reach)
 
 
-class AtomIterate(Iterate):
-    """x = Σ coefficients[i]·atoms[i]. The oracle has run anyway, so every one is checked."""
-
-    worth_checking = True
+class AtomIterate(CertifiedIterate):
+    """x = Σ coefficients[i]·atoms[i]."""
 
     def __init__(
         self, x: Any, certificate: Certificate, atoms: Callable[[], Any], coefficients: Array
     ) -> None:
-        self.x, self._certificate = x, certificate
+        super().__init__(x, certificate)
         self._atoms, self._coefficients = atoms, coefficients
-
-    def certify(self) -> Certificate:
-        return self._certificate
-
-    def size(self) -> int:
-        return self.x.rank if isinstance(self.x, LowRankMatrix) else super().size()
-
-    def view(self) -> Any:
-        return self.x if isinstance(self.x, LowRankMatrix) else read_only(self.x)
 
     def extras(self) -> dict[str, Any]:
         return {"atoms": self._atoms(), "coefficients": np.array(self._coefficients)}

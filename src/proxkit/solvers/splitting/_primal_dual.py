@@ -11,9 +11,9 @@ from proxkit._core.checks import check_number
 from proxkit._core.loss import lipschitz_of
 from proxkit._core.point import Point, blend
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
-from proxkit.solvers.splitting.base import Pairs, Snapshot, SplittingSolver
-from proxkit.solvers.splitting.pieces import Split
-from proxkit.solvers.splitting.restarts import Scheme, State, distance, restarted
+from proxkit.solvers.splitting._base import Pairs, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._pieces import Split
+from proxkit.solvers.splitting._restarts import Scheme, Variables, restarted
 
 
 class PrimalDual(SplittingSolver):
@@ -50,16 +50,16 @@ class _CondatVu(Scheme):
         self._curvature = stiffness if known is None else known
         self._last: Point | None = None
 
-    def distances(self, first: State, second: State) -> tuple[float, float]:
+    def distances(self, first: Variables, second: Variables) -> tuple[float, float]:
         duals = zip(self.dualised, first[1:], second[1:], strict=True)
         dual = math.hypot(*(piece.size * norm(a - b) for piece, a, b in duals))
-        return distance(first[:1], second[:1]), dual
+        return norm(first[0] - second[0]), dual
 
-    def change(self, state: State, following: State) -> float:
+    def change(self, state: Variables, following: Variables) -> float:
         primal, dual = self.distances(state, following)
         return math.hypot(primal * self.weight, dual)
 
-    def reweighed(self, state: State, weight: float) -> State:
+    def reweighed(self, state: Variables, weight: float) -> Variables:
         self.weight = weight
         if self._backtracks:
             self._curvature /= 2  # f may have flattened since.
@@ -71,7 +71,7 @@ class _CondatVu(Scheme):
         slack = max(self._curvature, 0.02 * coupling) or self.weight
         return slack, slack + coupling
 
-    def _slope(self, state: State) -> tuple[Point, Array]:
+    def _slope(self, state: Variables) -> tuple[Point, Array]:
         """Return f at x, and the Lagrangian's gradient."""
         x, *duals = state
         point = self._last if self._last is not None and self._last.x is x else self._f._at(x)
@@ -80,7 +80,7 @@ class _CondatVu(Scheme):
             slope = slope + piece.backward(y)
         return point, slope
 
-    def _primal_step(self, state: State) -> tuple[Array, float]:
+    def _primal_step(self, state: Variables) -> tuple[Array, float]:
         """Return the new x, and how far the step may be over-relaxed."""
         point, slope = self._slope(state)
         require_gradient(point)
@@ -99,7 +99,7 @@ class _CondatVu(Scheme):
             self._curvature = 2 * slack
         raise no_descent()
 
-    def step(self, state: State) -> tuple[State, Snapshot]:
+    def step(self, state: Variables) -> tuple[Variables, Snapshot]:
         x, relaxation = self._primal_step(state)
         duals = []
         for piece, y in zip(self.dualised, state[1:], strict=True):
@@ -113,7 +113,7 @@ class _CondatVu(Scheme):
         following = [x if relaxation == 1 else blend(state[0], x, relaxation), *duals]
         return following, Snapshot(x, partial(self._pairs, following))
 
-    def _pairs(self, state: State) -> Pairs:
+    def _pairs(self, state: Variables) -> Pairs:
         """Yield the pairs of one more step."""
         x = state[0]
         if self._home is not None:

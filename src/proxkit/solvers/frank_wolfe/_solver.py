@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from proxkit._core.arrays import Array, inner, norm
-from proxkit._core.checks import check_integer, check_number
+from proxkit._core.checks import check_choice, check_flag, check_integer, check_number
 from proxkit._core.penalty import Set
 from proxkit._core.point import Point
 from proxkit.certificates.certificate import Certificate
@@ -17,9 +17,9 @@ from proxkit.certificates.problem import Problem
 from proxkit.sets import NuclearBall
 from proxkit.solvers._base import Iterates, Solver
 from proxkit.solvers._steps import require_gradient
-from proxkit.solvers.frank_wolfe import factored
-from proxkit.solvers.frank_wolfe.hull import Hull
-from proxkit.solvers.frank_wolfe.iterate import AtomIterate, oracle_certificate
+from proxkit.solvers.frank_wolfe import _factored as factored
+from proxkit.solvers.frank_wolfe._hull import Hull
+from proxkit.solvers.frank_wolfe._iterate import AtomIterate, oracle_certificate
 
 
 class FrankWolfe(Solver):
@@ -58,14 +58,11 @@ class FrankWolfe(Solver):
         reoptimize: int = 1,
         drop: float = 0.1,
     ) -> None:
-        if step not in ("exact", "diminishing"):
-            raise ValueError(f"step must be 'exact' or 'diminishing', but is {step!r}")
+        check_choice(step, "step", "exact", "diminishing")
         self.step = step
-        self.pairwise = bool(pairwise)
+        self.pairwise = check_flag(pairwise, "pairwise")
         self.reoptimize = check_integer(reoptimize, "reoptimize")
-        self.drop = check_number(drop, "drop", at_least=0)
-        if self.drop >= 1:
-            raise ValueError(f"drop must be below 1, but is {self.drop:g}")
+        self.drop = check_number(drop, "drop", at_least=0, below=1)
 
     def _refusal(self, problem: Problem) -> str | None:
         if isinstance(problem.g, Set) and problem.g._offers("lmo"):

@@ -14,7 +14,7 @@ CANCELLED = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic:
+class FactorLoss:
     """q(x) = ½⟨x, Hx⟩ − ⟨cross, x⟩, which is ½‖B − xᵀy‖² less a constant.
 
     H is the Gram matrix of y. With `gaps`, which is B with some entries unobserved, each column
@@ -27,7 +27,7 @@ class Quadratic:
     gaps: Data | None = None
 
     @classmethod
-    def of(cls, data: Data, y: Array, cross: Array | None = None) -> "Quadratic":
+    def of(cls, data: Data, y: Array, cross: Array | None = None) -> "FactorLoss":
         """Fix y. `cross` spares the product with B where it is known."""
         if cross is None:
             cross = contract(y.conj(), data.values)

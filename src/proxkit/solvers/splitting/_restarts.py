@@ -12,8 +12,8 @@ from itertools import count
 
 import numpy as np
 
-from proxkit._core.arrays import Array, norm
-from proxkit.solvers.splitting.base import Snapshot
+from proxkit._core.arrays import Array
+from proxkit.solvers.splitting._base import Snapshot
 
 _PERIOD = 16
 _ENOUGH = 0.2
@@ -22,11 +22,7 @@ _MAX_CHANGE = 10.0
 _RANGE = 1e10
 _MAX_AVERAGED = 200_000
 
-State = list[Array]
-
-
-def distance(first: State, second: State) -> float:
-    return math.hypot(*(norm(a - b) for a, b in zip(first, second, strict=True)))
+Variables = list[Array]
 
 
 class Scheme(ABC):
@@ -35,23 +31,23 @@ class Scheme(ABC):
     weight: float
 
     @abstractmethod
-    def step(self, state: State) -> tuple[State, Snapshot]:
+    def step(self, state: Variables) -> tuple[Variables, Snapshot]:
         """Return the next state, leaving this one as it is."""
 
     @abstractmethod
-    def change(self, state: State, following: State) -> float:
+    def change(self, state: Variables, following: Variables) -> float:
         """Return the length of a step, in the norm in which steps shrink."""
 
     @abstractmethod
-    def distances(self, first: State, second: State) -> tuple[float, float]:
+    def distances(self, first: Variables, second: Variables) -> tuple[float, float]:
         """Return the primal distance in x's units, and the dual one in the gradient's."""
 
     @abstractmethod
-    def reweighed(self, state: State, weight: float) -> State:
+    def reweighed(self, state: Variables, weight: float) -> Variables:
         """Adopt a new weight, and return the state as that weight expresses it."""
 
 
-def restarted(scheme: Scheme, state: State, adapts: bool) -> Iterator[Snapshot]:
+def restarted(scheme: Scheme, state: Variables, adapts: bool) -> Iterator[Snapshot]:
     """Run a scheme, and restart it once its steps have shrunk or a stretch has grown long."""
     first_weight, nit = scheme.weight, 0
     # An average would double the memory of a large image, where it seldom wins.
