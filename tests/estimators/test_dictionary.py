@@ -1,4 +1,6 @@
+import itertools
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ import scipy.sparse as sp
 import sklearn.decomposition
 
 from proxkit.estimators import DictionaryLearning, SparseCoder
+from proxkit.factorization import _rows
 from tests.factorization.planted import sparse_signals, unit_rows, worst_cosine
 
 
@@ -144,3 +147,18 @@ def test_pitfall_transform_uses_the_training_penalty(rng, transform_alpha, used)
 def test_pitfall_bad_input_is_named(model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(np.eye(3))
+
+
+def test_slow_exact_codes_return_to_python_often_enough_for_ctrl_c(rng, monkeypatch):
+    batches, clock = [], itertools.count()
+
+    def recorded(task, size, work):
+        batches.append(size)
+        return [task(0, size)]
+
+    monkeypatch.setattr(_rows, "in_parallel", recorded)
+    monkeypatch.setattr(_rows, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
+    X = rng.standard_normal((20, 600))
+    codes = SparseCoder(np.eye(600), transform_alpha=2).transform(X)
+    assert max(batches) <= 4
+    np.testing.assert_allclose(codes, X - np.clip(X, -2, 2), atol=1e-11)

@@ -151,3 +151,21 @@ def test_rounding_at_a_far_start_does_not_stay_in_the_bound(solver, seed):
         assert result.success
         assert result.fun - result.gap <= best * (1 + 1e-7)
         assert result.fun == pytest.approx(best, rel=2e-6)
+
+
+@pytest.mark.filterwarnings("ignore::proxkit.ConvergenceWarning")
+@pytest.mark.parametrize("solver", BOTH)
+@pytest.mark.parametrize("scale", [1e5, 1e7])
+def test_a_huge_column_does_not_lift_the_bound_above_the_optimum(solver, scale):
+    rng = np.random.default_rng(2)
+    A = rng.standard_normal((40, 8)) * np.r_[scale, np.ones(7)]
+    truth = rng.standard_normal(8)
+    b = A @ truth + 0.3 * rng.standard_normal(40)
+    lower = np.full(8, -10.0)
+    g = penalties.TV1D(1e-7) + penalties.Composed(sets.Box(lower, np.inf), np.eye(8))
+    x = np.linalg.lstsq(A, b)[0]
+    assert (x > lower).all()
+    reached = np.sum((A @ x - b) ** 2) / 2 + 1e-7 * np.abs(np.diff(x)).sum()
+    history = pk.minimize(losses.LeastSquares(A, b), g, solver=solver, max_iter=500).history
+    with np.errstate(invalid="ignore"):
+        assert not (np.subtract(history.fun, history.gap) > reached * (1 + 1e-9)).any()

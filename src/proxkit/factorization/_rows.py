@@ -4,6 +4,7 @@ A row's result never depends on the other rows, or on the number of threads.
 """
 
 import math
+import time
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _DAMPING = 1e-13
 
 # Compiled calls cannot be interrupted, so each does about this many operations at most.
 _WORK_PER_CALL = 1e9
+_QUICK_SECONDS = 0.1
 
 
 def solve_rows(q: FactorLoss, x: Array, l1: Array, l2: Array, positive: bool, sweeps: int) -> int:
@@ -39,15 +41,21 @@ def solve_rows(q: FactorLoss, x: Array, l1: Array, l2: Array, positive: bool, sw
         y_rows, lists_missing = np.ascontiguousarray(q.y.T), q.gaps.lists_missing
         cost += k * k * len(indices) / m
     gaps = (indptr, indices, y_rows, lists_missing)
-    unsolved, batch = 0, max(2, int(_WORK_PER_CALL / cost))
-    for first in range(0, m, batch):
+    largest = max(2, int(_WORK_PER_CALL / cost))
+    # An exact solve takes from k² to k³ operations a row, so the clock sizes its batches.
+    batch = min(largest, max(2, int(_WORK_PER_CALL / k**3))) if sweeps == EXACT else largest
+    unsolved = first = 0
+    while first < m:
 
         def task(start: int, stop: int, first: int = first) -> int:
             rows = (first + start, first + stop)
             return _solve_rows(q.gram, q.cross, gaps, x, l1, l2, positive, sweeps, rows)
 
-        size = min(batch, m - first)
+        size, started = min(batch, m - first), time.perf_counter()
         unsolved += sum(in_parallel(task, size, size * cost))
+        first += size
+        if time.perf_counter() - started < _QUICK_SECONDS:
+            batch = min(4 * batch, largest)
     return unsolved
 
 

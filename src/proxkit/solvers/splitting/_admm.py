@@ -85,7 +85,7 @@ class _Alternation(Scheme):
             self._system, self._damping = System(self._split, self._point), self._damping / 4
         elif 0.8 < weight / self.weight < 1.25:
             return state  # Not worth a factorisation.
-        state = [z + y * (p.size**2 / weight) for p, (z, y) in self._pairs(state, self.weight)]
+        state = [z + y * (p.size**2 / weight) for p, (z, y, _) in self._pairs(state, self.weight)]
         self._adopt(weight)
         return state
 

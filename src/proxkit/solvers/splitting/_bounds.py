@@ -94,7 +94,9 @@ class Bounds:
                     for piece, (y, _) in multipliers.items()
                     if piece.is_yielding
                 }
-                return self._from(moved, multipliers, changed)
+                # Rounding at the largest curvature can be a real slope along the smallest.
+                unbalanced = size * (norm(point.x) + norm(move))
+                return self._from(moved, multipliers, changed) - unbalanced
             if self._inverse is None or not size < old_size / 2:
                 break
             move = move + self._inverse(imbalance)

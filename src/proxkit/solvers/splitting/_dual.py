@@ -93,7 +93,7 @@ class _Ascent:
     def _pairs(self, duals: list[Array]) -> Pairs:
         x, pull = self._minimiser(duals)
         if self._base is not None:
-            yield self._base, Pair(x, -(pull + self._isotropic * x))
+            yield self._base, Pair(x, -(pull + self._isotropic * x), self._isotropic)
         del pull
         for term, step, y in zip(self._terms, self._steps, duals, strict=True):
             if isinstance(term, Piece):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxkit._core.arrays import Array, as_double, inner, norm
+from proxkit._core.arrays import EPS, Array, as_double, inner, norm
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import gaussian
 from proxkit._core.penalty import Penalty
@@ -20,10 +20,12 @@ class Pair(NamedTuple):
 
     z: Array
     y: Array
+    weight: float
+    """y was found as weight·(v − z), and so holds this multiple of z's rounding."""
 
 
 class Multiplier(NamedTuple):
-    """What a duality gap needs of a pair: y, and h*(y)."""
+    """What a duality gap needs of a pair: y, and h*(y) rounded up."""
 
     y: Array
     cost: float
@@ -52,7 +54,7 @@ class Mapped(ABC):
         z = self.prox(v, 1 / weight)
         y = v - z
         y *= weight
-        return Pair(z, y)
+        return Pair(z, y, weight)
 
     def shifted(self, x: Array, y: Array, factor: float) -> Array:
         """Return Kx + factor·y in a new array."""
@@ -78,7 +80,8 @@ class Piece(Mapped):
     def multiplier(self, pair: Pair) -> Multiplier:
         """Find h*(y) from the equality in Fenchel's inequality, so that h needs no conjugate."""
         value = 0.0 if self.h._indicator else float(self.h(pair.z))
-        return Multiplier(pair.y, inner(pair.y, pair.z) - value)
+        noise = EPS * pair.weight * inner(pair.z, pair.z)
+        return Multiplier(pair.y, inner(pair.y, pair.z) - value + noise)
 
     def _probes(self) -> Iterator[Array]:
         for factor in (1.0, 1e30, -1e30):
