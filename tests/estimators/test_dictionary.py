@@ -160,5 +160,5 @@ def test_slow_exact_codes_return_to_python_often_enough_for_ctrl_c(rng, monkeypa
     monkeypatch.setattr(_rows, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
     X = rng.standard_normal((20, 600))
     codes = SparseCoder(np.eye(600), transform_alpha=2).transform(X)
-    assert max(batches) <= 4
+    assert max(batches) <= 2
     np.testing.assert_allclose(codes, X - np.clip(X, -2, 2), atol=1e-11)

@@ -43,7 +43,7 @@ def solve_rows(q: FactorLoss, x: Array, l1: Array, l2: Array, positive: bool, sw
     gaps = (indptr, indices, y_rows, lists_missing)
     largest = max(2, int(_WORK_PER_CALL / cost))
     # An exact solve takes from k² to k³ operations a row, so the clock sizes its batches.
-    batch = min(largest, max(2, int(_WORK_PER_CALL / k**3))) if sweeps == EXACT else largest
+    batch = min(largest, max(2, int(_WORK_PER_CALL / 4 / k**3))) if sweeps == EXACT else largest
     unsolved = first = 0
     while first < m:
 
