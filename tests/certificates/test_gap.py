@@ -81,3 +81,61 @@ def test_a_loss_that_is_steep_at_zero_does_not_excuse_a_poor_answer():
     f = Smooth(lambda x: np.sum(np.exp(40 - x) + x), lambda x: 1 - np.exp(40 - x), convex=True)
     result = pk.minimize(f, None, np.full(2, 35.0), solver="fista")
     np.testing.assert_allclose(result.x, 40, atol=0.05)
+
+
+class PlainL1(pk.Penalty):
+    def __call__(self, x):
+        return np.abs(x).sum()
+
+    def prox(self, v, step=1.0):
+        return v - np.clip(v, -step, step)
+
+
+@pytest.mark.parametrize("in_targets", [False, True])
+@pytest.mark.parametrize("distortion", ["column 1e3", "column 1e6", "mean 1e4"])
+def test_pitfall_one_steep_direction_gives_no_false_success_without_a_gap(distortion, in_targets):
+    plain, b = gaussian(40, 8)
+    kind, size = distortion.split()
+    A = plain + float(size) if kind == "mean" else plain * np.r_[float(size), np.ones(7)]
+    b = b + in_targets * 1e-2 * A[:, 0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pk.ConvergenceWarning)
+        result = pk.minimize(LeastSquares(A, b), PlainL1(), max_iter=1000)
+    assert result.gap is None
+    assert not result.success or result.fun <= optimum(A, b, 1.0)[1] * (1 + 1e-4)
+
+
+def test_one_large_column_does_not_raise_a_quadratics_rounding_floor():
+    A, b = gaussian(40, 8)
+    A[:, 0] *= 1e6
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pk.ConvergenceWarning)
+        result = pk.minimize(pk.losses.Quadratic(A.T @ A, -A.T @ b), L1(0.5), max_iter=2000)
+    assert not result.success or result.gap <= 1e-6 * abs(result.fun)
+
+
+def test_huge_targets_do_not_let_rounding_excuse_a_poor_answer():
+    plain, b = gaussian(40, 8)
+    A, box = plain + 1e6, pk.sets.Box(-5, 5)
+    b = b + A.sum(axis=1)
+    least = np.linalg.lstsq(A, b)[1][0] / 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pk.ConvergenceWarning)
+        result = pk.minimize(LeastSquares(A, b), box, solver="ista", max_iter=500)
+    assert not result.success or result.fun <= 1.001 * least
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("g", [None, pk.sets.L2Ball(100), pk.sets.NonNegative()])
+def test_an_exact_fit_converges(dtype, g):
+    A = gaussian(40, 8)[0].astype(dtype)
+    result = pk.minimize(LeastSquares(A, A.sum(axis=1)), g)
+    np.testing.assert_allclose(result.x, 1, rtol=1e-5)
+
+
+def test_a_huge_value_at_zero_does_not_excuse_a_poor_answer():
+    f = Smooth(lambda x: np.cosh(x - 40).sum(), lambda x: np.sinh(x - 40), convex=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pk.ConvergenceWarning)
+        result = pk.minimize(f, None, np.zeros(2))
+    assert not result.success or result.fun == pytest.approx(2, rel=1e-5)

@@ -22,6 +22,11 @@ class Dual(NamedTuple):
     conjugate: Callable[[float], float]
     """s ↦ an upper bound on ℓ*(s·u), for 0 ≤ s ≤ 1."""
 
+    def vanishing(self, free: Array, x: Array) -> "Dual":
+        """Drop the rounding that is left in `grad` on the mask `free`, and its share of ℓ* at x."""
+        leak = inner(self.grad[free], x[free])
+        return Dual(np.where(free, 0, self.grad), lambda s: self.conjugate(s) - s * leak)
+
 
 class Point:
     """The value and gradient of a loss at `x`, each computed on first use."""

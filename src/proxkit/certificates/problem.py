@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, Shape, double_dtype, inner, norm
+from proxkit._core.arrays import EPS, Array, Shape, double_dtype, epsilon, inner, norm
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty
 from proxkit._core.point import Point
-from proxkit.certificates.certificate import Certificate
+from proxkit.certificates.certificate import ROUNDING, Certificate
+from proxkit.certificates.estimate import estimated_error
 from proxkit.certificates.gap import gap_above, lower_bound
-from proxkit.certificates.residual import residual
+from proxkit.certificates.residual import forward_backward, natural_step, residual
+
+# Rounding never excuses a gap above this share of F, unless F is below `_ZERO` times f(0).
+_WORST_SHARE, _ZERO = 1e-4, 1e-20
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +56,45 @@ class Problem:
         fun = point.value + float(self.g(point.x))
         gap = gap_above(max(bound, self.bound(point)), fun)
         scale = self.residual_scale(point, step) if gap is None else self.gap_scale(point, step)
-        return Certificate(fun, gap, residual(point, self.g, step), scale)
+        certificate = Certificate(fun, gap, residual(point, self.g, step), scale)
+        if gap is None and certificate._passes(self.tol):
+            return self._second_opinion(certificate, point, step)
+        return certificate
+
+    def _second_opinion(self, certificate: Certificate, point: Point, step: float) -> Certificate:
+        """Lower the residual's scale if F still seems further than `tol` from its minimum."""
+        enough = max(self.tol * abs(certificate.fun), ROUNDING * self.gap_scale(point, step))
+        if not self._slope_at_zero:
+            enough = max(enough, step * (EPS * self._slope_at_one) ** 2)
+        # A step that barely moves x would round the mapping to zero.
+        step = max(step, 1e-8 * norm(point.x) / (norm(point.grad) or math.inf))
+        mapping = (point.x - forward_backward(point, self.g, step)) / step
+        error = estimated_error(point, mapping, certificate.fun, enough)
+        if error <= enough:
+            return certificate
+        wanted = certificate.residual * min(math.sqrt(enough / error), 0.5)
+        return replace(certificate, _scale=wanted / max(self.tol, ROUNDING))
 
     def gap_scale(self, point: Point, step: float) -> float:
         """Return the size of the terms whose rounding a gap cannot get below.
 
         Both |f(0)| and L‖x‖² estimate it, and either can be far too large, so take the smaller.
         """
-        local = inner(point.x, point.x) / step
-        return min(self._value_at_zero, local) if self._value_at_zero else local
+        local, size = inner(point.x, point.x) / step, self._value_at_zero
+        if not size and local and self.f._quadratic:
+            # Mixed signs keep the terms of xᵀQx from cancelling.
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], self.shape)
+            size = _size_or_zero(self.f._at(signs * point.x).value)
+        size = min(size, local) if size else local
+        if _WORST_SHARE * point.value >= ROUNDING * size:
+            return size
+        if not self.f._quadratic:
+            # A step from a steeper region overstates L here.
+            size = min(size, inner(point.x, point.x) / natural_step(point))
+        # A loss that is never negative stays accurate however small it is; others may cancel.
+        zero = max(_ZERO if self.f._lower_bound == 0 else 4 * EPS, 16 * epsilon(self.dtype) ** 2)
+        fun = abs(point.value + float(self.g(point.x)))
+        return min(size, _WORST_SHARE * fun / ROUNDING) if fun > zero * size else size
 
     def residual_scale(self, point: Point, step: float) -> float:
         """Return the unit of the residual: ‖∇f(0)‖, or L‖x‖ where that says nothing."""

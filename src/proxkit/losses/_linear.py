@@ -267,11 +267,9 @@ class LinearPoint(Point):
     def dual(self, free: Array | None) -> Dual | None:
         rows, slope = self.loss._rows, self.slope()
         if free is None:
-            grad = self.grad
-        else:
-            balanced = self.loss._free_columns.balance(slope, self.prediction, free)
-            if balanced is None:
-                return None
-            slope = balanced
-            grad = np.where(free, 0, self.loss.A._apply_adjoint(slope))
-        return Dual(grad, lambda scale: rows.conjugate(scale * slope))
+            return Dual(self.grad, lambda scale: rows.conjugate(scale * slope))
+        balanced = self.loss._free_columns.balance(slope, self.prediction, free)
+        if balanced is None:
+            return None
+        grad = self.loss.A._apply_adjoint(balanced)
+        return Dual(grad, lambda scale: rows.conjugate(scale * balanced)).vanishing(free, self.x)

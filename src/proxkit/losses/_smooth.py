@@ -39,7 +39,10 @@ class Smooth(Loss):
         self.convex = check_flag(convex, "convex")
 
     def __call__(self, x: ArrayLike) -> float:
-        return float(self.fun(as_floating(x, "x")))
+        value = np.asarray(self.fun(as_floating(x, "x")))
+        if value.size != 1:
+            raise ValueError(f"fun must return one number, but returned shape {value.shape}")
+        return float(value.item())
 
     def grad(self, x: ArrayLike) -> Array:
         return np.asarray(self._gradient(as_floating(x, "x")))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from proxkit._core.arrays import EPS
-from proxkit._core.checks import check_integer, check_number
+from proxkit._core.checks import check_callable, check_integer, check_number
 from proxkit._core.inexact import Ledger, keeping_ledger
 from proxkit._core.progress import progress_bar
 from proxkit._core.result import History, Result, State, Status
@@ -41,8 +41,8 @@ class Controls:
             check_integer(self.max_iter, "max_iter")
         if self.max_time is not None:
             check_number(self.max_time, "max_time", at_least=0, infinite=True)
-        if self.callback is not None and not callable(self.callback):
-            raise ValueError(f"callback must be callable, but is {self.callback!r}")
+        if self.callback is not None:
+            check_callable(self.callback, "callback")
 
     def seconds(self) -> float:
         return time.perf_counter() - self.started

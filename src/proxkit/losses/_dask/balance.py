@@ -88,5 +88,5 @@ def balanced_dual(evaluator: Evaluator, at: Evaluation, free: Array, exact: bool
         dual = evaluator.dual(at, change, exact)
         grad = dual.grad.reshape(p, -1)
         if all(system.is_solved(grad, x, size) for system in systems):
-            return Dual(np.where(free, 0, dual.grad), dual.conjugate)
+            return dual.vanishing(free, at.x)
     return None

@@ -1,0 +1,53 @@
+"""An estimate of F(x) − min F, which vetoes a small residual where there is no gap.
+
+One steep direction makes ‖∇f(0)‖ large, and beside it any residual in the others looks small.
+"""
+
+import math
+
+import numpy as np
+
+from proxkit._core.arrays import EPS, Array, inner, norm
+from proxkit._core.point import Point
+
+_PROBES = 12
+
+
+def estimated_error(point: Point, mapping: Array, fun: float, enough: float) -> float:
+    """Return the lesser of a first- and a second-order estimate, given the gradient mapping G.
+
+    Work stops once it is known on which side of `enough` the estimate lies.
+    """
+    slope = norm(point.grad)
+    reach = max(norm(point.x), abs(fun) / slope if slope else 0.0)
+    first_order = norm(mapping) * reach
+    return (
+        first_order
+        if first_order <= enough
+        else min(first_order, _newton_gain(point, mapping, enough))
+    )
+
+
+def _newton_gain(point: Point, mapping: Array, enough: float) -> float:
+    """Return ½GᵀH⁻¹G as far as a few conjugate-gradient steps on f's Hessian H reveal it."""
+    gain, rest, direction = 0.0, mapping, mapping
+    first = squared = inner(rest, rest)
+    for _ in range(_PROBES):
+        curved = _curved(point, direction)
+        curvature = inner(direction, curved)
+        if not 0 < curvature < math.inf:
+            return math.inf
+        gain += squared / curvature * squared / 2
+        rest = rest - squared / curvature * curved
+        squared, previous = inner(rest, rest), squared
+        if gain > enough or squared <= 1e-12 * first:
+            break
+        direction = rest + squared / previous * direction
+    return gain
+
+
+def _curved(point: Point, v: Array) -> Array:
+    if point.loss._offers("hessian_product"):
+        return point.loss.hessian_product(point.x, v)
+    distance = math.sqrt(EPS) * (norm(point.x) or 1.0) / norm(v)
+    return np.asarray((point.loss._at(point.x + distance * v).grad - point.grad) / distance)
