@@ -1,17 +1,56 @@
-"""Certificates for many points of a least-squares path from two matrix products.
+"""Certificates for many points of a least-squares path at once.
 
 This is the gap of `gap.py` for ℓ1 and elastic-net penalties, a row to each point. Taking the points
 one by one would cost more than solving for them.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array
+from proxkit._core.point import Point
 from proxkit._core.sparsity import Sparsity
 from proxkit.losses._linear import LinearLoss
 from proxkit.operators._matrix import Matrix
+
+
+class Fit(NamedTuple):
+    """The loss at each point, with its slope u. Then ℓ*(s·u) = s²·loss + s·⟨u, b⟩."""
+
+    loss: Array
+    linear: Array
+    """⟨u, b⟩."""
+
+    grad: Callable[[], Array]
+    rounding: Array | float = 0.0
+    """How far off `loss` may be, if by more than its last digits."""
+
+
+def fit_by_products(f: LinearLoss, entries: Array, values: Array) -> Fit:
+    """Evaluate x[i, entries] = values[i] with one product with A, and one with its adjoint."""
+    assert isinstance(f.A, Matrix)
+    rows = f._rows
+    residuals, targets = f.A._apply_columns(entries, values.T), rows.targets
+    if f._has_intercept:
+        targets = targets - rows.best_offset(np.zeros(len(targets)))
+    residuals -= targets[:, None]
+    if f._has_intercept:
+        weights = np.ones(len(targets)) if rows.weights is None else rows.weights
+        residuals -= weights @ residuals / weights.sum()
+    slopes = residuals if rows.weights is None else residuals * rows.weights[:, None]
+    loss = 0.5 * np.einsum("ij,ij->j", slopes, residuals)
+    return Fit(loss, targets @ slopes, lambda: f.A._apply_adjoint(slopes).T)
+
+
+def fit_by_gram(zero: Point, hessian: Array, entries: Array, values: Array) -> Fit:
+    """Evaluate the same points from f's whole Hessian, which for tall data is much smaller."""
+    grad = zero.grad + values @ hessian[entries]
+    along = np.vecdot(values, grad[:, entries])
+    loss = zero.value + (along + values @ zero.grad[entries]) / 2
+    terms = zero.value + (np.abs(values) @ np.sqrt(np.abs(hessian[entries, entries]))) ** 2
+    return Fit(loss, along - 2 * loss, lambda: grad, 64 * EPS * terms)
 
 
 class Stacked(NamedTuple):
@@ -24,7 +63,7 @@ class Stacked(NamedTuple):
 
 
 def certify_stack(
-    f: LinearLoss,
+    evaluate: Callable[[Array, Array], Fit],
     form: Sparsity,
     levels: Array,
     entries: Array,
@@ -36,17 +75,14 @@ def certify_stack(
 
     The weights l1 must be positive, and l2 all zero or all positive.
     """
-    assert isinstance(f.A, Matrix)
-    loss, linear, slopes = _fit(f, entries, values)
-    grad = f.A._apply_adjoint(slopes.T).T
+    fit = evaluate(entries, values)
+    loss, linear, grad = fit.loss, fit.linear, fit.grad()
     inside = grad[:, entries]
     l1, l2 = (levels[:, None] * _at(weight, entries) for weight in (form.l1, form.l2))
 
-    outside = np.ones(len(levels))
-    if len(entries) < grad.shape[1]:
-        grad[:, entries] = 0
-        outside = np.maximum(_strongest(grad, form) / levels, 1)
-        grad[:, entries] = inside
+    grad[:, entries] = 0
+    outside = np.maximum(_strongest(grad, form) / levels, 1)
+    grad[:, entries] = inside
     pull = -inside if form.positive else np.abs(inside)
     scale = 1 / np.maximum((pull / l1).max(axis=1, initial=1), outside)
     bound = -scale * (scale * loss + linear)
@@ -61,9 +97,9 @@ def certify_stack(
 
     if dtype != values.dtype:
         values = values.astype(dtype).astype(values.dtype)
-        loss = _fit(f, entries, values)[0]
+        loss = evaluate(entries, values).loss
     fun = loss + ((l1 + 0.5 * l2 * np.abs(values)) * np.abs(values)).sum(axis=1)
-    gap = np.abs(fun - bound) + 2 * EPS * fun
+    gap = np.abs(fun - bound) + 2 * EPS * fun + fit.rounding
     # The residual leaves out the other entries, so they may be violated by rounding only.
     gap[~(outside < 1 + 1e-9)] = np.inf
     return Stacked(fun, gap, residual, grad)
@@ -71,21 +107,6 @@ def certify_stack(
 
 def _at(weight: float | Array, entries: Array) -> float | Array:
     return weight[entries] if isinstance(weight, np.ndarray) else weight
-
-
-def _fit(f: LinearLoss, entries: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Return each point's loss, ⟨u, b⟩ and u. Then ℓ*(s·u) = s²·loss + s·⟨u, b⟩."""
-    assert isinstance(f.A, Matrix)
-    rows = f._rows
-    residuals, targets = f.A._apply_columns(entries, values.T), rows.targets
-    if f._has_intercept:
-        targets = targets - rows.best_offset(np.zeros(len(targets)))
-    residuals -= targets[:, None]
-    weights = np.ones(len(targets)) if rows.weights is None else rows.weights
-    if f._has_intercept:
-        residuals -= weights @ residuals / weights.sum()
-    slopes = residuals if rows.weights is None else residuals * weights[:, None]
-    return 0.5 * np.einsum("ij,ij->j", slopes, residuals), targets @ slopes, slopes.T
 
 
 def _strongest(grad: Array, form: Sparsity) -> Array:

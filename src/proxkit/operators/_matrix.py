@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, as_double, read_only
-from proxkit._core.checks import as_floating, check_finite, refuse_non_finite
+from proxkit._core.checks import as_floating, check_finite, check_not_empty, refuse_non_finite
 from proxkit._core.threads import in_parallel
 from proxkit.operators import _products
 from proxkit.operators._base import Operator
@@ -53,8 +53,7 @@ class Matrix(Operator):
 def _check_shape(shape: tuple[int, ...], name: str) -> None:
     if len(shape) != 2:
         raise ValueError(f"{name} must be 2-dimensional, but has shape {shape}")
-    if 0 in shape:
-        raise ValueError(f"{name} is empty: its shape is {shape}")
+    check_not_empty(shape, name)
 
 
 class DenseMatrix(Matrix):
@@ -137,8 +136,10 @@ def _product(matrix: Array, v: Array) -> Array:
     """Return matrix @ v without ever widening the whole matrix to v's dtype."""
     dtype = np.promote_types(matrix.dtype, v.dtype)
     if dtype == matrix.dtype or matrix.size <= _BLOCK:
-        # The product keeps v's layout. With few columns in Fortran order, OpenBLAS is quickest.
-        return np.asarray(matrix @ v if v.flags.c_contiguous else (v.T @ matrix.T).T)
+        if v.ndim == 1 or matrix.size <= SMALL:
+            return np.asarray(matrix @ v)
+        # OpenBLAS is quicker with the thin factor first. The product keeps v's layout.
+        return np.asarray((v.T @ matrix.T).T, order="C" if v.flags.c_contiguous else "F")
     if v.dtype.kind == "c" and matrix.dtype.kind == "f":
         return np.asarray(_product(matrix, v.real) + 1j * _product(matrix, v.imag), dtype)
     if matrix.flags.c_contiguous:
@@ -191,7 +192,7 @@ class SparseMatrix(Matrix):
             first, last = np.searchsorted(arrays[2], np.array([start, stop], arrays[2].dtype))
             _products.dot_sparse(*arrays, y, out, first, last)
 
-        in_parallel(task, self._stored.nnz, self._stored.nnz / 2)
+        in_parallel(task, self._stored.nnz, 2 * self._stored.nnz)
         return out
 
     def _columns(self, indices: Array) -> Array:

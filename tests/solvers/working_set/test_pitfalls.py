@@ -124,6 +124,16 @@ def test_pitfall_sparse_data_with_a_large_mean_matches_dense():
     assert f.intercept(x) == pytest.approx(100 + np.mean(b - A @ expected))
 
 
+@pytest.mark.parametrize("loss", [LeastSquares, Logistic])
+def test_pitfall_a_full_sparse_column_with_a_huge_mean(loss):
+    A, b = gaussian(40, 6)
+    b = b > 0 if loss is Logistic else b
+    expected = pk.minimize(loss(A, b, intercept=True), L1(), solver="fista", tol=1e-10).x
+    A[:, 0] += 1.7e8
+    result = pk.minimize(loss(scipy.sparse.csr_array(A), b, intercept=True), L1())
+    np.testing.assert_allclose(result.x, expected, atol=1e-3)
+
+
 def untidy(A, kind, index_type):
     """Return A with every entry split in two, and the indices in no order."""
     coo = scipy.sparse.coo_array(A)

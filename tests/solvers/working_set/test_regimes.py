@@ -132,3 +132,19 @@ def test_continuation_keeps_the_support_small_down_to_a_tiny_penalty(rng):
     result = pk.minimize(LeastSquares(A, b), L1(1e-5 * np.abs(A.T @ b).max()))
     assert max(result.history.size) < 256
     np.testing.assert_allclose(np.abs(result.x[:80]), 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-9, 1e-4])
+@pytest.mark.parametrize("positive", [False, True])
+def test_copies_and_near_copies_of_columns(rng, noise, positive):
+    A, b = gaussian(300, 500)
+    A = np.hstack([A > 0.8, A > 0.8, -1.0 * (A > 0.8)]) + noise * rng.standard_normal((300, 1500))
+    x = solved(LeastSquares(A, b), L1(10.0, positive=positive))
+    gradient = A.T @ (A @ x - b)
+    assert largest_violation(np.minimum(gradient, 0) if positive else gradient, x, 10) < 1e-6
+
+
+def test_equal_gradients_of_distinct_columns_are_no_copies():
+    result = pk.minimize(LeastSquares(scipy.sparse.eye_array(5000), np.full(5000, 3.0)), L1())
+    np.testing.assert_allclose(result.x, 2)
+    assert result.nit < 12

@@ -24,6 +24,9 @@ _NOISE = 1e-29
 _BUDGET = 5e8
 # From this many missing entries on, LAPACK builds the factor faster than appending does.
 _BULK = 100
+# A violation within this share of the weight is rounding, as for a copy of a column in use.
+_TIE = 1e-12
+_FULL, _TOO_COARSE = 1, 2
 
 
 @vector_kernel
@@ -106,11 +109,11 @@ def _descend(
 def _settle_levels(
     G: Array, q: Array, x: Array, levels: Array, l1: Array, l2: Array, positive: Array,
     R: Array, order: Array, k: int, values: Array,
-) -> tuple[int, int, bool]:  # fmt: skip
+) -> tuple[int, int, int]:  # fmt: skip
     """Minimise in place for each multiple of l1, keeping q the gradient of the quadratic.
 
     Returns the size of the factor, how many rows of `values` it filled within its budget, and
-    whether it stopped for lack of room in R.
+    `_FULL` if it stopped for lack of room in R, or `_TOO_COARSE` if for lack of precision.
     """
     m = len(x)
     y, work, before, inverse = np.empty(m + 1), np.empty(m + 1), np.empty(m), np.empty(m)
@@ -129,8 +132,9 @@ def _settle_levels(
             x[j] = 0.0
         elif outside[j] and (x[j] != 0 or not kinked[j]):
             if k == len(R):
-                return k, 0, True
-            _append(G, l2, R, order, k, j, work)
+                return k, 0, _FULL
+            if not _append(G, l2, R, order, k, j, work) and R.itemsize == 4:
+                return k, 0, _TOO_COARSE
             k += 1
     spent = 0.0
     for row in range(len(levels)):
@@ -154,13 +158,13 @@ def _settle_levels(
                 largest = max(largest, x[order[i]] ** 2 / inverse[order[i]])
             spent += k * m
             if spent >= _BUDGET:
-                return k, row, False
+                return k, row, 0
             # Greedy coordinate steps choose the newcomers, so that near-copies do not all enter.
             settled = k
             while k < settled + 4 + settled // 8:
                 best, best_gain = -1, _NOISE * largest
                 for j in range(m):
-                    excess = (-q[j] if positive[j] else abs(q[j])) - level * l1[j]
+                    excess = (-q[j] if positive[j] else abs(q[j])) - (1 + _TIE) * level * l1[j]
                     work[j] = (
                         excess * excess * inverse[j]
                         if (excess > 0) & (x[j] == 0) & kinked[j]
@@ -172,19 +176,21 @@ def _settle_levels(
                 if best < 0:
                     break
                 if k == len(R):
-                    return k, row, True
+                    return k, row, _FULL
                 x[best] = math.copysign((abs(q[best]) - level * l1[best]) * inverse[best], -q[best])
                 _axpy(x[best], G[best], q)
                 independent = _append(G, l2, R, order, k, best, work)
                 k += 1
                 spent += k * k
                 if not independent:
+                    if R.itemsize == 4:
+                        return k - 1, row, _TOO_COARSE
                     break
             if k == settled:
                 break
         for j in range(m):
             values[row, j] = x[j]
-    return k, len(levels), False
+    return k, len(levels), 0
 
 
 @vector_kernel
@@ -203,6 +209,8 @@ class Factor:
         self._order = np.empty(0, np.intp)
         self._l2 = np.empty(0)
         self.size = 0
+        # Whether the last solve gave up, since single precision cannot tell its columns apart.
+        self.is_too_coarse = False
 
     def renumber(self, new_places: Array) -> None:
         """Follow a pruning of the working set; a dropped entry has a negative place."""
@@ -251,11 +259,15 @@ class Factor:
     ) -> Array:
         values, done = np.empty((len(levels), len(x))), 0
         for _ in range(30):
-            self.size, count, is_full = _settle_levels(
-                G, q, x, levels[done:], l1, l2, positive, self._R, self._order, self.size, values[done:]
+            self.size, count, trouble = _settle_levels(
+                G, q, x, levels[done:], l1, l2, positive, self._R, self._order, self.size,
+                values[done:],
             )  # fmt: skip
             done += count
-            if is_full:
+            self.is_too_coarse = trouble == _TOO_COARSE
+            if self.is_too_coarse:
+                break
+            if trouble == _FULL:
                 self._reserve(min(len(G), max(128, self.size * 3 // 2, int(np.count_nonzero(x)))))
             elif done:
                 return values[:done]
@@ -280,5 +292,9 @@ class Factor:
         with single_threaded_blas():
             lower, failed_at = cholesky(block.T, lower=1, clean=0, overwrite_a=1)
         # The kernel appends whatever comes after a dependent column.
-        self.size = k = failed_at - 1 if failed_at else k
+        k = failed_at - 1 if failed_at else k
+        if G.itemsize == 4:
+            is_weak = lower.diagonal()[:k] ** 2 < 100 * _SINGLE_PIVOT * G.diagonal()[support[:k]]
+            k = int(is_weak.argmax()) if is_weak.any() else k
+        self.size = k
         self._R[:k, :k], self._order[:k] = lower.T[:k, :k], support[:k]

@@ -47,6 +47,9 @@ class Blocks:
         self.count = int(np.prod(shape))
         self.labels = None if form.groups is None else np.broadcast_to(form.groups, shape).ravel()
         self._threshold = np.maximum(self.l1, _TINY)
+        # With one weight and no ridge, a copy of a column adds nothing but a singular Hessian.
+        is_plain = isinstance(form.l1, float) and isinstance(form.l2, float) and not form.l2
+        self.ignores_copies = is_plain and form.groups is None and len(shape) == 1
         if self.labels is not None:
             self.sizes = np.bincount(self.labels, minlength=np.size(form.group_weight))
             self.count = len(self.sizes)
@@ -78,7 +81,7 @@ class Blocks:
         if not self._has_l1:
             return np.asarray(np.sqrt(self._total(pull * pull)) / self._threshold)
         beyond = np.sqrt(self._total(np.maximum(pull - self.l1, 0) ** 2))
-        return np.nan_to_num(1 + (beyond - self.weight) / self._threshold)
+        return np.asarray(np.nan_to_num(1 + (beyond - self.weight) / self._threshold))
 
     def support(self, x: Array) -> Array:
         """Mark the blocks that are not zero."""

@@ -183,20 +183,27 @@ class SparseDesign(Design):
         self._arrays = matrix._arrays
 
     def centres(self, features: Array) -> Array:
-        return np.zeros(len(features))
+        # Only a full column can have a mean far beyond its spread, and centring it fills nothing.
+        data, _, indptr = self._arrays
+        centres = np.zeros(len(features))
+        for place in np.flatnonzero(indptr[features + 1] - indptr[features] >= self.n):
+            column = data[indptr[features[place]] : indptr[features[place] + 1]].astype(np.float64)
+            centres[place] = (
+                column[0] * (len(column) / self.n) + (column - column[0]).sum() / self.n
+            )
+        return centres
 
     def stored(self, features: Array) -> float:
         indptr = self._arrays[2]
         return float(np.where(features < 0, self.n, indptr[features + 1] - indptr[features]).sum())
 
     def copy(self, chosen: Selection, roots: Array, accuracy: Accuracy, as_before: bool) -> Copy:
-        m, count = len(chosen.features), int(self.stored(chosen.features))
+        m = len(chosen.features)
+        count = int(self.stored(chosen.features) + self.n * np.count_nonzero(chosen.centres))
         # One spare entry, since no rows at all would read as a dense copy.
         values, rows = np.empty(count + 1), np.empty(count + 1, np.int32)
         starts, squares = np.empty(m + 1, np.intp), np.empty(m)
-        _gather.gather_sparse(
-            *self._arrays, chosen.features, chosen.tasks, roots, starts, values, rows, squares
-        )
+        _gather.gather_sparse(*self._arrays, *chosen, roots, starts, values, rows, squares)
         return Copy(values, rows, starts[:-1], starts[1:], squares)
 
     def gram(self, chosen: Selection, fresh: int, roots: Array, accuracy: Accuracy) -> Array:

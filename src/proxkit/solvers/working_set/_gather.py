@@ -43,23 +43,33 @@ def gather_from_rows(
 
 @vector_kernel
 def gather_sparse(
-    data: Array, indices: Array, indptr: Array, features: Array, tasks: Array, roots: Array,
-    starts: Array, values: Array, rows: Array, squares: Array,
+    data: Array, indices: Array, indptr: Array, features: Array, tasks: Array, centres: Array,
+    roots: Array, starts: Array, values: Array, rows: Array, squares: Array,
 ) -> None:  # fmt: skip
     """Copy CSC columns times `roots`, adding up repeated indices, with their sums of squares.
 
-    `starts` gets the new column pointers.
+    `starts` gets the new column pointers. A column with a centre is copied with all its rows.
     """
     n, place = roots.shape[1], np.uintp(0)
     place_of = np.zeros(n, np.uintp)
     for e in range(len(features)):
         j, root, first = features[e], roots[tasks[e]], place
         starts[e] = first
-        size = np.uintp(n if j < 0 else indptr[j + 1] - indptr[j])
         source, disorder = np.uintp(indptr[j]), 0
-        for k in range(size):
-            i = np.uintp(k) if j < 0 else np.uintp(indices[source + k])
-            rows[first + k], values[first + k] = i, root[i] if j < 0 else root[i] * data[source + k]
+        size = np.uintp(0 if j < 0 else indptr[j + 1] - indptr[j])
+        if j < 0 or centres[e] != 0:
+            whole = values[first : first + np.uintp(n)]
+            for i in range(n):
+                whole[i] = 1.0 if j < 0 else -centres[e]
+            for k in range(source, source + size):
+                whole[indices[k]] += data[k]
+            size = np.uintp(n)
+            for k in range(size):
+                rows[first + k], whole[k] = k, whole[k] * root[k]
+        else:
+            for k in range(size):
+                row = np.uintp(indices[source + k])
+                rows[first + k], values[first + k] = row, root[row] * data[source + k]
         for k in range(first + np.uintp(1), first + size):
             disorder += rows[k] <= rows[k - np.uintp(1)]
         if disorder:
@@ -94,10 +104,10 @@ def sparse_gram(values: Array, rows: Array, starts: Array, n: int, out: Array) -
     for e in range(m):
         fresh = e - (m - len(out))
         for k in range(np.uintp(starts[e]), np.uintp(starts[e + 1])):
-            i, value = np.uintp(rows[k]), values[k]
-            end = np.uintp(ends[i])
+            row, value = np.uintp(rows[k]), values[k]
+            end = np.uintp(ends[row])
             owners[end], by_row[end] = e, value
-            ends[i] += 1
+            ends[row] += 1
             if fresh >= 0:
-                for other in range(np.uintp(begins[i]), end + np.uintp(1)):
+                for other in range(np.uintp(begins[row]), end + np.uintp(1)):
                     out[np.uintp(fresh), owners[other]] += value * by_row[other]

@@ -13,6 +13,8 @@ from proxkit.solvers.working_set import _sweeps
 from proxkit.solvers.working_set._active_set import Factor
 
 NO_ROWS = np.empty(0, np.int32)
+SPARSE_ENTRY = 3
+"""What a stored entry of a sparse column costs in a sweep, beside a dense one."""
 
 
 class Hessian(ABC):
@@ -111,7 +113,7 @@ class Columns(Hessian):
         self.store, self._state_shape = store, state_shape
         self.size, self.diagonal = len(diagonal), diagonal
         data, rows, starts, stops, _, curvature, coupling = store
-        per_entry = 6 if len(rows) else data.itemsize / 4
+        per_entry = SPARSE_ENTRY if len(rows) else data.itemsize / 4
         per_entry *= 1 + 2 * bool(len(curvature)) + len(coupling)
         self.sweep_cost = per_entry * float((stops - starts).sum()) + 50.0 * self.size
 
@@ -135,13 +137,11 @@ class Columns(Hessian):
             return None
         store = data, rows, starts, stops, np.zeros_like(offsets), curvature, coupling
         images = np.zeros((len(blocks), n), data.dtype)
-        mixes = np.zeros((len(blocks), tasks))
-        for place, (first, end) in enumerate(zip(bounds[blocks], bounds[blocks + 1], strict=True)):
-            # With several tasks a block is one column, mixed over them.
-            if tasks == 1:
-                _sweeps.push(store, first, end - first, unit[first:end], images[place])
-            else:
-                _sweeps.push(store, first, 1, np.ones(1), images[place])
-                mixes[place, offsets[first:end] // n] = unit[first:end]
-        system = (images @ images.T).astype(np.float64)
-        return system if tasks == 1 else np.asarray(system * (mixes @ mixes.T))
+        if tasks == 1:
+            _sweeps.push_each(store, bounds[blocks], np.diff(bounds)[blocks], unit, images)
+            return np.asarray(images @ images.T, np.float64)
+        # With several tasks a block is one column, mixed over them.
+        _sweeps.push_each(store, bounds[blocks], np.ones_like(blocks), np.ones(self.size), images)
+        mixes = np.zeros((len(bounds) - 1, tasks))
+        mixes[np.arange(len(mixes)).repeat(np.diff(bounds)), offsets // n] = unit
+        return np.asarray((images @ images.T) * (mixes[blocks] @ mixes[blocks].T))

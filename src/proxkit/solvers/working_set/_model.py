@@ -28,7 +28,7 @@ class Model:
         self.x, self.state = start.copy(), hessian.new_state()
         self.sweeps = 0
         self.alternative = math.inf
-        self._tasks = tasks
+        self._start, self._tasks = start, tasks
         self._block_data: tuple[Array, Array, Array] | None = None
 
     def minimise(self, reduction: float, most_sweeps: int) -> bool:
@@ -53,7 +53,8 @@ class Model:
                 points.append(self.x.copy())
                 states.append(self.state.copy())
             to_come = _sweeps_to_come(lengths, reduction)
-            if to_come * hessian.sweep_cost > self.alternative and len(lengths) > _ANDERSON_DEPTH:
+            is_long = len(lengths) > _ANDERSON_DEPTH < to_come
+            if is_long and (len(lengths) + to_come) * hessian.sweep_cost > self.alternative:
                 return False
             if is_polyhedral and to_come * hessian.sweep_cost > (cost := self._exact_cost()):
                 # While sweeps still change the support quickly, they do it more cheaply.
@@ -79,22 +80,30 @@ class Model:
 
     def _solve_exactly(self) -> bool:
         assert isinstance(self.hessian, Gram)
+        self._refresh()
         penalty, gradient = self.penalty, self.base + self.state
         self.hessian.factor.minimise(
             self.hessian.buffer, gradient, self.x, penalty.l1, penalty.l2, penalty.positive
         )
         self.state = (gradient - self.base).astype(self.state.dtype)
-        return True
+        return not self.hessian.factor.is_too_coarse
+
+    def _refresh(self) -> None:
+        """Rid a single-precision state of the rounding that many sweeps have left in it."""
+        if self.sweeps and self.state.dtype == np.float32:
+            exact = np.zeros(len(self.state))
+            _sweeps.push(self.hessian.store, 0, len(self.x), self.x - self._start, exact)
+            self.state = exact.astype(np.float32)
 
     def _sweep(self, skips_zeros: bool) -> float:
-        penalty = self.penalty
-        self._block_data = self._block_data or self._prepare_blocks()
+        penalty, store = self.penalty, self.hessian.store
+        common = store, self.state, self.base, self.x, penalty.l1, penalty.l2, penalty.positive
         self.sweeps += 1
-        return _sweeps.sweep(
-            self.hessian.store, self.state, self.base, self.x, penalty.l1, penalty.l2,
-            penalty.positive, penalty.bounds, penalty.group_weight, *self._block_data,
-            skips_zeros,
-        )  # fmt: skip
+        if not penalty.grouped and not len(store[5]):
+            return _sweeps.sweep_entries(*common, self.hessian.diagonal, skips_zeros)
+        self._block_data = self._block_data or self._prepare_blocks()
+        blocks = penalty.bounds, penalty.group_weight, *self._block_data
+        return _sweeps.sweep(*common, *blocks, skips_zeros)
 
     def _prepare_blocks(self) -> tuple[Array, Array, Array]:
         hessian, sizes = self.hessian, np.diff(self.penalty.bounds)
@@ -146,6 +155,7 @@ class Model:
         The groups' gradients then have the right norms to second order. That makes the duality
         gap as small as the error itself, and not its square root.
         """
+        self._refresh()
         penalty, x = self.penalty, self.x
         sizes, firsts, norms = np.diff(penalty.bounds), penalty.bounds[:-1], penalty.norms(x)
         is_free = (sizes == 1) & (penalty.group_weight == 0) & ~penalty.kinked[firsts]

@@ -1,6 +1,7 @@
 """The outer iteration. A round is one pass over the data and one proximal Newton step."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from proxkit._core.arrays import EPS, Array, inner
 from proxkit._core.penalty import Penalty
 from proxkit._core.point import Point
+from proxkit._core.threads import single_threaded_blas
 from proxkit.certificates.certificate import Certificate
 from proxkit.certificates.problem import Problem
 from proxkit.losses._linear import LinearPoint
@@ -20,7 +22,7 @@ from proxkit.solvers.working_set._selection import Selector
 from proxkit.solvers.working_set._workspace import Workspace
 
 # The most and the least that a round asks of its model, as the factor by which steps shrink.
-_TIGHT, _LOOSE = 1e-5, 0.25
+_TIGHT, _LOOSE = 1e-5, 0.15
 # During continuation the error must fall faster than the level, or it piles up.
 _DESCENT = 0.1
 # A round that lowers F by more than this share was far from the optimum.
@@ -75,23 +77,33 @@ class Rounds:
         self._selector = Selector(layout, space, problem.continuation)
         self._damping = 0.01
         self._figure = math.inf
-        self._was_thorough = False
+        self._was_thorough = self._was_final = False
         self._fits_lengths = layout.labels is not None
 
-    def iterates(self, point: Point) -> Iterates:
-        problem, layout = self._problem, self._layout
-        slope = inner(point.grad, point.grad)
-        step = 2 * (point.value - problem.f._lower_bound) / slope if slope else 1.0
-        decrease = math.inf if slope else 0.0
+    def iterates(self, start: Point) -> Iterates:
+        # Sparse products run on the pool, which BLAS's spinning threads would starve.
+        source = self._space.source
+        threads = single_threaded_blas if source.is_sparse and source.is_local else nullcontext
+        with threads():
+            slope = inner(start.grad, start.grad)
+            step = 2 * (start.value - self._problem.f._lower_bound) / slope if slope else 1.0
+            iterate = self._iterate(start, step, math.inf if slope else 0.0)
         while True:
-            is_final = self._selector.level == 1
-            settled = not slope or (is_final and decrease <= max(problem.tol, 1e-14))
-            iterate = RoundIterate(problem, point, residual_step(layout, step), settled)
-            # A Newton step leaves a gap about as large as what it gained.
-            is_far = not problem.f._quadratic and max(_FAR, problem.tol) < decrease < math.inf
-            iterate.worth_checking = is_final and not is_far
             yield iterate
-            point, step, decrease = self._round(iterate)
+            with threads():
+                iterate = self._iterate(*self._round(iterate))
+
+    def _iterate(self, point: Point, step: float, decrease: float) -> RoundIterate:
+        problem, is_final = self._problem, self._selector.level == 1
+        settled = not point.grad.any() or (is_final and decrease <= max(problem.tol, 1e-14))
+        iterate = RoundIterate(problem, point, residual_step(self._layout, step), settled)
+        # Unless the model is exact, and solved exactly, a gap as large as the gain remains.
+        is_exact = problem.f._quadratic and self._layout.labels is None
+        is_far = not is_exact and max(_FAR, problem.tol) < decrease < math.inf
+        iterate.worth_checking = is_final and not is_far
+        if iterate.worth_checking or decrease == math.inf:
+            _ = iterate.certificate  # While the threads are still as this solver wants them.
+        return iterate
 
     def _round(self, iterate: RoundIterate) -> tuple[Point, float, float]:
         """Return the next point, a step near 1/L, and the relative decrease of F."""
@@ -99,7 +111,11 @@ class Rounds:
         selector.advance(point.x.ravel(), point.grad.ravel())
         if not len(space.entries):
             return point, iterate.step, 0.0
-        reduction = self._reduction(iterate.certificate) if iterate.worth_checking else _DESCENT
+        if iterate.worth_checking or (selector.missed < 0.1 and self._was_final):
+            reduction = self._reduction(iterate.certificate)
+        else:
+            reduction = _DESCENT if selector.level > 1 else _LOOSE
+        self._was_final = selector.level == 1 and self._problem.f._quadratic
         hessian = space.hessian(point, self._damping, sweeps=-2.5 * math.log(reduction))
         g = self._problem.g if selector.level == 1 else self._problem.g._at_level(selector.level)
         point, decrease = self._search(g, point, self._minimise(point, hessian, reduction), hessian)
@@ -136,13 +152,15 @@ class Rounds:
         if not isinstance(hessian, Gram):
             # Sweeps give up once the Gram matrix and a few Newton steps on it look cheaper.
             newton = hessian.size**3 / (30 if penalty.grouped or space.tasks > 1 else 60)
-            model.alternative = 0.6 * (space.gram_cost(space.entries // space.tasks) + newton)
+            model.alternative = 0.35 * (space.gram_cost(space.entries // space.tasks) + newton)
         if layout.form.concave:
             reached = self._reweighted(model, reduction, most_sweeps)
         else:
             reached = model.minimise(reduction, most_sweeps)
         if penalty.grouped and selector.level == 1 and selector.missed < 0.1:
             self._fits_lengths = model.fit_lengths()
+        if isinstance(hessian, Gram) and hessian.factor.is_too_coarse:
+            space.sharpen()
         space.needs_gram |= not reached and model.alternative < math.inf
         self._was_thorough = reached and not selector.missed and space.used is not Accuracy.SAMPLED
         x = np.zeros(point.x.shape)

@@ -41,6 +41,8 @@ class Selector:
             return
         held = int(np.count_nonzero(wanted))
         strength[wanted] = 0
+        if space.copies is not None:
+            strength[space.copies] = 0
         room = max(space.least_room() * layout.count // len(x), 10, 2 * held)
         top = float(strength.max())
         if top > UNPENALISED:
@@ -57,6 +59,8 @@ class Selector:
             # The level falls further, for as long as all that it brings in fits.
             near = strongest(strength, nearness, room)
             level = min(level, strength[near].min()) if len(near) == room else 1.0
+        if space.copies is None and layout.ignores_copies and _has_ties(strength[near]):
+            near = near[~np.isin(near, space.find_copies(layout.form.positive))]
         self.level = level if level > _LAST_HOP else 1.0
         pull = strength[near] / self.level
         # While many blocks are still to be found, more rounds will follow in any case.
@@ -66,10 +70,15 @@ class Selector:
         outside[space.blocks] = False
         self.missed = np.count_nonzero(outside[near] & (pull > 1)) / (held + 1)
         wanted[near[pull > cutoff]] = True
-        space.is_descending = sampling and (self.level > 1 or self.missed > 0.3)
+        space.is_descending = sampling and bool(self.level > 1 or self.missed > 0.3)
         if space.is_descending and 2 * np.count_nonzero(wanted) > layout.count:
             wanted |= strength > 0  # Going back to the sample for the rest would cost more.
         space.update(layout, wanted)
+
+
+def _has_ties(strength: Array) -> bool:
+    """Say whether enough columns look like copies of others to be worth a pass to make sure."""
+    return len(strength) > 100 and int(np.count_nonzero(np.diff(np.sort(strength)) == 0)) > 10
 
 
 def strongest(strength: Array, threshold: float, most: int) -> Array:

@@ -24,6 +24,9 @@ class Source(ABC):
 
     is_sparse = False
 
+    stored_in_all = 0
+    """How many entries a local source holds."""
+
     is_local = False
     """Whether the rows are in memory. If not, only `gram` is used, and passes are dear."""
 
@@ -36,6 +39,10 @@ class Source(ABC):
         self, point: Point, damping: float, chosen: Selection, fresh: int, accuracy: Accuracy
     ) -> Array:
         """Return the last `fresh` rows of the Hessian; see `Weights` for `damping`."""
+
+    def fingerprints(self) -> Array | None:
+        """Return a number for each column that only its copies share, if a pass is cheap."""
+        return None
 
     def stored(self, features: Array) -> float:
         """Return how many entries the columns hold."""
@@ -55,15 +62,17 @@ class Weights:
     value and slope, so that flat stretches, such as Huber's tails, give a step of finite length.
     """
 
-    def __init__(self, rows: Rows, z: Array, damping: float) -> None:
+    def __init__(
+        self, rows: Rows, z: Array, damping: float, known: LinearPoint | None = None
+    ) -> None:
         n = len(z)
         self.coupling = None
         if rows.quadratic:
             self.curvature = np.ones((1, n)) if rows.weights is None else rows.weights.reshape(1, n)
             return
-        slope, curvature = rows.derivative(z), rows.curvature(z)
+        slope, curvature = known.slope() if known else rows.derivative(z), rows.curvature(z)
         weights = 1.0 if rows.weights is None else rows.weights
-        height = rows.value(z) - rows.lower_bound
+        height = (known.value if known else rows.value(z)) - rows.lower_bound
         secant = (slope * slope / np.where(weights, weights, 1)).sum() / (2 * height or math.inf)
         floor = damping * secant * weights if 0 < secant < math.inf else 0
         self.curvature = np.ascontiguousarray(np.maximum(curvature, floor).reshape(n, -1).T)
@@ -91,9 +100,9 @@ class LocalSource(Source):
 
     def __init__(self, loss: LinearLoss) -> None:
         assert isinstance(loss.A, Matrix)
-        self._rows, self._design = loss._rows, design_of(loss.A)
+        self._rows, self._matrix, self._design = loss._rows, loss.A, design_of(loss.A)
         self.n, self.is_sparse = self._design.n, self._design.is_sparse
-        self.has_intercept = loss._has_intercept
+        self.has_intercept, self.stored_in_all = loss._has_intercept, loss.A._stored.size
 
     def centres(self, features: Array) -> Array:
         return self._design.centres(features)
@@ -101,9 +110,12 @@ class LocalSource(Source):
     def stored(self, features: Array) -> float:
         return self._design.stored(features)
 
+    def fingerprints(self) -> Array:
+        return self._matrix._apply_adjoint(np.random.default_rng(0).standard_normal(self.n))
+
     def _weights(self, point: Point, damping: float) -> Weights:
         assert isinstance(point, LinearPoint)
-        return Weights(self._rows, point.prediction, damping)
+        return Weights(self._rows, point.prediction, damping, point)
 
     def gram(
         self, point: Point, damping: float, chosen: Selection, fresh: int, accuracy: Accuracy

@@ -34,14 +34,42 @@ def _dot(data: Array, rows: Array, start: int, stop: int, state: Array, offset: 
 
 
 @vector_kernel
+def _add(
+    data: Array, rows: Array, start: int, stop: int, state: Array, offset: int, change: float
+) -> None:
+    first, shift, factor = np.uintp(start), np.uintp(offset), state.dtype.type(change)
+    if len(rows) == 0:
+        for i in range(np.uintp(stop - start)):
+            state[shift + i] += factor * data[first + i]
+    else:
+        for k in range(first, np.uintp(stop)):
+            state[shift + np.uintp(rows[k])] += factor * data[k]
+
+
+@vector_kernel
 def pull(store: Store, first: int, count: int, state: Array, out: Array) -> None:
     """Read `count` entries of Hd, from entry `first` on."""
     data, rows, starts, stops, offsets = store[:5]
-    for place in range(count):
-        e = first + place
-        out[place] = (
-            _dot(data, rows, starts[e], stops[e], state, offsets[e]) if len(offsets) else state[e]
-        )
+    # Dense columns go four at a time, which keeps more loads and sums in flight.
+    whole = count - count % 4 if len(offsets) and not len(rows) else 0
+    for e in range(first, first + whole, 4):
+        a0, a1 = np.uintp(starts[e]), np.uintp(starts[e + 1])
+        a2, a3 = np.uintp(starts[e + 2]), np.uintp(starts[e + 3])
+        s0, s1 = np.uintp(offsets[e]), np.uintp(offsets[e + 1])
+        s2, s3 = np.uintp(offsets[e + 2]), np.uintp(offsets[e + 3])
+        t0 = t1 = t2 = t3 = state.dtype.type(0)
+        for i in range(np.uintp(stops[e] - starts[e])):
+            t0 += data[a0 + i] * state[s0 + i]
+            t1 += data[a1 + i] * state[s1 + i]
+            t2 += data[a2 + i] * state[s2 + i]
+            t3 += data[a3 + i] * state[s3 + i]
+        place = e - first
+        out[place], out[place + 1], out[place + 2], out[place + 3] = t0, t1, t2, t3
+    for e in range(first + whole, first + count):
+        if len(offsets):
+            out[e - first] = _dot(data, rows, starts[e], stops[e], state, offsets[e])
+        else:
+            out[e - first] = state[e]
 
 
 @vector_kernel
@@ -64,12 +92,19 @@ def push(store: Store, first: int, count: int, changes: Array, state: Array) -> 
                         curvature[own, i] if task == own else -coupling[own, i] * coupling[task, i]
                     )
                     state[task * n + i] += factor * data[start + k] * slope
-        elif len(rows) == 0:
+        elif len(rows):
+            _add(data, rows, starts[e], stops[e], state, offsets[e], changes[place])
+        else:
+            # Written out, since for a short column a call to `_add` costs as much again.
             for i in range(size):
                 state[shift + i] += factor * data[start + i]
-        else:
-            for k in range(start, start + size):
-                state[shift + np.uintp(rows[k])] += factor * data[k]
+
+
+@vector_kernel
+def push_each(store: Store, firsts: Array, counts: Array, changes: Array, states: Array) -> None:
+    """Record each run of entries in a state of its own."""
+    for run in range(len(firsts)):
+        push(store, firsts[run], counts[run], changes[firsts[run] :], states[run])
 
 
 @vector_kernel
@@ -180,4 +215,27 @@ def sweep(
         if length > 0:
             push(store, first, size, v, state)
             moved += length
+    return moved
+
+
+@vector_kernel
+def sweep_entries(
+    store: Store, state: Array, base: Array, x: Array, l1: Array, l2: Array, positive: Array,
+    diagonal: Array, skips_zeros: bool,
+) -> float:  # fmt: skip
+    """`sweep` without groups or `curvature`, whose calls would cost more than a short column."""
+    data, rows, starts, stops, offsets = store[:5]
+    moved = 0.0
+    for e in range(len(x)):
+        if skips_zeros and x[e] == 0:
+            continue
+        start, stop, offset = starts[e], stops[e], offsets[e] if len(offsets) else 0
+        pulled = _dot(data, rows, start, stop, state, offset) if len(offsets) else float(state[e])
+        aim, metric = diagonal[e] * x[e] - base[e] - pulled, diagonal[e] + l2[e]
+        excess = (aim if positive[e] else abs(aim)) - l1[e]
+        new = math.copysign(excess, aim) / metric if excess > 0 and metric > 0 else 0.0
+        if new != x[e]:
+            _add(data, rows, start, stop, state, offset, new - x[e])
+            moved += metric * (new - x[e]) ** 2
+            x[e] = new
     return moved

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from proxkit._core.arrays import Array
 from proxkit.certificates.certificate import ROUNDING
 from proxkit.certificates.problem import Problem
-from proxkit.certificates.stacked import certify_stack
+from proxkit.certificates.stacked import certify_stack, fit_by_gram, fit_by_products
 from proxkit.losses._linear import LinearLoss
 from proxkit.solvers._base import Stretch
 from proxkit.solvers.working_set._blocks import Blocks
+from proxkit.solvers.working_set._hessian import Gram
 from proxkit.solvers.working_set._selection import strongest
 from proxkit.solvers.working_set._workspace import Workspace
 
@@ -56,30 +58,42 @@ class Tracer:
     def stretches(self, levels: Array) -> Iterator[Stretch]:
         """Yield converged stretches of the falling `levels`, for as long as this way pays."""
         space, problem, failures = self._space, self._problem, 0
-        takes_all = space.takes_all(len(self._x), len(levels))
+        n, p = self._f.A.shape
+        takes_all = space.takes_all(p, len(levels))
+        by_gram = takes_all and n > 4 * p and bool(np.isfinite(self._layout.l1).all())
         while len(levels) and failures < 4:
             reach = _REACH if np.count_nonzero(self._x) > _SMALL_SUPPORT else _LONG_REACH
             part = levels if takes_all else levels[levels >= reach * min(self._reached, levels[0])]
-            part = part[: max(1, _STACK // max(self._f.A.shape))]
-            wanted = np.ones(len(self._x), bool) if takes_all else self._foreseen(part[-1])
+            part = part[: max(1, _STACK // (p if by_gram else max(n, p)))]
+            wanted = np.ones(p, bool) if takes_all else self._foreseen(part[-1])
             space.update(self._layout, wanted & np.isfinite(self._layout.l1))
             gram = space.exact_gram(self._zero) if len(space.entries) else None
             if gram is None or (np.any(self._form.l2) and gram.factor.size > _MAX_ELASTIC_SUPPORT):
                 return
-            unit = self._layout.local(space.blocks, space.entries, 1.0, space.offsets)
-            start, gradient = space.padded(self._x), space.padded(self._grad)
-            values = gram.factor.follow(gram.buffer, gradient, start, unit, part)
-            used = np.flatnonzero(values.any(axis=0)[space.offsets :])
-            entries, values = space.entries[used], values[:, space.offsets + used]
+            entries, values = self._follow(gram, part)
             part, step = part[: len(values)], 1 / (gram.diagonal[space.offsets :].max() or 1.0)
-            stack = certify_stack(self._f, self._form, part, entries, values, step, problem.dtype)
+            fit = partial(fit_by_products, self._f)
+            if by_gram:
+                fit = partial(fit_by_gram, self._zero, _without_intercept(gram, space.offsets))
+            stack = certify_stack(fit, self._form, part, entries, values, step, problem.dtype)
             passed = stack.gap <= max(problem.tol, ROUNDING) * stack.fun
             good = len(part) if passed.all() else int(passed.argmin())
             if good:
                 yield Stretch(entries, values[:good], *(figure[:good] for figure in stack[:3]))
             levels, failures = levels[good:], 0 if good else failures + 1
+            # Where the Gram matrix is not precise enough to tell, the data is.
+            by_gram &= good == len(part)
             if len(levels):
                 self._move_on(part, entries, values, stack.grad, good)
+
+    def _follow(self, gram: Gram, levels: Array) -> tuple[Array, Array]:
+        """Return the entries that are used, and their values at the first few or all `levels`."""
+        space = self._space
+        unit = self._layout.local(space.blocks, space.entries, 1.0, space.offsets)
+        start, gradient = space.padded(self._x), space.padded(self._grad)
+        values = gram.factor.follow(gram.buffer, gradient, start, unit, levels)[:, space.offsets :]
+        used = np.flatnonzero(values.any(axis=0))
+        return space.entries[used], values[:, used]
 
     def _room(self) -> int:
         return 2 * int(np.count_nonzero(self._x)) + _MIN_ROOM
@@ -107,3 +121,13 @@ class Tracer:
             strongest(self._layout.strength(grads[i]), levels[i], self._room()) for i in failed
         ]
         self._missed = np.concatenate([self._missed[:0], *found])
+
+
+def _without_intercept(gram: Gram, offsets: int) -> Array:
+    """Return the Hessian of the loss once the intercept is minimised out."""
+    matrix = gram.matrix
+    return (
+        matrix[1:, 1:] - np.outer(matrix[0, 1:], matrix[0, 1:] / matrix[0, 0])
+        if offsets
+        else matrix
+    )

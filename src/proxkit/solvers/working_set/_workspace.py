@@ -10,14 +10,14 @@ from proxkit._core.result import Status
 from proxkit.solvers._base import Breakdown
 from proxkit.solvers.working_set._blocks import Blocks
 from proxkit.solvers.working_set._design import Accuracy, Selection, sample_size
-from proxkit.solvers.working_set._hessian import Gram, Hessian
+from proxkit.solvers.working_set._hessian import SPARSE_ENTRY, Gram, Hessian
 from proxkit.solvers.working_set._source import Source
 
 _MIN_ROOM = 60
 # What it costs to set up sweeps and extrapolate them, however small they are.
 _SETUP = 5e5
 # The largest Gram matrix: 288 MB.
-MAX_GRAM = 6000
+_MAX_GRAM = 6000
 # Below this many operations, double precision costs nothing worth saving.
 _CHEAP_GRAM = 2e7
 # Single precision is off by about this much, which a ridge keeps from making H indefinite.
@@ -45,6 +45,9 @@ class Workspace:
         self.is_tall = may_approximate and source.n > 4 * sample_size(shape[0])
         self._centres = np.full(shape[0], np.nan)
         self._gram: Gram | None = None
+        # Far beyond its rank, a Gram matrix is dearer than the columns and no more use.
+        self._max_gram = min(_MAX_GRAM, max(1500, 4 * source.n * self.tasks))
+        self.copies: Array | None = None
 
     def update(self, layout: Blocks, wanted: Array) -> None:
         """Make sure that the blocks which the mask `wanted` marks are in the working set."""
@@ -77,6 +80,15 @@ class Workspace:
             padded[: self.offsets] = np.abs(centres) @ np.abs(padded[self.offsets :])
         return padded
 
+    def find_copies(self, signed: bool) -> Array:
+        """List in `copies` the columns that repeat an earlier one, or its negative."""
+        prints = self.source.fingerprints()
+        self.copies = np.empty(0, np.intp)
+        if prints is not None:
+            firsts = np.unique(prints if signed else np.abs(prints), return_index=True)[1]
+            self.copies = np.setdiff1d(np.arange(len(prints)), firsts, assume_unique=True)
+        return self.copies
+
     def sharpen(self) -> None:
         """Form Hessians more accurately from now on, since progress is poor."""
         if self.used is Accuracy.SINGLE:
@@ -106,7 +118,10 @@ class Workspace:
         if self.is_tall or not source.is_local:
             return 1000
         if source.is_sparse:
-            return _MIN_ROOM * self.tasks
+            # The strongest columns may be much fuller than most, so judge by those seen so far.
+            seen, p = self.entries // self.tasks, len(self._centres)
+            share = source.stored_in_all / (8 * source.stored(seen) + 1) if len(seen) else 0
+            return max(_MIN_ROOM, min(int(share * len(seen)), p // 20)) * self.tasks
         features = min(3 * math.sqrt(self._size / self.tasks), source.n / 3)
         return max(_MIN_ROOM, int(features)) * self.tasks
 
@@ -122,7 +137,7 @@ class Workspace:
     def exact_gram(self, point: Point) -> Gram | None:
         """Return a quadratic loss's Gram matrix in double precision, if it is worth having."""
         stored, m = self.source.stored(self.entries), len(self.entries)
-        if m > MAX_GRAM or (m > 1000 and m * m > 12 * stored):
+        if m > self._max_gram or (m > 1000 and m * m > 12 * stored):
             return None
         self.accuracy = Accuracy.DOUBLE
         gram = self._grown_gram(point, 0.0, self._selection())
@@ -145,7 +160,7 @@ class Workspace:
     def gram_cost(self, features: Array) -> float:
         """Return the cost of bringing the Gram matrix up to date, in `sweep_cost`'s units."""
         m, n = len(features), self.source.n
-        if m > MAX_GRAM:
+        if m > self._max_gram:
             return math.inf
         unknown = m * m - (self._gram.size**2 if self._gram else 0)
         if self.source.is_sparse:
@@ -157,9 +172,9 @@ class Workspace:
         """Compare a round on the Gram matrix with one on the columns."""
         m, source = len(features), self.source
         is_settled = self.needs_gram or (self.is_tall and self.tasks == 1)
-        if not source.is_local or (is_settled and m <= MAX_GRAM):
+        if not source.is_local or (is_settled and m <= self._max_gram):
             return True
-        sweep = source.stored(features) * (6 if source.is_sparse else 1) + 50 * m
+        sweep = source.stored(features) * (SPARSE_ENTRY if source.is_sparse else 1) + 50 * m
         # A quadratic loss's matrix also serves later rounds.
         build = self.gram_cost(features) * (0.7 if self._quadratic else 1)
         return build + sweeps * 0.6 * m * m <= sweeps * sweep + _SETUP
