@@ -102,13 +102,18 @@ def celer(problem: Problem, tol: float):
         return celer.celer_path(problem.X, problem.y, "lasso", alphas=_alphas(problem), **options)[
             1
         ].T
+    if problem.model == "multitask":
+        return [
+            celer.homotopy.mtl_path(problem.X, problem.y, alphas=_alphas(problem), **options)[1][
+                ..., 0
+            ].T
+        ]
     options["fit_intercept"] = problem.intercept
     if problem.model == "logistic":
         return _fitted(problem, celer.LogisticRegression(C=1 / problem.lambdas[0], **options))
     if problem.model == "group":
         return _fitted(problem, celer.GroupLasso(groups=GROUP_SIZE, **options))
-    kind = celer.MultiTaskLasso if problem.model == "multitask" else celer.Lasso
-    return _fitted(problem, kind(**options))
+    return _fitted(problem, celer.Lasso(**options))
 
 
 def skglm(problem: Problem, tol: float):

@@ -28,6 +28,8 @@ _TOLERANCES = [float(f"{10 ** (-half / 2):.1e}") for half in range(2, 33)]
 _SLOW_SECONDS = 10.0
 # Peers that calibration found this many times slower than the best one are not timed again.
 _CONTENDER = 3.0
+# Calibration reads a clock that moves in steps of several milliseconds.
+_CLOCK_TICKS = 0.02
 
 
 def _load(file: str) -> Problem:
@@ -56,14 +58,18 @@ def _calibrate(file: str, peer: str, optima: list[float], cutoff: float) -> list
     """Return the loosest tolerance that is accurate enough and its time, or why there is none."""
     problem, solve = _load(file), getattr(entrants, peer)
     step = len(_TOLERANCES) - 1 if peer == "sklearn_lars" else 0  # It has no tolerance.
+    limit = 2 * cutoff + (30 if peer == "skglm" else 1)
     try:
-        signal.setitimer(signal.ITIMER_PROF, 60 if peer == "skglm" else 2 * cutoff + 10)
+        signal.setitimer(signal.ITIMER_PROF, limit + 10)
         solve(problem, _TOLERANCES[0])  # Importing and compiling are not counted.
         while step < len(_TOLERANCES):
-            start = time.process_time()
-            signal.setitimer(signal.ITIMER_PROF, 2 * cutoff + 1)  # The signal ends this process.
-            solutions = solve(problem, _TOLERANCES[step])
-            seconds = time.process_time() - start
+            seconds, solutions = np.inf, None
+            # skglm compiles more of itself as the tolerance tightens.
+            for _ in range(2 if peer == "skglm" else 1):
+                signal.setitimer(signal.ITIMER_PROF, limit)  # The signal ends this process.
+                start = time.process_time()
+                solutions = solve(problem, _TOLERANCES[step])
+                seconds = time.process_time() - start
             signal.setitimer(signal.ITIMER_PROF, 0)
             error = _error(problem, solutions, optima)
             if error <= ACCURACY:
@@ -96,7 +102,7 @@ def calibrated(name: str, problem: Problem, file: str) -> dict:
     optima = isolated(_lower_bounds, file, limit=600)
     for peer in missing:
         known = [_CONTENDER * found[1] for found in entry.values() if isinstance(found, list)]
-        cutoff = min([_SLOW_SECONDS, *known])
+        cutoff = min([_SLOW_SECONDS, *known]) + _CLOCK_TICKS
         entry[peer] = isolated(_calibrate, file, peer, optima, cutoff, limit=400) or "too slow"
         stored = json.loads(CALIBRATION.read_text()) | {name: entry}
         lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in stored.items())
@@ -113,7 +119,7 @@ def _row(name: str, problem: Problem, file: str) -> list:
     times = {
         peer: isolated(_time, file, peer, tol, optima) or np.inf
         for peer, (tol, seconds) in able.items()
-        if seconds <= _CONTENDER * quickest
+        if seconds <= _CONTENDER * quickest + _CLOCK_TICKS
     }
     ours, best = isolated(_time, file, "proxkit", None, optima), min(times, key=times.get)
     passes = ours / isolated(_time_of_a_pass, file)
