@@ -1,17 +1,13 @@
 """The README and the manual: their code runs, and their links lead somewhere."""
 
 import re
-from pathlib import Path
 
 import matplotlib
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from tests.manual import ROOT, python_blocks
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.test_docs import ROOT, python_blocks
+from tests.manual import ROOT, python_blocks
 
 
 def python(*arguments, cwd, **variables):

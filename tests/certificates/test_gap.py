@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -139,3 +140,17 @@ def test_a_huge_value_at_zero_does_not_excuse_a_poor_answer():
         warnings.simplefilter("ignore", pk.ConvergenceWarning)
         result = pk.minimize(f, None, np.zeros(2))
     assert not result.success or result.fun == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["admm", "primal-dual", "fista"])
+@pytest.mark.parametrize("seed", range(3))
+def test_nearly_collinear_columns_give_no_false_success_without_a_gap(solver, seed):
+    noise, b = gaussian(40, 8, seed)
+    A, normal = noise[:, :1] + 1e-5 * noise, np.linspace(1, 2, 8)
+    within = scipy.linalg.null_space([normal])
+    least = np.linalg.lstsq(A @ within, b - A @ normal / (normal @ normal))[1][0] / 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pk.ConvergenceWarning)
+        plane = pk.sets.Hyperplane(normal, 1)
+        result = pk.minimize(LeastSquares(A, b), plane, solver=solver, max_iter=1000)
+    assert not result.success or result.fun <= least * (1 + 1e-4)

@@ -38,7 +38,9 @@ def test_check_estimator(name):
 def test_takes_scikit_learns_parameters_and_has_its_attributes(name, rng):
     _, X, y = model_and_data(name, rng)
     theirs = getattr(sklearn.linear_model, name)().fit(X, y)
-    ours = getattr(estimators, name)(**theirs.get_params()).fit(X, y)
+    # Some releases mark a parameter on its way out by one of these defaults.
+    settings = {k: v for k, v in theirs.get_params().items() if v not in ("deprecated", "warn")}
+    ours = getattr(estimators, name)(**settings).fit(X, y)
     for attribute, value in vars(theirs).items():
         if attribute.endswith("_"):
             assert np.shape(getattr(ours, attribute)) == np.shape(value), attribute

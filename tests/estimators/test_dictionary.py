@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import sklearn.decomposition
+import sklearn.linear_model
 
 from proxkit.estimators import DictionaryLearning, SparseCoder
 from proxkit.factorization import _rows
@@ -20,10 +21,14 @@ def objective(X, codes, atoms, alpha):
 def test_codes_equal_scikit_learns(rng, positive):
     X, atoms = sparse_signals(rng, samples=30)
     settings = {"transform_alpha": 0.1, "positive_code": positive}
-    peer = sklearn.decomposition.SparseCoder(atoms, transform_algorithm="lasso_cd", **settings)
+    # scikit-learn's SparseCoder solves this lasso, to a tolerance that differs between releases.
+    peer = sklearn.linear_model.Lasso(0.1 / X.shape[1], fit_intercept=False, positive=positive)
+    codes = peer.set_params(tol=1e-12, max_iter=100_000).fit(atoms.T, X.T).coef_
     coder = SparseCoder(atoms, **settings)
-    np.testing.assert_allclose(coder.transform(X), peer.transform(X), atol=1e-5)
-    np.testing.assert_allclose(coder.transform(sp.csr_array(X)), peer.transform(X), atol=1e-5)
+    np.testing.assert_allclose(coder.transform(X), codes, atol=1e-5)
+    np.testing.assert_allclose(coder.transform(sp.csr_array(X)), codes, atol=1e-5)
+    theirs = sklearn.decomposition.SparseCoder(atoms, transform_algorithm="lasso_cd", **settings)
+    np.testing.assert_allclose(theirs.transform(X), codes, atol=1e-3)
 
 
 @pytest.mark.parametrize("alpha", [0, 1e-9, 1e-4, 0.3])

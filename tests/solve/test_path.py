@@ -103,6 +103,8 @@ def test_failures_give_one_warning_and_a_callback_ends_the_path():
 
     stopped = pk.path(f, L1(), n_lambdas=4, solver="ista", callback=stop)
     assert stopped.status == ["converged"] + ["stopped"] * 3
+    at_once = pk.path(f, L1(), n_lambdas=4, callback=stop)
+    assert at_once.status == ["converged"] * 2 + ["stopped"] * 2
 
 
 def test_lambda_max_fits_free_entries_first():

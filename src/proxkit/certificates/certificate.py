@@ -1,7 +1,7 @@
 """How close a point is to optimal, and whether that is close enough."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from proxkit._core.arrays import EPS
 
@@ -39,6 +39,11 @@ class Certificate:
         if self.gap is None:
             return tol * self._scale
         return max(tol * abs(self.fun), ROUNDING * self._scale)
+
+    def _vetoed(self, tol: float, shortfall: float) -> "Certificate":
+        """Ask for the residual at which an error that goes as its square falls by `shortfall`."""
+        wanted = self.residual * min(math.sqrt(shortfall), 0.5)
+        return replace(self, _scale=wanted / max(tol, ROUNDING))
 
     def _passes(self, tol: float) -> bool:
         return math.isfinite(self.fun) and self._figure <= self._threshold(tol) < math.inf

@@ -24,19 +24,24 @@ def estimated_error(point: Point, mapping: Array, fun: float, enough: float) -> 
     return (
         first_order
         if first_order <= enough
-        else min(first_order, _newton_gain(point, mapping, enough))
+        else min(first_order, newton_gain(point, mapping, enough))
     )
 
 
-def _newton_gain(point: Point, mapping: Array, enough: float) -> float:
-    """Return ½GᵀH⁻¹G as far as a few conjugate-gradient steps on f's Hessian H reveal it."""
-    gain, rest, direction = 0.0, mapping, mapping
+def newton_gain(point: Point, mapping: Array, enough: float) -> float:
+    """Return ½GᵀH⁻¹G as far as a few conjugate-gradient steps on f's Hessian H reveal it.
+
+    It is infinite if they meet a direction in which f is flat.
+    """
+    gain, steepest, rest, direction = 0.0, 0.0, mapping, mapping
     first = squared = inner(rest, rest)
     for _ in range(_PROBES):
         curved = _curved(point, direction)
         curvature = inner(direction, curved)
-        if not 0 < curvature < math.inf:
+        length = inner(direction, direction)
+        if not 16 * EPS * steepest * length < curvature < math.inf:
             return math.inf
+        steepest = max(steepest, curvature / length)
         gain += squared / curvature * squared / 2
         rest = rest - squared / curvature * curved
         squared, previous = inner(rest, rest), squared
@@ -49,5 +54,6 @@ def _newton_gain(point: Point, mapping: Array, enough: float) -> float:
 def _curved(point: Point, v: Array) -> Array:
     if point.loss._offers("hessian_product"):
         return point.loss.hessian_product(point.x, v)
-    distance = math.sqrt(EPS) * (norm(point.x) or 1.0) / norm(v)
+    # A long difference keeps small curvatures above the rounding of the gradients.
+    distance = 1e-4 * (norm(point.x) or 1.0) / norm(v)
     return np.asarray((point.loss._at(point.x + distance * v).grad - point.grad) / distance)

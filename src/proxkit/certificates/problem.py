@@ -70,10 +70,7 @@ class Problem:
         step = max(step, 1e-8 * norm(point.x) / (norm(point.grad) or math.inf))
         mapping = (point.x - forward_backward(point, self.g, step)) / step
         error = estimated_error(point, mapping, certificate.fun, enough)
-        if error <= enough:
-            return certificate
-        wanted = certificate.residual * min(math.sqrt(enough / error), 0.5)
-        return replace(certificate, _scale=wanted / max(self.tol, ROUNDING))
+        return certificate._vetoed(self.tol, enough / error) if error > enough else certificate
 
     def gap_scale(self, point: Point, step: float) -> float:
         """Return the size of the terms whose rounding a gap cannot get below.

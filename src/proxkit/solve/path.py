@@ -9,7 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, epsilon
-from proxkit._core.checks import check_array, check_integer, check_number, check_weight
+from proxkit._core.checks import (
+    check_array,
+    check_callable,
+    check_integer,
+    check_number,
+    check_weight,
+)
 from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty
 from proxkit._core.progress import progress_bar
@@ -98,7 +104,8 @@ def path(
     ConvergenceWarning
         Once, if any level did not converge.
     """
-    controls = Controls(max_iter, max_time, callback)
+    watch = None if callback is None else _Watch(callback)
+    controls = Controls(max_iter, max_time, watch)
     problem, method = plan(make_problem(f, g, x0, tol=tol), solver, continuation)
     levels = _grid(problem, n_lambdas, min_ratio) if lambdas is None else _checked(lambdas)
     order = np.argsort(-levels, kind="stable")
@@ -113,14 +120,13 @@ def path(
                     bar.advance(len(rows))
                     if controls.out_of_time():
                         break
-        stopped = False
         for row in order:
+            stopped = watch is not None and watch.has_stopped
             stage = problem.with_penalty(problem.g._at_level(float(levels[row])))
             # A level of zero can take away what the solver needs, such as a dual norm.
             if levels[row] == 0:
                 method = plan(stage, solver, continuation)[1]
             result = solve(stage, method, x0, Controls(max_iter=0) if stopped else controls)
-            stopped = stopped or result.status is Status.STOPPED
             table.add(row, replace(result, status=Status.STOPPED) if stopped else result)
             x0 = result.x
             bar.advance()
@@ -130,6 +136,20 @@ def path(
             f"At λ = {table.failures[0]}"
         )
     return table.path()
+
+
+class _Watch:
+    """A callback that remembers a stop, which a solve hides if it converges at that moment."""
+
+    def __init__(self, callback: Callable[[State], object]) -> None:
+        self._callback, self.has_stopped = check_callable(callback, "callback"), False
+
+    def __call__(self, state: State) -> None:
+        try:
+            self._callback(state)
+        except StopIteration:
+            self.has_stopped = True
+            raise
 
 
 class _Table:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from proxkit._core.arrays import EPS, Array, inner, norm
 from proxkit._core.loss import NoLoss
 from proxkit.certificates.certificate import ROUNDING, Certificate
+from proxkit.certificates.estimate import newton_gain
 from proxkit.certificates.gap import gap_above
 from proxkit.certificates.problem import Problem
 from proxkit.certificates.residual import natural_step
@@ -95,7 +96,13 @@ class Judge:
         residual = max(residual, EPS * unit)
         if error > ROUNDING * rounding and math.isfinite(fun):
             unit = min(unit, residual * abs(fun) / error)
-        return Certificate(fun, None, residual, unit)
+        certificate = Certificate(fun, None, residual, unit)
+        if certificate._passes(problem.tol) and norm(imbalance) > problem.tol * norm(point.grad):
+            # Where f is nearly flat, a small r can still leave the optimum far away.
+            enough = max(problem.tol * abs(fun), ROUNDING * rounding)
+            if enough < (gain := newton_gain(point, imbalance, enough)) < math.inf:
+                return certificate._vetoed(problem.tol, enough / gain)
+        return certificate
 
 
 class SplitIterate(Iterate):
