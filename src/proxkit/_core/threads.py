@@ -112,6 +112,11 @@ def single_threaded_blas() -> Iterator[None]:
         _guard.leave()
 
 
+def blas_is_held() -> bool:
+    """Say whether BLAS is on one thread for now, so that large products should use the pool."""
+    return _guard.users > 0
+
+
 def _reset_after_fork() -> None:
     _pool.cache_clear()
     _guard.lock = threading.Lock()

@@ -8,12 +8,14 @@ import scipy
 
 from proxkit._core.arrays import Array, as_double, read_only
 from proxkit._core.checks import as_floating, check_finite, check_not_empty, refuse_non_finite
-from proxkit._core.threads import in_parallel
+from proxkit._core.threads import blas_is_held, in_parallel
 from proxkit.operators import _products
 from proxkit.operators._base import Operator
 
 # Below this many entries NumPy and SciPy are as quick as a kernel, and need no compiling.
 SMALL = 50_000
+# From this many on, a product is worth the threads of the pool.
+_HUGE = 2_000_000
 # Single-precision data is widened this many entries at a time.
 _BLOCK = 1 << 18
 
@@ -67,11 +69,14 @@ class DenseMatrix(Matrix):
             stored = stored.copy(order="K")
         super().__init__(stored, name)
         self._by_column = not stored.flags.c_contiguous
-        # One threaded product finds any NaN or infinity, with no array of flags.
+        # One threaded product finds any NaN or infinity, with no array of flags. Tall data is
+        # solved on the pool, so BLAS's threads are left asleep.
+        ones = np.ones(self._lines.shape[1], np.finfo(self.dtype).dtype)
+        is_tall = stored.size > _HUGE and len(stored) > 64 * stored.shape[1] and stored.dtype.kind == "f"
         with np.errstate(all="ignore"):
-            ones = np.ones(self._lines.shape[1], self.dtype)
-            if not np.isfinite(self._lines @ ones).all():
-                check_finite(stored, name)
+            sums = self._dotted(as_double(ones)) if is_tall else self._lines @ ones
+        if not np.isfinite(sums).all():
+            check_finite(stored, name)
 
     @property
     def _lines(self) -> Array:
@@ -84,7 +89,7 @@ class DenseMatrix(Matrix):
         used = np.flatnonzero(x != 0 if x.ndim == 1 else x.any(axis=1))
         # Along a row, one entry in eight already touches every cache line.
         is_sparse = len(used) < len(x) * (0.6 if self._by_column else 0.1)
-        if self._suits_kernels(x) and (is_sparse or self.dtype == np.float32):
+        if self._suits_kernels(x) and (is_sparse or self._avoids_blas()):
             if self._by_column:
                 return self._combined(used, x[used])
             return self._dotted(x[used], used) if is_sparse else self._dotted(x)
@@ -98,11 +103,14 @@ class DenseMatrix(Matrix):
         return _product(self._stored, spread)
 
     def _backward(self, y: Array) -> Array:
-        if self._suits_kernels(y) and self.dtype == np.float32:
+        if self._suits_kernels(y) and self._avoids_blas():
             return self._dotted(y) if self._by_column else self._combined(np.arange(len(y)), y)
         if self.dtype.kind == "c":
             return _product(self._stored.T, y.conj()).conj()
         return _product(self._stored.T, y)
+
+    def _avoids_blas(self) -> bool:
+        return self.dtype == np.float32 or (self._stored.size > _HUGE and blas_is_held())
 
     def _dotted(self, v: Array, at: Array | None = None) -> Array:
         lines, v = self._lines, np.array(v)

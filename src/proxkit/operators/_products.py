@@ -11,12 +11,19 @@ from proxkit._core.compile import vector_kernel
 
 @vector_kernel
 def dot_lines(lines: Array, v: Array, out: Array, start: int, stop: int) -> None:
-    """out[i] = ⟨lines[i], v⟩."""
-    for i in range(start, stop):
-        line, total = lines[i], 0.0
+    """out[i] = ⟨lines[i], v⟩, four lines at a time to spare traffic on v."""
+    whole = stop - (stop - start) % 4
+    for i in range(start, whole, 4):
+        a, b, c, d = lines[i], lines[i + 1], lines[i + 2], lines[i + 3]
+        ta = tb = tc = td = 0.0
         for k in range(len(v)):
-            total += line[k] * v[k]
-        out[i] = total
+            ta, tb, tc, td = ta + a[k] * v[k], tb + b[k] * v[k], tc + c[k] * v[k], td + d[k] * v[k]
+        out[i], out[i + 1], out[i + 2], out[i + 3] = ta, tb, tc, td
+    for i in range(whole, stop):
+        a, ta = lines[i], 0.0
+        for k in range(len(v)):
+            ta += a[k] * v[k]
+        out[i] = ta
 
 
 @vector_kernel

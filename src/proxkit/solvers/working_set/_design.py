@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit._core.threads import in_parallel
+from proxkit._core.threads import in_parallel, single_threaded_blas
 from proxkit.operators._matrix import SMALL, DenseMatrix, Matrix, SparseMatrix
 from proxkit.solvers.working_set import _gather
 from proxkit.solvers.working_set._hessian import NO_ROWS
@@ -148,14 +148,21 @@ class DenseDesign(Design):
         if used == n and (n <= 4 * m or n * m <= _WHOLE):
             self._reserve(m, accuracy)
             return _products(self._gather(chosen, roots, 0, self._copied[:m]), fresh)
-        # Tall columns go a few rows at a time. A sample is runs of rows spread over the whole.
-        pieces = max(used // max(2048, _CHUNK // m), 1 if used == n else 8)
-        size = -(-used // pieces)
-        total, scratch = np.zeros((fresh, m)), np.empty(m * size, accuracy.dtype)
-        for first in range(0, n, -(-n // pieces)):
-            chunk = scratch[: m * min(size, n - first)].reshape(m, -1)
-            total += _products(self._gather(chosen, roots, first, chunk), fresh)
-        return total * (n / used)
+        # BLAS threads a long, thin product poorly, so each thread takes runs of rows of its own.
+        # A sample is such runs, spread over the whole.
+        pieces = 8 * max(1, round(used / max(2048, _CHUNK // m) / 8))
+        size, firsts = -(-used // pieces), range(0, n, -(-n // pieces))
+
+        def task(start: int, stop: int) -> Array:
+            total, scratch = np.zeros((fresh, m)), np.empty(m * size, accuracy.dtype)
+            for first in firsts[start:stop]:
+                chunk = scratch[: m * min(size, n - first)].reshape(m, -1)
+                total += _products(self._gather(chosen, roots, first, chunk), fresh)
+            return total
+
+        with single_threaded_blas():
+            total, *others = in_parallel(task, len(firsts), used * m)
+        return np.asarray(sum(others, total) * (n / used))
 
 
 def _products(columns: Array, fresh: int) -> Array:

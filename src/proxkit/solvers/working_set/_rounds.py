@@ -81,9 +81,10 @@ class Rounds:
         self._fits_lengths = layout.labels is not None
 
     def iterates(self, start: Point) -> Iterates:
-        # Sparse products run on the pool, which BLAS's spinning threads would starve.
-        source = self._space.source
-        threads = single_threaded_blas if source.is_sparse and source.is_local else nullcontext
+        # Sparse and tall data run on the pool, which BLAS's spinning threads would starve.
+        space = self._space
+        is_pooled = space.source.is_local and (space.source.is_sparse or space.is_tall)
+        threads = single_threaded_blas if is_pooled else nullcontext
         with threads():
             slope = inner(start.grad, start.grad)
             step = 2 * (start.value - self._problem.f._lower_bound) / slope if slope else 1.0
