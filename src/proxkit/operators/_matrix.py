@@ -72,7 +72,9 @@ class DenseMatrix(Matrix):
         # One threaded product finds any NaN or infinity, with no array of flags. Tall data is
         # solved on the pool, so BLAS's threads are left asleep.
         ones = np.ones(self._lines.shape[1], np.finfo(self.dtype).dtype)
-        is_tall = stored.size > _HUGE and len(stored) > 64 * stored.shape[1] and stored.dtype.kind == "f"
+        is_tall = (
+            stored.size > _HUGE and len(stored) > 64 * stored.shape[1] and stored.dtype.kind == "f"
+        )
         with np.errstate(all="ignore"):
             sums = self._dotted(as_double(ones)) if is_tall else self._lines @ ones
         if not np.isfinite(sums).all():

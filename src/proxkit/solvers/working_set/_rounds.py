@@ -137,7 +137,8 @@ class Rounds:
         # Precision is wasted while blocks are still being found.
         useful = 0.5 * missed
         if self._fits_lengths and missed < 0.1:
-            needed, useful = math.sqrt(needed) / 4, useful / 100
+            # `Model.fit_lengths` leaves a gap of about the square of the error.
+            needed, useful = 1.5 * math.sqrt(needed), useful / 100
         if not quadratic:
             # Newton's method cannot gain more than the square of the error.
             useful = max(useful, min(0.1, figure / (certificate._threshold(1.0) or math.inf)))
