@@ -13,34 +13,31 @@ from proxkit._core.point import Point
 _PROBES = 12
 
 
-def estimated_error(point: Point, mapping: Array, fun: float, enough: float) -> float:
+def estimated_error(point: Point, mapping: Array, step: float, fun: float, enough: float) -> float:
     """Return the lesser of a first- and a second-order estimate, given the gradient mapping G.
 
     Work stops once it is known on which side of `enough` the estimate lies.
     """
     slope = norm(point.grad)
-    reach = max(norm(point.x), abs(fun) / slope if slope else 0.0)
-    first_order = norm(mapping) * reach
-    return (
-        first_order
-        if first_order <= enough
-        else min(first_order, newton_gain(point, mapping, enough))
-    )
+    first_order = norm(mapping) * max(norm(point.x), abs(fun) / slope if slope else 0.0)
+    if first_order <= enough:
+        return first_order
+    return min(first_order, newton_gain(point, mapping, 1 / step, enough)[0])
 
 
-def newton_gain(point: Point, mapping: Array, enough: float) -> float:
+def newton_gain(point: Point, mapping: Array, steepest: float, enough: float) -> tuple[float, bool]:
     """Return ½GᵀH⁻¹G as far as a few conjugate-gradient steps on f's Hessian H reveal it.
 
-    It is infinite if they meet a direction in which f is flat.
+    Also say whether they met a direction in which f is flat. Its curvature is taken to be the
+    rounding of the `steepest`, so that a G which is itself only rounding gains nothing there.
     """
-    gain, steepest, rest, direction = 0.0, 0.0, mapping, mapping
+    gain, rest, direction = 0.0, mapping, mapping
     first = squared = inner(rest, rest)
     for _ in range(_PROBES):
         curved = _curved(point, direction)
-        curvature = inner(direction, curved)
-        length = inner(direction, direction)
-        if not 16 * EPS * steepest * length < curvature < math.inf:
-            return math.inf
+        curvature, length = inner(direction, curved), inner(direction, direction)
+        if not (flat := 16 * EPS * steepest * length) < curvature < math.inf:
+            return (gain + squared / flat * squared / 2 if flat else math.inf), True
         steepest = max(steepest, curvature / length)
         gain += squared / curvature * squared / 2
         rest = rest - squared / curvature * curved
@@ -48,7 +45,7 @@ def newton_gain(point: Point, mapping: Array, enough: float) -> float:
         if gain > enough or squared <= 1e-12 * first:
             break
         direction = rest + squared / previous * direction
-    return gain
+    return gain, False
 
 
 def _curved(point: Point, v: Array) -> Array:

@@ -67,9 +67,12 @@ class Problem:
         if not self._slope_at_zero:
             enough = max(enough, step * (EPS * self._slope_at_one) ** 2)
         # A step that barely moves x would round the mapping to zero.
-        step = max(step, 1e-8 * norm(point.x) / (norm(point.grad) or math.inf))
-        mapping = (point.x - forward_backward(point, self.g, step)) / step
-        error = estimated_error(point, mapping, certificate.fun, enough)
+        longer = max(step, 1e-8 * norm(point.x) / (norm(point.grad) or math.inf))
+        if longer > step and not self.g.convex:
+            # A long step could jump to another local minimum.
+            longer = max(step, min(longer, 1e-6 * natural_step(point)))
+        mapping = (point.x - forward_backward(point, self.g, longer)) / longer
+        error = estimated_error(point, mapping, step, certificate.fun, enough)
         return certificate._vetoed(self.tol, enough / error) if error > enough else certificate
 
     def gap_scale(self, point: Point, step: float) -> float:

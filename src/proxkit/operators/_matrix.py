@@ -71,7 +71,7 @@ class DenseMatrix(Matrix):
         self._by_column = not stored.flags.c_contiguous
         # One threaded product finds any NaN or infinity, with no array of flags. Tall data is
         # solved on the pool, so BLAS's threads are left asleep.
-        ones = np.ones(self._lines.shape[1], np.finfo(self.dtype).dtype)
+        ones = np.ones(self._lines.shape[1], self.dtype)
         is_tall = (
             stored.size > _HUGE and len(stored) > 64 * stored.shape[1] and stored.dtype.kind == "f"
         )

@@ -148,3 +148,11 @@ def test_equal_gradients_of_distinct_columns_are_no_copies():
     result = pk.minimize(LeastSquares(scipy.sparse.eye_array(5000), np.full(5000, 3.0)), L1())
     np.testing.assert_allclose(result.x, 2)
     assert result.nit < 12
+
+
+@pytest.mark.parametrize("kind", [MCP, SCAD])
+def test_concave_paths_converge_where_the_loss_is_flat(kind):
+    A, b = gaussian(20, 3)
+    A = np.hstack([A, A[:, :2]])
+    path = pk.path(LeastSquares(A, b), 20 * kind(), n_lambdas=12, min_ratio=1e-4)
+    np.testing.assert_allclose(A @ path.x[-1], A @ np.linalg.lstsq(A, b)[0], atol=1e-8)

@@ -100,7 +100,8 @@ class Judge:
         if certificate._passes(problem.tol) and norm(imbalance) > problem.tol * norm(point.grad):
             # Where f is nearly flat, a small r can still leave the optimum far away.
             enough = max(problem.tol * abs(fun), ROUNDING * rounding)
-            if enough < (gain := newton_gain(point, imbalance, enough)) < math.inf:
+            gain, is_flat = newton_gain(point, imbalance, self._stiffness, enough)
+            if gain > enough and not is_flat:
                 return certificate._vetoed(problem.tol, enough / gain)
         return certificate
 
