@@ -47,7 +47,7 @@ class RoundIterate(PointIterate):
 
 def residual_step(layout: Blocks, step: float) -> float:
     """Shorten a step until MCP's or SCAD's prox is continuous, so it fixes stationary points."""
-    form, step = layout.form, step if 0 < step < math.inf else 1.0
+    form, step = layout.form, float(step) if 0 < step < math.inf else 1.0
     if not form.concave:
         return step
     return min(step, 0.5 * (form.gamma - (form.concave == "scad")) / form.factor)
