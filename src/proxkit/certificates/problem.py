@@ -80,7 +80,7 @@ class Problem:
 
         Both |f(0)| and L‖x‖² estimate it, and either can be far too large, so take the smaller.
         """
-        local, size = inner(point.x, point.x) / step, self._value_at_zero
+        local, size = inner(point.x, point.x) / step, self._size_at_zero
         if not size and local and self.f._quadratic:
             # Mixed signs keep the terms of xᵀQx from cancelling.
             signs = np.random.default_rng(0).choice([-1.0, 1.0], self.shape)
@@ -110,7 +110,7 @@ class Problem:
             return self.f._at_zero(self.zeros()).value
 
     @property
-    def _value_at_zero(self) -> float:
+    def _size_at_zero(self) -> float:
         return _size_or_zero(self.value_at_zero)
 
     @lazy

@@ -267,7 +267,7 @@ class Tradeoff:
         problem = replace(self._problem.with_penalty(domain), tol=1e-12)
         controls = replace(self._controls, callback=stop_when_inside)
         result = solve(problem, choose("auto", problem), x, controls)
-        x, noise = result.x, ROUNDING * problem._value_at_zero
+        x, noise = result.x, ROUNDING * problem._size_at_zero
         if is_free and self._set.is_squares and result.success and result.fun > limit:
             # A gap cannot resolve an f below its own rounding, but Newton's steps can.
             x, noise = self._set.fitted(problem.f._at(x), None).x, 0.0

@@ -168,10 +168,11 @@ class DenseDesign(Design):
 def _products(columns: Array, fresh: int) -> Array:
     """Return the products of the last `fresh` rows with all rows."""
     old = len(columns) - fresh
-    new, products = columns[old:], np.empty((fresh, len(columns)), columns.dtype)
+    new = columns[old:]
     if columns.shape[1] < 200:
         # NumPy would compute one triangle, and take longer to mirror it than the other costs.
         return np.asarray(new.copy() @ columns.T)
+    products = np.empty((fresh, len(columns)), columns.dtype)
     np.matmul(new, columns[:old].T, out=products[:, :old])
     np.matmul(new, new.T, out=products[:, old:])
     return products

@@ -27,6 +27,12 @@ class Hessian(ABC):
     sweep_cost: float
     """The cost of a sweep, in dense single-precision entries streamed."""
 
+    has_curvature = False
+    """Whether the tasks differ in their curvature, which `store` then holds."""
+
+    is_coupled = False
+    """Whether a move in one task changes the gradient in the others."""
+
     @abstractmethod
     def new_state(self) -> Array:
         """Return the state of no move."""
@@ -113,8 +119,9 @@ class Columns(Hessian):
         self.store, self._state_shape = store, state_shape
         self.size, self.diagonal = len(diagonal), diagonal
         data, rows, starts, stops, _, curvature, coupling = store
+        self.has_curvature, self.is_coupled = len(curvature) > 0, len(coupling) > 0
         per_entry = SPARSE_ENTRY if len(rows) else data.itemsize / 4
-        per_entry *= 1 + 2 * bool(len(curvature)) + len(coupling)
+        per_entry *= 1 + 2 * self.has_curvature + len(coupling)
         self.sweep_cost = per_entry * float((stops - starts).sum()) + 50.0 * self.size
 
     def new_state(self) -> Array:
@@ -126,14 +133,14 @@ class Columns(Hessian):
         return out
 
     def product(self, move: Array, own_state: Array, other_state: Array) -> float:
-        if len(self.store[5]):
+        if self.has_curvature:
             return super().product(move, own_state, other_state)
         return inner(own_state, other_state)
 
     def along(self, unit: Array, bounds: Array, blocks: Array) -> Array | None:
         data, rows, starts, stops, offsets, curvature, coupling = self.store
         tasks, n = self._state_shape
-        if len(curvature) or len(blocks) * n > 4 * (stops - starts).sum():
+        if self.has_curvature or len(blocks) * n > 4 * (stops - starts).sum():
             return None
         store = data, rows, starts, stops, np.zeros_like(offsets), curvature, coupling
         images = np.zeros((len(blocks), n), data.dtype)

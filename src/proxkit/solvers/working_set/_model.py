@@ -27,6 +27,7 @@ class Model:
         self.hessian, self.base, self.penalty = hessian, base, penalty
         self.x, self.state = start.copy(), hessian.new_state()
         self.sweeps = 0
+        # The cost of another way to solve the model, beyond which sweeps give up.
         self.alternative = math.inf
         self._start, self._tasks = start, tasks
         self._block_data: tuple[Array, Array, Array] | None = None
@@ -46,14 +47,15 @@ class Model:
             points, states = [self.x.copy()], []
             for count in range(_ANDERSON_DEPTH):
                 # Blocks at zero mostly stay there, and looking at them costs a pass over a column.
-                skips = count > (not lengths[2:]) and not isinstance(hessian, Gram)
+                is_thorough = count == 0 or len(lengths) < 2
+                skips = not is_thorough and not isinstance(hessian, Gram)
                 lengths.append(self._sweep(skips))
                 if not lengths[-1] > reduction**2 * lengths[0]:
                     return True
                 points.append(self.x.copy())
                 states.append(self.state.copy())
             to_come = _sweeps_to_come(lengths, reduction)
-            is_long = len(lengths) > _ANDERSON_DEPTH < to_come
+            is_long = min(len(lengths), to_come) > _ANDERSON_DEPTH
             if is_long and (len(lengths) + to_come) * hessian.sweep_cost > self.alternative:
                 return False
             if is_polyhedral and to_come * hessian.sweep_cost > (cost := self._exact_cost()):
@@ -99,7 +101,7 @@ class Model:
         penalty, store = self.penalty, self.hessian.store
         common = store, self.state, self.base, self.x, penalty.l1, penalty.l2, penalty.positive
         self.sweeps += 1
-        if not penalty.grouped and not len(store[5]):
+        if not penalty.grouped and not self.hessian.has_curvature:
             return _sweeps.sweep_entries(*common, self.hessian.diagonal, skips_zeros)
         self._block_data = self._block_data or self._prepare_blocks()
         blocks = penalty.bounds, penalty.group_weight, *self._block_data
@@ -112,7 +114,7 @@ class Model:
             return hessian.diagonal, np.empty(0), work
         if self._tasks > 1 and not isinstance(hessian, Gram):
             # A block is one column in every task. Twice the diagonal bounds coupled classes.
-            factor = (2 if len(hessian.store[6]) else 1) / _OVER_RELAXATION
+            factor = (2 if hessian.is_coupled else 1) / _OVER_RELAXATION
             return hessian.diagonal * factor, np.empty(0), work
         majorant, blocks = np.empty(hessian.size), np.empty(sizes @ sizes)
         _sweeps.block_hessians(
@@ -121,7 +123,7 @@ class Model:
         return majorant / _OVER_RELAXATION, blocks / _OVER_RELAXATION, work
 
     def _is_lower(self, x: Array, state: Array) -> bool:
-        """Compare with the current point through differences, which keep their precision."""
+        """Say whether Q is lower at x than at the current point."""
         move = x - self.x
         curved = self.hessian.product(move, state - self.state, state + self.state)
         return (

@@ -55,7 +55,7 @@ class Selector:
         level = shrink * min(self.level, top, 1e12)
         nearness = _NEAR_IF_TALL if space.is_tall else _NEAR
         near = strongest(strength, nearness * max(level, 1), room)
-        if level > 1 and len(near) < room and shrink == _SHRINK:
+        if level > 1 and len(near) < room and not (layout.form.concave or sampling):
             # The level falls further, for as long as all that it brings in fits.
             near = strongest(strength, nearness, room)
             level = min(level, strength[near].min()) if len(near) == room else 1.0

@@ -39,7 +39,7 @@ class Workspace:
         may_approximate = not source.is_sparse and (source.is_local or not quadratic)
         self.accuracy = Accuracy.SINGLE if may_approximate else Accuracy.DOUBLE
         self.sampled_rounds, self.is_descending = 0, False
-        self.needs_gram = not source.is_local
+        self.needs_gram = False
         self.used = Accuracy.DOUBLE
         self._size = math.prod(shape)
         self.is_tall = may_approximate and source.n > 4 * sample_size(shape[0])
