@@ -1,27 +1,25 @@
-"""The decorator that compiles kernels."""
+"""The decorators that compile kernels."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 
+from proxkit._core.kernel_cache import KernelCache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _compile(function: F, fastmath: set[str]) -> F:
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath or False}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        # Neither the install folder nor the user's cache folder is writable.
-        return cast(F, numba.njit(**options)(function))
+    compiled = numba.njit(**options)(function)
+    if not numba.config.DISABLE_JIT:
+        compiled._cache = KernelCache(compiled)
+    return cast(F, compiled)
 
 
 def kernel(function: F) -> F:
-    """Compile with strict IEEE arithmetic, cached on disk and releasing the GIL.
-
-    The cache does not notice edits to a callee in another file: delete `__pycache__` after one.
-    """
+    """Compile with strict IEEE arithmetic, cached on disk and releasing the GIL."""
     return _compile(function, set())
 
 
