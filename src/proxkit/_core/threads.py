@@ -1,42 +1,66 @@
-"""Thread control: a pool for kernels, and a guard that keeps BLAS out of its way."""
+"""A pool of threads for kernels, and the one place from which thread control is imported."""
 
 import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
-from typing import Any, TypeVar
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import nullcontext, suppress
+from functools import cache, partial
+from queue import SimpleQueue
+from typing import TypeVar
 
 import numpy as np
-import threadpoolctl
+
+from proxkit._core.blas_threads import blas_is_held, single_threaded_blas
+from proxkit._core.cores import thread_count
+
+__all__ = ["blas_is_held", "in_parallel", "single_threaded_blas", "thread_count"]
 
 T = TypeVar("T")
 
 # Waking a thread costs about as much as this many simple operations.
 _WORK_PER_THREAD = 600_000
 
-
 _this_thread = threading.local()
 
 
-def thread_count() -> int:
-    """Return how many threads kernels may use.
+class _Pool:
+    """Daemon workers. The standard executor refuses work once the main thread has ended."""
 
-    joblib and Dask set `OMP_NUM_THREADS` in their workers, so nested use does not oversubscribe.
-    """
-    for variable in ("PROXKIT_NUM_THREADS", "OMP_NUM_THREADS"):
-        setting = os.environ.get(variable, "")
-        if setting.isdigit() and int(setting) > 0:
-            return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._lock = threading.Lock()
+        self._size = 0
+
+    def offer(self, jobs: list[Callable[[], T]]) -> list[Future[T]]:
+        """Queue the jobs. If no thread can be had, their futures stay pending."""
+        with self._lock, suppress(RuntimeError):
+            while self._size < len(jobs):
+                name = f"proxkit_{self._size}"
+                threading.Thread(target=self._work, name=name, daemon=True).start()
+                self._size += 1
+        futures: list[Future[T]] = [Future() for _ in jobs]
+        if self._size:
+            for job, future in zip(jobs, futures, strict=True):
+                self._jobs.put(partial(_fulfil, future, job))
+        return futures
+
+    def _work(self) -> None:
+        while True:
+            self._jobs.get()()
+
+
+def _fulfil(future: Future[T], job: Callable[[], T]) -> None:
+    if future.set_running_or_notify_cancel():
+        try:
+            future.set_result(job())
+        except BaseException as error:
+            future.set_exception(error)
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="proxkit")
+def _pool() -> _Pool:
+    return _Pool()
 
 
 def in_parallel(task: Callable[[int, int], T], size: int, work: float) -> list[T]:
@@ -51,76 +75,25 @@ def in_parallel(task: Callable[[int, int], T], size: int, work: float) -> list[T
     if parts <= 1 or getattr(_this_thread, "is_busy", False):
         return [task(0, size)]
     errors = np.geterr()
+    # Some BLAS builds have a setting for each thread.
+    blas_setting = single_threaded_blas if blas_is_held() else nullcontext
 
     def run(part: int) -> T:
-        # A task that asks for threads again gets none: the pool would wait for itself.
+        # A task that asks for threads again gets none: all the cores are taken.
         _this_thread.is_busy = True
         try:
-            with np.errstate(**errors):
+            with np.errstate(**errors), blas_setting():
                 return task(size * part // parts, size * (part + 1) // parts)
         finally:
             _this_thread.is_busy = False
 
-    others = [_pool().submit(run, part) for part in range(1, parts)]
-    return [run(0), *(future.result() for future in others)]
-
-
-@cache
-def _blas_libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded to be found)
-
-    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
-
-
-class _BlasGuard:
-    """Counts users, since the setting is global and solves on several threads overlap."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-        self.saved: list[int] = []
-
-    def enter(self) -> None:
-        with self.lock:
-            if self.users == 0:
-                self.saved = [library.get_num_threads() for library in _blas_libraries()]
-                for library in _blas_libraries():
-                    library.set_num_threads(1)
-            self.users += 1
-
-    def leave(self) -> None:
-        with self.lock:
-            self.users -= 1
-            if self.users == 0:
-                for library, threads in zip(_blas_libraries(), self.saved, strict=True):
-                    library.set_num_threads(threads)
-
-
-_guard = _BlasGuard()
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Run BLAS on one thread, and restore the user's setting afterwards.
-
-    NumPy and SciPy each bring a BLAS whose idle threads spin, starving each other and the pool.
-    """
-    _guard.enter()
-    try:
-        yield
-    finally:
-        _guard.leave()
-
-
-def blas_is_held() -> bool:
-    """Say whether BLAS is on one thread for now, so that large products should use the pool."""
-    return _guard.users > 0
-
-
-def _reset_after_fork() -> None:
-    _pool.cache_clear()
-    _guard.lock = threading.Lock()
+    futures = _pool().offer([partial(run, part) for part in range(1, parts)])
+    results = [run(0)]
+    for part, future in enumerate(futures, 1):
+        # What no worker has begun is done here.
+        results.append(run(part) if future.cancel() else future.result())
+    return results
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_reset_after_fork)
+    os.register_at_fork(after_in_child=_pool.cache_clear)
