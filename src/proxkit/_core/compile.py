@@ -10,17 +10,18 @@ from proxkit._core.kernel_cache import KernelCache
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _compile(function: F, fastmath: set[str]) -> F:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath or False}
-    compiled = numba.njit(**options)(function)
+def compile_kernel(function: Callable[..., Any], *, fastmath: set[str], **options: object) -> Any:
+    """Return Numba's dispatcher for `function`, cached on disk. `options` go to `numba.njit`."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath or False, **options}
+    dispatcher = numba.njit(**options)(function)
     if not numba.config.DISABLE_JIT:
-        compiled._cache = KernelCache(compiled)
-    return cast(F, compiled)
+        dispatcher._cache = KernelCache(dispatcher)
+    return dispatcher
 
 
 def kernel(function: F) -> F:
     """Compile with strict IEEE arithmetic, cached on disk and releasing the GIL."""
-    return _compile(function, set())
+    return cast(F, compile_kernel(function, fastmath=set()))
 
 
 def vector_kernel(function: F) -> F:
@@ -28,4 +29,4 @@ def vector_kernel(function: F) -> F:
 
     NaN and infinity keep their meaning.
     """
-    return _compile(function, {"reassoc", "contract", "nsz"})
+    return cast(F, compile_kernel(function, fastmath={"reassoc", "contract", "nsz"}))
