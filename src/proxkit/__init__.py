@@ -3,22 +3,26 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from proxkit._core.renamed import resolve_old_modules
+
 if TYPE_CHECKING:
     from proxkit import estimators, losses, operators, penalties, plot, sets, solvers
     from proxkit._core.loss import Loss
     from proxkit._core.penalty import Penalty, Set
     from proxkit._core.result import ConvergenceWarning, Result, Status
-    from proxkit.certificates.certificate import Certificate
+    from proxkit.certificates._certificate import Certificate
     from proxkit.factorization import Factorization, factorize
     from proxkit.operators._low_rank import LowRankMatrix
-    from proxkit.solve.debias import debias
-    from proxkit.solve.feasibility import feasible_point
-    from proxkit.solve.inspection import certify, gradient_mapping, lambda_max
-    from proxkit.solve.level import basis_pursuit, minimize_penalty
-    from proxkit.solve.minimize import minimize
-    from proxkit.solve.path import Path, path
+    from proxkit.solve._debias import debias
+    from proxkit.solve._feasibility import feasible_point
+    from proxkit.solve._inspection import certify, gradient_mapping, lambda_max
+    from proxkit.solve._minimize import minimize
+    from proxkit.solve._morozov import basis_pursuit, minimize_penalty
+    from proxkit.solve._path import Path, path
 
 __version__ = "0.1.0"
+
+resolve_old_modules()
 
 __all__ = [
     "Certificate",
@@ -52,26 +56,26 @@ __all__ = [
 
 # Everything loads on first use, so that the command starts at once and extras stay optional.
 _HOMES = {
-    "Certificate": "certificates.certificate",
+    "Certificate": "certificates._certificate",
     "ConvergenceWarning": "_core.result",
     "Factorization": "factorization",
     "Loss": "_core.loss",
     "LowRankMatrix": "operators._low_rank",
-    "Path": "solve.path",
+    "Path": "solve._path",
     "Penalty": "_core.penalty",
     "Result": "_core.result",
     "Set": "_core.penalty",
     "Status": "_core.result",
-    "basis_pursuit": "solve.level",
-    "certify": "solve.inspection",
-    "debias": "solve.debias",
+    "basis_pursuit": "solve._morozov",
+    "certify": "solve._inspection",
+    "debias": "solve._debias",
     "factorize": "factorization",
-    "feasible_point": "solve.feasibility",
-    "gradient_mapping": "solve.inspection",
-    "lambda_max": "solve.inspection",
-    "minimize": "solve.minimize",
-    "minimize_penalty": "solve.level",
-    "path": "solve.path",
+    "feasible_point": "solve._feasibility",
+    "gradient_mapping": "solve._inspection",
+    "lambda_max": "solve._inspection",
+    "minimize": "solve._minimize",
+    "minimize_penalty": "solve._morozov",
+    "path": "solve._path",
 }
 
 

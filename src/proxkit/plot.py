@@ -10,7 +10,7 @@ from proxkit._core.arrays import Array
 from proxkit._core.checks import check_array, check_choice, check_number
 from proxkit._core.lazy import require
 from proxkit._core.result import Report
-from proxkit.solve.path import Path
+from proxkit.solve._path import Path
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, StratifiedK
 
 import proxkit as pk
 from proxkit import estimators
-from proxkit.estimators._dask.folds import fold_counts
+from proxkit._dask.estimators.folds import fold_counts
 from tests.dask.problems import OTHER_ROWS, blocks, problem, watched
 
 TIGHT = {"tol": 1e-11}

@@ -63,7 +63,7 @@ def test_intercept_is_found_far_from_the_last_point(loss, rng):
 
 
 def test_many_classes_need_no_mixed_derivatives(rng, monkeypatch):
-    monkeypatch.setattr("proxkit.losses._dask.general._MAX_CROSS", 0)
+    monkeypatch.setattr("proxkit._dask.smooth._MAX_CROSS", 0)
     memory, spread = both("Multinomial", *problem("Multinomial"), intercept=True)
     assert_same_loss(memory, spread, 0.2 * rng.standard_normal((12, 3)))
 

@@ -18,7 +18,7 @@ def assert_same_solve(losses, g, tol=1e-9, **options):
 @pytest.fixture
 def no_whole_gram(monkeypatch):
     """Treat a narrow matrix as one too wide for its Gram matrix."""
-    monkeypatch.setattr("proxkit.losses._dask.squares._MAX_GRAM", 0)
+    monkeypatch.setattr("proxkit._dask.least_squares._MAX_GRAM", 0)
 
 
 @pytest.mark.parametrize("loss", LOSSES)

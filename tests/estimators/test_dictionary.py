@@ -9,7 +9,7 @@ import sklearn.decomposition
 import sklearn.linear_model
 
 from proxkit.estimators import DictionaryLearning, SparseCoder
-from proxkit.factorization import _rows
+from proxkit.factorization import _row_solvers as _rows
 from tests.factorization.planted import sparse_signals, unit_rows, worst_cosine
 
 

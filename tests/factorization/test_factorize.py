@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse as sp
 
 import proxkit as pk
-from proxkit.factorization._form import recognise
+from proxkit.factorization._factor_penalty import recognise
 from proxkit.penalties import L1, ElasticNet, SquaredL2
 from proxkit.sets import Box, L2Ball, NonNegative, Orthogonal, Simplex, Sparse
 from tests.factorization.planted import noisy_nonnegative, nonnegative_factors, worst_cosine
@@ -36,6 +36,9 @@ def norms(axis, radius=1):
 def positive(z):
     return z >= 0
 
+
+# On some processors Clarabel falls just short of its default 1e-8, and warns.
+LOOSE = {"tol_feas": 1e-7, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
 
 # Each term stands beside its statement in CVXPY.
 PAIRS = {
@@ -80,7 +83,7 @@ def test_each_factor_is_optimal_for_the_other_and_the_objective_never_rises(rng,
         (L @ free_R, state_right(free_R), left(L)),
     ):
         loss = 0.5 * cp.sum_squares(cp.multiply(mask, B - product))
-        best = cp.Problem(cp.Minimize(loss + cost), constraints).solve(cp.CLARABEL)
+        best = cp.Problem(cp.Minimize(loss + cost), constraints).solve(cp.CLARABEL, **LOOSE)
         assert result.fun == pytest.approx(best + fixed, rel=1e-4)
 
 

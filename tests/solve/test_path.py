@@ -7,7 +7,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import lars_path
 
 import proxkit as pk
-from proxkit.certificates.stacked import certify_stack, fit_by_products
+from proxkit.certificates._stacked import certify_stack, fit_by_products
 from proxkit.losses import LeastSquares, Logistic
 from proxkit.penalties import L1, ElasticNet, SquaredL2
 from tests.lasso import gaussian, largest_violation, optimum

@@ -14,7 +14,8 @@ from threadpoolctl import ThreadpoolController
 
 import proxkit as pk
 from proxkit._core import blas_threads, cores, threads
-from proxkit._core.threads import in_parallel, single_threaded_blas
+from proxkit._core.blas_threads import single_threaded_blas
+from proxkit._core.threads import in_parallel
 
 BLAS = ThreadpoolController()
 BLAS.lib_controllers = blas_threads._libraries()

@@ -56,3 +56,11 @@ def read_only(x: Array) -> Array:
     view = x.view()
     view.flags.writeable = False
     return view
+
+
+def blend(start: Array, end: Array, t: float) -> Array:
+    """Return start + t·(end − start) with one temporary."""
+    mixed: Array = end - start
+    mixed *= t
+    mixed += start
+    return mixed

@@ -163,3 +163,10 @@ def check_broadcast(parameter: float | Array, shape: Shape, name: str) -> None:
     pairs = zip(parameter.shape[::-1], shape[::-1], strict=False)
     if parameter.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
         raise ValueError(f"{name} has shape {parameter.shape}, which does not fit x's {shape}")
+
+
+def is_dask(value: Any) -> bool:
+    """Say whether `value` is a Dask collection, or wraps one as xarray does."""
+    if not hasattr(type(value), "__dask_graph__"):
+        return False
+    return type(value).__module__.startswith("dask") or value.__dask_graph__() is not None

@@ -10,7 +10,7 @@ from proxkit._core.result import warn
 
 
 @dataclass
-class Ledger:
+class InexactProxLog:
     """The state of one solve's iterative proxes, however deeply they are wrapped."""
 
     tol: float
@@ -26,28 +26,28 @@ class Ledger:
     """Warm starts. Terms are immutable, so they keep them here."""
 
 
-_CURRENT: ContextVar[Ledger | None] = ContextVar("proxkit_ledger", default=None)
+_CURRENT: ContextVar[InexactProxLog | None] = ContextVar("prox_log", default=None)
 
 
 @contextmanager
-def keeping_ledger(tol: float) -> Iterator[Ledger]:
-    """Open a ledger for the length of a solve."""
-    ledger = Ledger(tol)
-    token = _CURRENT.set(ledger)
+def logging_inexact_proxes(tol: float) -> Iterator[InexactProxLog]:
+    """Open a prox_log for the length of a solve."""
+    prox_log = InexactProxLog(tol)
+    token = _CURRENT.set(prox_log)
     try:
-        yield ledger
+        yield prox_log
     finally:
         _CURRENT.reset(token)
 
 
-def current_ledger() -> Ledger | None:
-    """Return the ledger of the solve that is running, if there is one."""
+def current_prox_log() -> InexactProxLog | None:
+    """Return the prox_log of the solve that is running, if there is one."""
     return _CURRENT.get()
 
 
 def report_miss(message: str) -> None:
     """Tell the solve, or else the user, that an inner loop did not reach its tolerance."""
-    if ledger := current_ledger():
-        ledger.missed = True
+    if prox_log := current_prox_log():
+        prox_log.missed = True
     else:
         warn(message)

@@ -1,5 +1,6 @@
 """Attributes and imports that are paid for on first use."""
 
+import copy
 import importlib
 from collections.abc import Callable
 from types import ModuleType
@@ -23,6 +24,20 @@ class lazy(Generic[T]):
             return self  # type: ignore[return-value]
         value = instance.__dict__[self._name] = self._compute(instance)
         return value
+
+
+def fresh_copy(source: T) -> T:
+    """Return a shallow copy whose `lazy` attributes will be computed anew."""
+    other = copy.copy(source)
+    for name in list(vars(other)):
+        if isinstance(getattr(type(other), name, None), lazy):
+            del vars(other)[name]
+    return other
+
+
+def share_lazy(source: object, target: object, *names: str) -> None:
+    """Hand on those of the named `lazy` attributes that have been computed."""
+    vars(target).update({name: vars(source)[name] for name in names if name in vars(source)})
 
 
 def require(module: str, extra: str) -> ModuleType:

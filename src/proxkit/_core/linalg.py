@@ -1,11 +1,12 @@
-"""Dense linear algebra and random probes that several layers share."""
+"""Linear algebra and random probes that several layers share."""
 
+import math
 from typing import Any
 
 import numpy as np
 import scipy
 
-from proxkit._core.arrays import EPS, Array, Shape
+from proxkit._core.arrays import EPS, Array, Map, Shape, as_double, inner, norm
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -27,3 +28,44 @@ def gaussian(rng: np.random.Generator, shape: Shape, dtype: np.dtype[Any]) -> Ar
     """Return a real or complex Gaussian array."""
     parts = rng.standard_normal((*shape, 2) if dtype.kind == "c" else shape)
     return (parts.view(complex)[..., 0] if dtype.kind == "c" else parts).astype(dtype, copy=False)
+
+
+_LANCZOS_TOL = 1e-7
+_MAX_LANCZOS_STEPS = 300
+
+
+def largest_singular_value(
+    forward: Map,
+    backward: Map,
+    shape: Shape,
+    dtype: np.dtype[Any],
+) -> float:
+    """Run the Lanczos recurrence on AᴴA, under the real inner product.
+
+    ARPACK would keep twenty copies of x, and on the crowded spectrum of a blur it takes thousands
+    of products. The top value alone needs no stored basis.
+    """
+    vector = gaussian(np.random.default_rng(0), shape, dtype)
+    vector /= norm(vector)
+    unit = norm(forward(vector))
+    if not 0 < unit < math.inf:
+        return unit
+    previous, length = vector, 0.0
+    diagonal: list[float] = []
+    off_diagonal: list[float] = []
+    tops: list[float] = []
+    for step in range(_MAX_LANCZOS_STEPS):
+        following = backward(as_double(forward(vector)) / unit) / unit - length * previous
+        diagonal.append(inner(vector, following))
+        following -= diagonal[-1] * vector
+        length = norm(following)
+        (top,), ritz = scipy.linalg.eigh_tridiagonal(
+            diagonal, off_diagonal, select="i", select_range=(step, step)
+        )
+        if length * abs(ritz[-1, 0]) <= _LANCZOS_TOL * abs(top):
+            return unit * math.sqrt(abs(top))
+        tops.append(top)
+        off_diagonal.append(length)
+        previous, vector = vector, following / length
+    # The estimate rises like −1/k², so adding its last gain errs on the side of a safe step.
+    return unit * math.sqrt(2 * tops[-1] - tops[len(tops) // 2])

@@ -1,4 +1,4 @@
-"""The base class of f, and the scaling and adding of losses."""
+"""The base class of f, its evaluation at a point, and the scaling and adding of losses."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array
+from proxkit._core.arrays import Array, blend, inner
 from proxkit._core.checks import as_floating, check_number
+from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
-from proxkit._core.point import Dual, Point, blend
 from proxkit._core.term import Term, optional
 
 
@@ -26,13 +26,8 @@ class Loss(Term, ABC):
     """A Lipschitz constant of the gradient, or None if none is known."""
 
     _dtype: np.dtype[Any] | None = None
-    """The dtype of x, if the loss's data fixes it."""
-
     _lower_bound: float = -math.inf
-    """A number that f is never below."""
-
     _quadratic: bool = False
-    """Whether the gradient is affine in x."""
 
     @abstractmethod
     def __call__(self, x: ArrayLike) -> float:
@@ -78,17 +73,117 @@ class Loss(Term, ABC):
     def _is_joint(self) -> bool:
         return type(self).value_and_grad is not Loss.value_and_grad
 
-    def _at(self, x: Array) -> Point:
-        """Evaluate lazily at a double-precision x, which must not change afterwards."""
+    def _at(self, x: Array) -> "Point":
         return Point(self, x)
 
-    def _at_zero(self, zero: Array) -> Point:
-        """Evaluate at x = 0, where many losses need no product."""
+    def _at_zero(self, zero: Array) -> "Point":
         return self._at(zero)
 
-    def _unhurried(self) -> "Loss":
-        """Return the loss with the tightest certificates, where those take more work."""
+    def _with_exact_conjugate(self) -> "Loss":
         return self
+
+
+class Point:
+    """The value and gradient of a loss at `x`, each computed on first use."""
+
+    def __init__(self, loss: Loss, x: Array) -> None:
+        self.loss = loss
+        self.x = x
+
+    @lazy
+    def _joint(self) -> tuple[float, Array] | None:
+        return self.loss.value_and_grad(self.x) if self.loss._is_joint() else None
+
+    @lazy
+    def value(self) -> float:
+        return float(self._joint[0] if self._joint else self.loss(self.x))
+
+    @lazy
+    def grad(self) -> Array:
+        # A copy, since a user's function may reuse its buffer.
+        grad = np.array(self._joint[1] if self._joint else self.loss.grad(self.x))
+        if grad.shape != self.x.shape:
+            raise ValueError(f"the gradient has shape {grad.shape}, but x has {self.x.shape}")
+        return grad
+
+    def at(self, x: Array) -> "Point":
+        """Return the same loss at another x."""
+        return self.loss._at(x)
+
+    def hessian_product(self, v: Array) -> Array:
+        """Return ∇²f(x)·v, for a loss that offers `hessian_product`."""
+        # A copy, since a user's function may reuse its buffer.
+        return np.array(self.loss.hessian_product(self.x, v), v.dtype)
+
+    def toward(self, other: "Point", t: float) -> "Point":
+        """Return the point x + t·(other.x − x), reusing products where the loss can."""
+        return self.at(blend(self.x, other.x, t))
+
+    def prefetch(self, other: "Point", t: float) -> None:
+        """Hint that `toward(other, t)` comes next, so that one pass over the data serves both."""
+
+    def excess(self, base: "Point", move: Array) -> float:
+        """Return f(x) − f(base) − ⟨∇f(base), move⟩, where move = x − base.x."""
+        excess = self.value - base.value - inner(base.grad, move)
+        if not abs(excess) <= 1e-10 * abs(base.value):
+            return excess
+        # The values have cancelled; the gradients still carry the curvature.
+        return 0.5 * inner(self.grad - base.grad, move)
+
+    def dual(self, free: Array | None) -> DualPoint | None:
+        """Return a dual point whose `grad` vanishes on the mask `free`, if one is known."""
+        if free is not None and self.grad[free].any():
+            return None
+        at_gradient = inner(self.grad, self.x) - self.value
+        at_zero = -self.loss._lower_bound
+
+        def conjugate(scale: float) -> float:
+            if scale == 1:
+                return at_gradient
+            # f* is convex, and f*(0) = −inf f.
+            return scale * at_gradient + (1 - scale) * at_zero if at_zero < math.inf else math.inf
+
+        return DualPoint(self.grad, conjugate)
+
+
+def point_at(f: Loss, x: Array) -> Point:
+    """Evaluate f lazily at a double-precision x, which must not change afterwards."""
+    return f._at(x)
+
+
+def point_at_zero(f: Loss, zero: Array) -> Point:
+    """Evaluate f at x = 0, where many losses need no product."""
+    return f._at_zero(zero)
+
+
+def is_quadratic(f: Loss) -> bool:
+    """Say whether f's gradient is affine in x."""
+    return f._quadratic
+
+
+def lower_bound_of(f: Loss) -> float:
+    """Return a number that f is never below, which may be −∞."""
+    return f._lower_bound
+
+
+def dtype_of(f: Loss) -> np.dtype[Any] | None:
+    """Return the dtype of x, if f's data fixes it."""
+    return f._dtype
+
+
+def with_dtype(f: Loss, dtype: np.dtype[Any]) -> Loss:
+    """Return the same loss, asking for an x of another precision."""
+    return f._with(_dtype=dtype)
+
+
+def with_exact_conjugate(f: Loss) -> Loss:
+    """Return f with ℓ* computed exactly, where a solve makes do with a cheaper bound on it."""
+    return f._with_exact_conjugate()
+
+
+def weighted_summands(f: Loss) -> tuple[tuple[float, Loss], ...]:
+    """Return the pairs (cᵢ, fᵢ) of f = Σ cᵢ·fᵢ."""
+    return f._summands()
 
 
 def lipschitz_of(f: Loss) -> float | None:
@@ -98,8 +193,8 @@ def lipschitz_of(f: Loss) -> float | None:
     return None if constant is None else check_number(constant, "lipschitz", at_least=0)
 
 
-class PointwiseLoss(Loss):
-    """A loss that defines `_at` and gets its public methods from it."""
+class PointLoss(Loss):
+    """A loss that writes `_at`, returning its own kind of `Point`, in place of public methods."""
 
     def _checked(self, x: ArrayLike, name: str = "x") -> Array:
         x = as_floating(x, name)
@@ -145,7 +240,7 @@ class NoLoss(Loss):
         return self.grad(v)
 
 
-class LossSum(PointwiseLoss):
+class LossSum(PointLoss):
     """Σ cᵢ·fᵢ(x), with positive factors."""
 
     def __init__(self, terms: tuple[tuple[float, Loss], ...]) -> None:
@@ -185,8 +280,8 @@ class LossSum(PointwiseLoss):
     def _summands(self) -> tuple[tuple[float, Loss], ...]:
         return self.terms
 
-    def _unhurried(self) -> Loss:
-        return LossSum(tuple((c, f._unhurried()) for c, f in self.terms))
+    def _with_exact_conjugate(self) -> Loss:
+        return LossSum(tuple((c, f._with_exact_conjugate()) for c, f in self.terms))
 
     def _total(self, values: Iterable[Any]) -> Any:
         return sum(c * value for (c, _), value in zip(self.terms, values, strict=True))
@@ -214,26 +309,26 @@ class _SumPoint(Point):
         assert isinstance(other, _SumPoint)
         return zip(self.parts, other.parts, strict=True)
 
-    def toward(self, other: Point, weight: float) -> Point:
-        parts = [mine.toward(theirs, weight) for mine, theirs in self._paired(other)]
-        return _SumPoint(self.loss, blend(self.x, other.x, weight), parts)
+    def toward(self, other: Point, t: float) -> Point:
+        parts = [mine.toward(theirs, t) for mine, theirs in self._paired(other)]
+        return _SumPoint(self.loss, blend(self.x, other.x, t), parts)
 
-    def foresee(self, other: Point, weight: float) -> None:
+    def prefetch(self, other: Point, t: float) -> None:
         for mine, theirs in self._paired(other):
-            mine.foresee(theirs, weight)
+            mine.prefetch(theirs, t)
 
     def excess(self, base: Point, move: Array) -> float:
         pairs = self._paired(base)
         return float(self.loss._total(mine.excess(theirs, move) for mine, theirs in pairs))
 
-    def dual(self, free: Array | None) -> Dual | None:
+    def dual(self, free: Array | None) -> DualPoint | None:
         if free is not None and len(self.parts) > 1:
             return super().dual(free)
         duals = [dual for part in self.parts if (dual := part.dual(free)) is not None]
         if len(duals) < len(self.parts):
             return None
         total = self.loss._total
-        return Dual(
+        return DualPoint(
             total(dual.grad for dual in duals),
             lambda scale: float(total(dual.conjugate(scale) for dual in duals)),
         )

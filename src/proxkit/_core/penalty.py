@@ -2,20 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double, epsilon, inner, norm
+from proxkit._core.arrays import Array, Shape, Weight, as_double, epsilon, inner, norm
 from proxkit._core.checks import as_floating, check_number
-from proxkit._core.sparsity import Sparsity
+from proxkit._core.dual import DualDomain
+from proxkit._core.operator import Operator
+from proxkit._core.separable import Separability, SeparableForm, separable_form
+from proxkit._core.slopes import HasSlopes, maximiser, slope_range
 from proxkit._core.term import Term, optional
 
 
-class Penalty(Term, ABC):
+class Penalty(DualDomain, Separability, ABC):
     """A term g with a cheap proximal operator.
 
     A subclass writes `__call__` and `prox`. It counts as nonconvex until it sets
@@ -24,19 +26,9 @@ class Penalty(Term, ABC):
     """
 
     _entrywise: bool = False
-    """Whether g is a sum of functions of one entry each."""
-
     _sign_invariant: bool = False
-    """Whether g is unchanged when any one entry changes sign."""
-
     _indicator: bool = False
-    """Whether g is worth 0 or infinity, as a set is even when it is shifted or composed."""
-
-    _strong_convexity: float = 0.0
-    """An m for which g − (m/2)‖x‖² is convex."""
-
     _iterative: bool = False
-    """Whether the prox is found only to a tolerance, so that no bound may be read from it."""
 
     @abstractmethod
     def __call__(self, x: ArrayLike) -> float:
@@ -45,16 +37,6 @@ class Penalty(Term, ABC):
     @abstractmethod
     def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
         """Return argmin_x ½‖x − v‖² + step·g(x)."""
-
-    @optional
-    def conjugate(self, u: ArrayLike) -> float:
-        """Return g*(u) = sup_x ⟨u, x⟩ − g(x)."""
-        self._lacks("conjugate")
-
-    @optional
-    def dual_norm(self, u: ArrayLike) -> float:
-        """Return sup {⟨u, x⟩ : g(x) ≤ 1}, for a norm g."""
-        self._lacks("dual_norm")
 
     @optional
     def ball(self, radius: float) -> "Set":
@@ -86,91 +68,77 @@ class Penalty(Term, ABC):
     def _summands(self) -> tuple["Penalty", ...]:
         return (self,)
 
-    def _pieces(self, shape: Shape) -> "Pieces":
-        """Write g as Σ h(Kx) with an exact prox for each h where it can; None is the identity."""
-        return [(self, None)]
-
     def _merged(self, other: "Penalty") -> "Penalty | None":
-        """Return self + other as one term with an exact prox, if a rule gives one."""
         return None
 
     def _scaled(self, factor: float) -> "Penalty":
         return ScaledPenalty(factor, self)
 
-    def _at_level(self, level: float) -> "Penalty":
-        """Return the penalty at a point of a path. MCP and SCAD vary their weight instead."""
-        return self._scaled(level)
-
-    def _zero_level(self, u: Array) -> float | None:
-        """Return the least level at which u is a subgradient at zero, or None if unknown.
-
-        Entries that `_free` marks are zero in u.
-        """
-        return self.dual_norm(u) if self._offers("dual_norm") else None
-
-    def _free(self, x: Array) -> Array | None:
-        """Mark the entries near x along which g is flat without end, so a dual point must vanish.
-
-        These are unpenalised entries, and those strictly inside a bound that is open on one side.
-        """
-        return None
-
-    def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
-        """Return pairs (s, g*(s·u)) with 0 ≤ s ≤ 1 that are worth trying in a duality gap."""
-        if self._offers("dual_norm"):
-            # Scaling to zero would give a bound that never improves.
-            size = self.dual_norm(u)
-            return [(1 / max(1.0, size), 0.0)] if size < math.inf else []
-        return _nearest_finite(self.conjugate, u) if self._offers("conjugate") else []
-
-    def _on_orthant(self) -> "Penalty | None":
-        """Return the penalty with the constraint x ≥ 0, if it has an option for that."""
-        return None
-
-    def _with_ridge(self, l2: float | Array) -> "Penalty | None":
-        """Return the penalty plus Σ (l2ᵢ/2)|xᵢ|², if it has a way of its own to hold that."""
-        return None
+    def _at_level(self, lam: float) -> "Penalty":
+        return self._scaled(lam)
 
     def _is_uniform(self) -> bool:
-        """Say whether g is a sum of one and the same function of every entry."""
         return False
 
-    def _slope_range(self) -> tuple[float | Array, float | Array] | None:
-        """Return the least and greatest slope of a convex entrywise g that has `_maximiser`."""
-        return None
 
-    def _maximiser(self, u: Array) -> Array:
-        """Return argmax ⟨u, x⟩ − g(x) for an entrywise g, infinite where nothing attains it."""
-        self._lacks("_maximiser")
-
-    def _sparsity(self, shape: Shape) -> Sparsity | None:
-        """Describe the penalty for coordinate methods, if it has that form."""
-        return None
+def is_entrywise(g: Penalty) -> bool:
+    """Say whether g is a sum of functions of one entry each."""
+    return g._entrywise
 
 
-# The second of each pair is an `Operator`, which this layer cannot name.
-Pieces: TypeAlias = list[tuple[Penalty, Any]]
+def is_uniform(g: Penalty) -> bool:
+    """Say whether g is a sum of one and the same function of every entry."""
+    return g._is_uniform()
+
+
+def is_sign_invariant(g: Penalty) -> bool:
+    """Say whether g is unchanged when any one entry changes sign."""
+    return g._sign_invariant
+
+
+def is_indicator(g: Penalty) -> bool:
+    """Say whether g is worth 0 or infinity, as a set is even when it is shifted or composed."""
+    return g._indicator
+
+
+def has_iterative_prox(g: Penalty) -> bool:
+    """Say whether the prox is found only to a tolerance, so that no bound may be read from it."""
+    return g._iterative
+
+
+def at_lambda(g: Penalty, lam: float) -> Penalty:
+    """Return g at a point of a path: λ·g, except that MCP and SCAD vary their weight."""
+    return g._at_level(lam)
+
+
+def summands(g: Penalty) -> tuple[Penalty, ...]:
+    """Return the terms of a sum, or g alone."""
+    return g._summands()
+
+
+def absorbed(g: Penalty, other: Penalty) -> Penalty | None:
+    """Return g + other as one term with an exact prox, if one of g's own rules gives it."""
+    return g._merged(other)
 
 
 def merged_pair(first: Penalty, second: Penalty) -> Penalty | None:
     """Return the sum as one term with an exact prox, if either knows a rule for it."""
-    return first._merged(second) or second._merged(first)
+    return absorbed(first, second) or absorbed(second, first)
 
 
-def _nearest_finite(conjugate: Callable[[Array], float], u: Array) -> list[tuple[float, float]]:
-    """Find a scale 1 − 2⁻ᵏ at which the conjugate is finite, within twice the least shrinkage."""
-    if (value := conjugate(u)) < math.inf:
-        return [(1.0, value)]
-    if not (value := conjugate(0.5 * u)) < math.inf:
-        return []
-    inside, outside = 1, 53
-    while outside - inside > 1:
-        middle = (inside + outside) // 2
-        if (trial := conjugate((1 - 0.5**middle) * u)) < math.inf:
-            inside, value = middle, trial
-        else:
-            outside = middle
-    return [(1 - 0.5**inside, value)]
+SplitTerms: TypeAlias = list[tuple[Penalty, Operator | None]]
+
+
+class HasSplitting(ABC):
+    """The capability that lets splitting methods take apart a g without an exact prox."""
+
+    @abstractmethod
+    def _split_terms(self, shape: Shape) -> SplitTerms: ...
+
+
+def split_terms(g: Penalty, shape: Shape) -> SplitTerms:
+    """Write g as Σ h(Kx), with an exact prox for each h where it can. None is the identity."""
+    return g._split_terms(shape) if isinstance(g, HasSplitting) else [(g, None)]
 
 
 class Set(Penalty):
@@ -224,16 +192,58 @@ def membership_slack(x: Array) -> float:
     return max(1e-12, 16 * epsilon(x.dtype))
 
 
-class ScaledPenalty(Penalty):
+class Wrapper(Penalty):
+    """A penalty made from one other, `g`. It passes on g's traits, scaling and dual domain.
+
+    A subclass says how to wrap another penalty, and how a point and a dual point reach g; None
+    means that they do not. It overrides the traits that it changes. Any further capability is lost
+    unless the subclass declares it, so that a new one never passes through a wrapper by mistake.
+    """
+
+    def __init__(self, g: Penalty) -> None:
+        self.g, self.convex, self._shape, self._iterative = g, g.convex, g._shape, g._iterative
+        self._entrywise, self._sign_invariant = g._entrywise, g._sign_invariant
+        self._indicator, self._strong_convexity = g._indicator, g._strong_convexity
+
+    @abstractmethod
+    def _around(self, g: Penalty) -> Penalty:
+        """Return the same wrapping of another penalty."""
+
+    def _inner_point(self, x: Array) -> Array | None:
+        return x
+
+    def _inner_dual(self, u: Array) -> Array | None:
+        return u
+
+    def _offers(self, method: str) -> bool:
+        return super()._offers(method) and self.g._offers(method)
+
+    def _scaled(self, factor: float) -> Penalty:
+        return self._around(self.g._scaled(factor))
+
+    def _at_level(self, lam: float) -> Penalty:
+        return self._around(self.g._at_level(lam))
+
+    def _free(self, x: Array) -> Array | None:
+        point = self._inner_point(x)
+        return None if point is None else self.g._free(point)
+
+    def _feasible_scalings(self, u: Array) -> list[tuple[float, float]]:
+        dual = self._inner_dual(u)
+        return [] if dual is None else self.g._feasible_scalings(dual)
+
+    def _zero_level(self, u: Array) -> float | None:
+        dual = self._inner_dual(u)
+        return None if dual is None else self.g._zero_level(dual)
+
+
+class ScaledPenalty(Wrapper, HasSplitting, HasSlopes):
     """factor·g(x). A factor of zero leaves only the constraint that x is in g's domain."""
 
     def __init__(self, factor: float, g: Penalty) -> None:
         self.factor = factor
-        self.g = g
-        self.convex = g.convex
-        self._shape, self._entrywise, self._iterative = g._shape, g._entrywise, g._iterative
-        self._sign_invariant, self._indicator = g._sign_invariant, g._indicator
-        self._strong_convexity = factor * g._strong_convexity
+        super().__init__(g)
+        self._strong_convexity *= factor
 
     def __repr__(self) -> str:
         return f"{self.factor:g} * {self.g!r}"
@@ -263,42 +273,37 @@ class ScaledPenalty(Penalty):
     def _offers(self, method: str) -> bool:
         return self.g._offers(method) and (self.factor > 0 or method == "prox")
 
-    def _pieces(self, shape: Shape) -> Pieces:
-        return [(h._scaled(self.factor), K) for h, K in self.g._pieces(shape)]
+    def _split_terms(self, shape: Shape) -> SplitTerms:
+        return [(h._scaled(self.factor), K) for h, K in split_terms(self.g, shape)]
 
     def _scaled(self, factor: float) -> Penalty:
         return ScaledPenalty(factor * self.factor, self.g)
 
-    def _at_level(self, level: float) -> Penalty:
-        return self.g._at_level(level)._scaled(self.factor)
+    def _around(self, g: Penalty) -> Penalty:
+        return g._scaled(self.factor)
 
-    def _zero_level(self, u: Array) -> float | None:
-        return self.g._zero_level(u / self.factor) if self.factor else None
+    def _inner_dual(self, u: Array) -> Array | None:
+        return u / self.factor if self.factor else None
 
-    def _free(self, x: Array) -> Array | None:
-        return self.g._free(x)
-
-    def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
-        if not self.factor:
-            return []
-        return [(s, self.factor * value) for s, value in self.g._dual_candidates(u / self.factor)]
+    def _feasible_scalings(self, u: Array) -> list[tuple[float, float]]:
+        return [(s, self.factor * value) for s, value in super()._feasible_scalings(u)]
 
     def _merged(self, other: Penalty) -> Penalty | None:
         constrained = merged_pair(self.g, other) if isinstance(other, Set) else None
         return None if constrained is None else constrained._scaled(self.factor)
 
-    def _slope_range(self) -> tuple[float | Array, float | Array] | None:
-        slopes = self.g._slope_range() if self.factor else None
+    def _slope_range(self) -> tuple[Weight, Weight] | None:
+        slopes = slope_range(self.g) if self.factor else None
         return None if slopes is None else (self.factor * slopes[0], self.factor * slopes[1])
 
     def _is_uniform(self) -> bool:
         return self.g._is_uniform()
 
     def _maximiser(self, u: Array) -> Array:
-        return self.g._maximiser(u / self.factor)
+        return maximiser(self.g, u / self.factor)
 
-    def _sparsity(self, shape: Shape) -> Sparsity | None:
-        form, c = self.g._sparsity(shape), self.factor
+    def _sparsity(self, shape: Shape) -> SeparableForm | None:
+        form, c = separable_form(self.g, shape), self.factor
         if form is None or not c:
             return None
         if form.concave:
@@ -306,7 +311,7 @@ class ScaledPenalty(Penalty):
         return replace(form, l1=c * form.l1, l2=c * form.l2, group_weight=c * form.group_weight)
 
 
-class PenaltySum(Penalty):
+class PenaltySum(Penalty, HasSplitting):
     """A sum of penalties with no exact prox, which splitting methods take apart."""
 
     def __init__(self, *terms: Penalty) -> None:
@@ -330,11 +335,11 @@ class PenaltySum(Penalty):
     def _summands(self) -> tuple[Penalty, ...]:
         return self.terms
 
-    def _pieces(self, shape: Shape) -> Pieces:
-        return [piece for term in self.terms for piece in term._pieces(shape)]
+    def _split_terms(self, shape: Shape) -> SplitTerms:
+        return [piece for term in self.terms for piece in split_terms(term, shape)]
 
     def _scaled(self, factor: float) -> Penalty:
         return PenaltySum(*(term._scaled(factor) for term in self.terms))
 
-    def _at_level(self, level: float) -> Penalty:
-        return PenaltySum(*(term._at_level(level) for term in self.terms))
+    def _at_level(self, lam: float) -> Penalty:
+        return PenaltySum(*(term._at_level(lam) for term in self.terms))

@@ -38,10 +38,10 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     if category is ConvergenceWarning and (held := _held.get()) is not None:
         held.append(message)
         return
-    level, frame = 1, sys._getframe()
+    depth, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+        depth, frame = depth + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=depth)
 
 
 class Status(StrEnum):

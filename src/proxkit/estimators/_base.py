@@ -6,13 +6,15 @@ from typing import Any, Literal, Self
 import numpy as np
 import scipy
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
 from proxkit._core.arrays import Array, Shape
 from proxkit._core.checks import check_flag
 from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty
-from proxkit.estimators._data import Data, linear_predictions, scored, training_data
+from proxkit.estimators._data import Data
 from proxkit.estimators._objective import Fit, Objective, Settings
+from proxkit.estimators._storage import storage_of
 from proxkit.estimators._warnings import reported_failures
 from proxkit.losses import LeastSquares
 
@@ -24,7 +26,9 @@ class LinearModel(BaseEstimator, ABC):
 
     def _remember(self, arguments: dict[str, Any]) -> None:
         """Store the `locals()` of `__init__` unchecked and unchanged, as cloning requires."""
-        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
     @abstractmethod
     def _loss(self, data: Data) -> Loss:
@@ -65,7 +69,11 @@ class LinearModel(BaseEstimator, ABC):
         return scipy.sparse.csr_matrix(self.coef_)
 
     def _training_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        return training_data(self, X, y, sample_weight)[0]
+        return storage_of(X).training_data(self, X, y, sample_weight)[0]
+
+    def _linear_predictions(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return storage_of(X).linear_predictions(self, X)
 
     def _fit(self, data: Data) -> None:
         self._keep(self._solve(data, self._warm_coef()))
@@ -121,8 +129,8 @@ class Regressor(RegressorMixin, LinearModel):
 
     def predict(self, X: Any) -> Any:
         """Return X·coef_ᵀ + intercept_."""
-        return linear_predictions(self, X)
+        return self._linear_predictions(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R² = 1 − Σ wᵢ(yᵢ − ŷᵢ)²/Σ wᵢ(yᵢ − ȳ)², averaged over the targets."""
-        return scored(self, super().score, X, y, sample_weight)
+        return storage_of(X).score(self, X, y, sample_weight)

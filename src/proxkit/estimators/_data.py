@@ -1,26 +1,25 @@
-"""Everything that reads X outside a solve: checks, scaling, folds and products."""
+"""Rows in memory, outside a solve: checks, folds and products. It is a `Storage`."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
 from sklearn.base import is_classifier
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.model_selection import check_cv
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
-from proxkit._core.arrays import EPS, Array, as_double
+from proxkit._core.arrays import Array, as_double
 from proxkit._core.checks import check_array, check_weight
 from proxkit._core.lazy import lazy
-from proxkit.losses._linear import LinearLoss
-from proxkit.losses._rows import Rows
-from proxkit.operators._base import Operator
+from proxkit.losses._linear import LinearLoss, linear_form
+from proxkit.losses._linear_form import MakeRowLoss
+from proxkit.operators._blocks import Scaling
 from proxkit.operators._convert import to_operator
-from proxkit.operators._dask import is_dask
-
-RowsMaker = Callable[[Array, Array | None], Rows]
+from proxkit.operators._data_matrix import DataMatrix
 
 NO_WEIGHT = "sample_weight is all zero; it needs at least one non-zero weight"
 
@@ -30,14 +29,7 @@ _FORMATS = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 _BATCH_ENTRIES = 1 << 23
 
 
-class Scaling(NamedTuple):
-    """The columns that a solve sees are (X − center)/scale."""
-
-    center: Array
-    scale: Array
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Data:
     """Rows to fit or to score. For a classifier, y holds class indices."""
 
@@ -46,9 +38,11 @@ class Data:
     weights: Array | None
 
     @lazy
-    def operator(self) -> Operator:
+    def operator(self) -> DataMatrix:
         """X, checked for NaN and infinity once however many losses are built on it."""
-        return to_operator(self.X, "X")
+        matrix = to_operator(self.X, "X")
+        assert isinstance(matrix, DataMatrix)
+        return matrix
 
     @property
     def total_weight(self) -> float:
@@ -57,7 +51,7 @@ class Data:
     def with_rows(self, y: Array, weights: Array | None) -> "Data":
         """Return the same X with other targets and weights."""
         other = replace(self, y=y, weights=weights)
-        other.__dict__["operator"] = self.operator
+        other.operator = self.operator
         return other
 
     def class_totals(self, classes: int) -> Array:
@@ -84,35 +78,25 @@ class Data:
         return Data(_take_rows(self.X, rows), self.y[rows], weights)
 
     def standardized(self, center: bool) -> tuple["Data", Scaling]:
-        """Return a copy whose columns have weighted variance one; constant ones keep their scale.
+        """Return the rows with columns of weighted variance one, as `DataMatrix` makes them."""
+        matrix, scaling = self.operator.standardized(self.weights, center)
+        other = replace(self, X=matrix.array)
+        other.operator = matrix
+        return other, scaling
 
-        Only dense columns are centred, which spares the solver cancellation and, given an
-        intercept, changes no answer.
-        """
-        shares = np.ones(len(self.y)) if self.weights is None else self.weights
-        shares = shares / shares.sum()
-        with np.errstate(over="ignore", invalid="ignore"):
-            if scipy.sparse.issparse(self.X):
-                X, scaling = _standardized_sparse(self.X, shares)
-            else:
-                X, scaling = _standardized_dense(self.X, shares, center)
-        if not np.isfinite(scaling.scale).all():
-            to_operator(self.X, "X")  # Names the NaN or infinity, if that is the cause.
-            column = int(np.argmin(np.isfinite(scaling.scale)))
-            raise ValueError(f"the variance of column {column} of X overflows")
-        return replace(self, X=X), scaling
-
-    def best_offsets(self, loss: LinearLoss, columns: Array, coefs: Array) -> Array:
+    def best_intercepts(self, loss: LinearLoss, columns: Array, coefs: Array) -> Array:
         """Return the best intercept for each of `coefs`, which cover only `columns`."""
-        return np.array([loss._rows.best_offset(image) for image in self._images(columns, coefs)])
+        form = linear_form(loss)
+        assert form is not None
+        return np.array([form.row_loss.best_intercept(z) for z in self._images(columns, coefs)])
 
     def mean_losses(
-        self, make_rows: RowsMaker, columns: Array, coefs: Array, intercepts: Array
+        self, make_row_loss: MakeRowLoss, columns: Array, coefs: Array, intercepts: Array
     ) -> Array:
         """Return the weighted mean loss of each of `coefs`, which cover only `columns`."""
-        rows, total = make_rows(self.y, self.weights), self.total_weight
+        rows, total = make_row_loss(self.y, self.weights), self.total_weight
         pairs = zip(self._images(columns, coefs), intercepts, strict=True)
-        return np.array([rows.value(image + offset) / total for image, offset in pairs])
+        return np.array([rows.value(image + intercept) / total for image, intercept in pairs])
 
     def _images(self, columns: Array, coefs: Array) -> Iterator[Array]:
         """Yield X[:, columns] @ coef for each of `coefs`, many to a product."""
@@ -137,46 +121,7 @@ def _take_rows(X: Any, rows: Any) -> Any:
     return X[rows]
 
 
-def column_scales(variance: Array, mean: Array) -> Array:
-    """Return the standard deviations, with one for a column that is constant to rounding."""
-    deviation = np.sqrt(variance)
-    return np.asarray(np.where(deviation <= 4 * EPS * np.abs(mean), 1.0, deviation))
-
-
-def _standardized_dense(X: Array, shares: Array, center: bool) -> tuple[Array, Scaling]:
-    # Measuring from a row that counts makes a constant column exactly zero.
-    origin = X[np.argmax(shares)]
-    scaled = X - origin
-    shift = np.einsum("i,ij->j", shares, scaled).astype(X.dtype)
-    scaled -= shift
-    mean = as_double(origin) + shift
-    scale = column_scales(np.einsum("i,ij,ij->j", shares, scaled, scaled), mean)
-    np.divide(scaled if center else X, scale, out=scaled)
-    return scaled, Scaling(mean if center else np.zeros_like(mean), scale)
-
-
-def _standardized_sparse(X: Any, shares: Array) -> tuple[Any, Scaling]:
-    scaled = scipy.sparse.csc_array(X, copy=True)
-    scaled.sum_duplicates()
-    p, counts = X.shape[1], np.diff(scaled.indptr)
-    columns, stored = np.repeat(np.arange(p), counts), shares[scaled.indices]
-    is_full = np.bincount(columns, stored > 0, p) == np.count_nonzero(shares)
-    absent = np.where(is_full, 0, np.maximum(1 - np.bincount(columns, stored, p), 0))
-    mean = np.zeros(p)
-    for _ in range(2):  # The second pass makes the mean of a constant exact.
-        mean += np.bincount(columns, stored * (scaled.data - mean[columns]), p) - absent * mean
-    variance = np.bincount(columns, stored * (scaled.data - mean[columns]) ** 2, p)
-    scale = column_scales(variance + absent * mean**2, mean)
-    scaled.data /= scale[columns]
-    return scaled, Scaling(np.zeros(p), scale)
-
-
 def training_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Data, Array | None]:
-    """Check the arguments of `fit` and record the features. A classifier's labels come second."""
-    if is_dask(X):
-        from proxkit.estimators._dask import fitting
-
-        return fitting.training_data(estimator, X, y, sample_weight)
     X, y = validate_data(
         estimator,
         X,
@@ -205,29 +150,14 @@ def _checked_weights(sample_weight: Any, rows: int) -> Array:
 
 
 def linear_predictions(estimator: Any, X: Any) -> Any:
-    """Check X against a fitted estimator, and return X·coef_ᵀ + intercept_."""
-    check_is_fitted(estimator)
-    if is_dask(X):
-        from proxkit.estimators._dask import fitting
-
-        return fitting.linear_predictions(estimator, X)
     X = validate_data(estimator, X, reset=False, **_FORMATS)
     return X @ estimator.coef_.T + estimator.intercept_
 
 
 def by_rows(function: Callable[[Array], Array], scores: Any) -> Any:
-    """Apply a function of whole rows to predictions, lazily if they are lazy."""
-    if is_dask(scores):
-        from proxkit.estimators._dask import fitting
-
-        return fitting.by_rows(function, scores)
     return function(scores)
 
 
-def scored(estimator: Any, in_memory: Callable[..., Any], X: Any, y: Any, weights: Any) -> float:
-    """Return a score by scikit-learn's method `in_memory`, unless that would gather the rows."""
-    if is_dask(X):
-        from proxkit.estimators._dask.scores import score
-
-        return score(estimator, X, y, weights)
-    return float(in_memory(X, y, weights))
+def score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
+    metric = accuracy_score if is_classifier(estimator) else r2_score
+    return float(metric(y, estimator.predict(X), sample_weight=sample_weight))

@@ -11,8 +11,8 @@ from proxkit._core.checks import check_array, check_number
 from proxkit._core.penalty import Penalty
 from proxkit.estimators._factor_model import FactorModel, given_factor
 from proxkit.estimators._warnings import reported_failures
-from proxkit.factorization._coding import Stream
 from proxkit.factorization._factorize import generator
+from proxkit.factorization._sparse_coding import OnlineDictionary
 from proxkit.penalties import L1
 from proxkit.sets import L2Ball, NonNegative
 
@@ -150,7 +150,7 @@ class DictionaryLearning(FactorModel):
         init = "auto" if codes is None and atoms is None else (codes, atoms)
         result = self._factorize(data, rank, on_codes, on_atoms, init)
         self.components_, self.error_ = result.right, result.history.fun
-        self._stream = Stream.of(data, result.left, result.right)
+        self._stream = OnlineDictionary.of(data, result.left, result.right)
         self._on_codes = on_codes
         return self
 
@@ -166,7 +166,7 @@ class DictionaryLearning(FactorModel):
         on_codes, on_atoms = self._terms(rank)
         if first:
             atoms = given_factor(self.dict_init, "dict_init", (rank, data.shape[1]))
-            stream = Stream.new(data, rank, atoms, generator(self.random_state))
+            stream = OnlineDictionary.new(data, rank, atoms, generator(self.random_state))
         elif rank != self.n_components_:
             raise ValueError(f"n_components changed from {self.n_components_} to {rank}; call fit")
         else:

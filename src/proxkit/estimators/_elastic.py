@@ -10,7 +10,7 @@ from proxkit._core.penalty import Penalty
 from proxkit.estimators._base import LinearModel
 from proxkit.penalties import L1, GroupL1, SquaredL2
 from proxkit.sets._groups import Groups
-from proxkit.sets._shrink import times
+from proxkit.sets._thresholding import times
 
 
 def check_l1_ratio(l1_ratio: Any) -> float:

@@ -11,10 +11,10 @@ from proxkit._core.checks import check_choice, check_flag, check_integer
 from proxkit._core.penalty import Penalty
 from proxkit.estimators._warnings import reported_failures
 from proxkit.factorization import Factorization
-from proxkit.factorization._coding import encode
 from proxkit.factorization._data import Data, make_data
 from proxkit.factorization._factorize import factorize_data
-from proxkit.solve.loop import Controls
+from proxkit.factorization._sparse_coding import encode
+from proxkit.solve._loop import Controls
 
 _DTYPES = (np.float64, np.float32)
 

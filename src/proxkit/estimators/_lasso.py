@@ -56,7 +56,7 @@ class ElasticNet(_EachTarget):
     groups : int, array_like or list of lists, optional
         Features that enter the model together, as in `GroupLasso`: ‖w‖₁ becomes Σ_G ‖w_G‖₂.
     fit_intercept : bool, default True
-        Whether to fit the unpenalised offset c.
+        Whether to fit the unpenalised intercept c.
     standardize : bool, default False
         Whether the penalty acts on the coefficients of columns scaled to variance one. `coef_`
         stays in X's units. It copies X once, and sparse data stays sparse.

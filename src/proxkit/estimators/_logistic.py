@@ -13,13 +13,14 @@ from proxkit._core.arrays import Array
 from proxkit._core.checks import check_number
 from proxkit._core.loss import Loss
 from proxkit.estimators._cross_validation import CrossValidated
-from proxkit.estimators._data import Data, by_rows, linear_predictions, scored, training_data
+from proxkit.estimators._data import Data
 from proxkit.estimators._elastic import ElasticModel
 from proxkit.estimators._objective import Fit, PathFit
+from proxkit.estimators._storage import storage_of
 from proxkit.losses import Logistic, Multinomial
 from proxkit.losses._logistic import LogisticRows
 from proxkit.losses._multinomial import MultinomialRows
-from proxkit.losses._rows import Rows
+from proxkit.losses._rows import RowLoss
 
 
 def _class_factors(class_weight: Any, labels: Array, totals: Array) -> Array:
@@ -49,7 +50,7 @@ def _renumbering(present: Array, where: str, labels: Array) -> Array:
 
 class _Classifier(ClassifierMixin, ElasticModel):
     def _training_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        data, labels = training_data(self, X, y, sample_weight)
+        data, labels = storage_of(X).training_data(self, X, y, sample_weight)
         assert labels is not None
         totals = data.class_totals(len(labels))
         factors = _class_factors(self.class_weight, labels, totals)
@@ -73,13 +74,13 @@ class _Classifier(ClassifierMixin, ElasticModel):
 
     def decision_function(self, X: Any) -> Any:
         """Return each class's score, or with two classes the log odds of the second."""
-        scores = linear_predictions(self, X)
+        scores = self._linear_predictions(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> Any:
         """Return the most probable label of each row."""
         scores = self.decision_function(X)
-        return by_rows(partial(_most_probable, classes=self.classes_), scores)
+        return storage_of(X).by_rows(partial(_most_probable, classes=self.classes_), scores)
 
     def predict_proba(self, X: Any) -> Any:
         """Return the probabilities, with a column for each of `classes_`."""
@@ -87,11 +88,11 @@ class _Classifier(ClassifierMixin, ElasticModel):
 
     def predict_log_proba(self, X: Any) -> Any:
         """Return the logarithms of the probabilities, which stay finite where those underflow."""
-        return by_rows(_log_probabilities, self.decision_function(X))
+        return storage_of(X).by_rows(_log_probabilities, self.decision_function(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the weighted share of the rows whose label is predicted."""
-        return scored(self, super().score, X, y, sample_weight)
+        return storage_of(X).score(self, X, y, sample_weight)
 
 
 def _most_probable(scores: Array, classes: Array) -> Array:
@@ -204,12 +205,12 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidated):
     def _held_out_errors(self, data: Data, models: PathFit) -> Array:
         classes = models.intercepts.shape[1:]
 
-        def make_rows(y: Array, weights: Array | None) -> Rows:
+        def make_row_loss(y: Array, weights: Array | None) -> RowLoss:
             if classes:
                 return MultinomialRows(y, weights, *classes)
-            return LogisticRows(2.0 * y - 1, weights)
+            return LogisticRows(y, weights)
 
-        return data.mean_losses(make_rows, *models)
+        return data.mean_losses(make_row_loss, *models)
 
     def _keep_errors(self, errors: Array) -> None:
         self.log_loss_path_ = errors

@@ -7,17 +7,19 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape, as_double
-from proxkit._core.loss import Loss
+from proxkit._core.loss import Loss, with_dtype
 from proxkit._core.penalty import Penalty
 from proxkit._core.result import Result, held_failures
-from proxkit.estimators._data import Data, Scaling
+from proxkit._core.term import shape_of
+from proxkit.estimators._data import Data
 from proxkit.losses import Multinomial
 from proxkit.losses._linear import LinearLoss
+from proxkit.operators._blocks import Scaling
 from proxkit.penalties import L1
-from proxkit.solve.debias import debias
-from proxkit.solve.inspection import lambda_max
-from proxkit.solve.minimize import minimize
-from proxkit.solve.path import path
+from proxkit.solve._debias import debias
+from proxkit.solve._inspection import lambda_max
+from proxkit.solve._minimize import minimize
+from proxkit.solve._path import path
 
 _POLISH_ENTRIES = 10_000
 _POLISH_STEPS = 3
@@ -67,8 +69,8 @@ class Objective:
         self._dtype = data.operator.dtype
         if isinstance(self.loss, LinearLoss):
             # Coefficients take X's precision, without rounding a more precise y to it.
-            self.loss._dtype = self._dtype
-        self.shape: Shape = self.loss._shape or (data.X.shape[1], *data.y.shape[1:])
+            self.loss = with_dtype(self.loss, self._dtype)
+        self.shape: Shape = shape_of(self.loss) or (data.X.shape[1], *data.y.shape[1:])
 
     def top_alpha(self, g: Penalty) -> float:
         """Return the least alpha at which alpha·g makes every penalised coefficient zero."""
@@ -77,15 +79,15 @@ class Objective:
     def solve(self, g: Penalty, start: Array | None = None, progress: bool = False) -> Fit:
         """Minimise the mean loss plus g. `start` is in the user's units, and may be stale."""
         if start is None or start.shape != self.shape:
-            start = None if self.loss._shape else np.zeros(self.shape, self._dtype)
+            start = None if shape_of(self.loss) else np.zeros(self.shape, self._dtype)
         elif self._scaling is not None:
             start = (start.T * self._scaling.scale).T
         result = minimize(self.loss, self._total * g, start, progress=progress, **self._limits())
         result = self._polished(result, self._total * g)
         x = self._debiased(result.x) if self._settings.debias else np.asarray(result.x)
         f: Any = self.loss
-        offset = f.intercept(as_double(x)) if self._settings.fit_intercept else 0.0
-        coefs, intercepts = self._in_user_units(slice(None), x[None], np.asarray(offset)[None])
+        intercept = f.intercept(as_double(x)) if self._settings.fit_intercept else 0.0
+        coefs, intercepts = self._in_user_units(slice(None), x[None], np.asarray(intercept)[None])
         if isinstance(f, Multinomial):
             # Only their differences matter, and undoing the centring has shifted them all.
             intercepts = intercepts - intercepts.mean()
@@ -107,10 +109,10 @@ class Objective:
             self._debias_path(xs)
         columns = np.flatnonzero(xs.any(axis=0).reshape(self.shape[0], -1).any(axis=1))
         xs = xs[:, columns]
-        offsets = np.zeros((len(xs), *self.shape[1:]))
+        intercepts = np.zeros((len(xs), *self.shape[1:]))
         if self._settings.fit_intercept:
-            offsets = self._data.best_offsets(self.loss, columns, xs)
-        return PathFit(columns, *self._in_user_units(columns, xs, offsets))
+            intercepts = self._data.best_intercepts(self.loss, columns, xs)
+        return PathFit(columns, *self._in_user_units(columns, xs, intercepts))
 
     def _polished(self, result: Result, g: Penalty) -> Result:
         """Take a small problem on toward rounding error, which costs next to nothing.
@@ -134,11 +136,13 @@ class Objective:
     def _limits(self) -> dict[str, Any]:
         return {"tol": self._settings.tol, "max_iter": self._settings.max_iter}
 
-    def _in_user_units(self, columns: Any, xs: Array, offsets: Array) -> tuple[Array, Array]:
+    def _in_user_units(self, columns: Any, xs: Array, intercepts: Array) -> tuple[Array, Array]:
         if self._scaling is None:
-            return xs, offsets
+            return xs, intercepts
         by_feature = np.moveaxis(xs, 1, -1) / self._scaling.scale[columns]
-        return np.moveaxis(by_feature, -1, 1), offsets - by_feature @ self._scaling.center[columns]
+        return np.moveaxis(by_feature, -1, 1), intercepts - by_feature @ self._scaling.center[
+            columns
+        ]
 
     def _debiased(self, x: Any) -> Array:
         if not self._settings.positive:

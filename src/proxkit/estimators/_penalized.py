@@ -9,9 +9,10 @@ import scipy
 from proxkit._core.arrays import Shape
 from proxkit._core.checks import check_number
 from proxkit._core.loss import Loss
-from proxkit._core.penalty import Penalty
+from proxkit._core.penalty import Penalty, at_lambda
 from proxkit.estimators._base import Regressor
-from proxkit.estimators._data import Data, by_rows
+from proxkit.estimators._data import Data
+from proxkit.estimators._storage import storage_of
 from proxkit.losses import Huber, LeastSquares, Logistic, Multinomial, Poisson
 from proxkit.penalties import L1, Zero
 from proxkit.sets import NonNegative
@@ -42,7 +43,7 @@ class PenalizedRegression(Regressor):
     penalty : Penalty, Set, "l1" or None, default "l1"
         g. "l1" is ``pk.penalties.L1()``, and None is no penalty.
     alpha : float, default 1
-        The level of g, as on a path: a factor, which for MCP and SCAD multiplies the weight.
+        The λ of g, as on a path: a factor, which for MCP and SCAD multiplies the weight.
     debias : bool, default False
         Whether to refit on the support, or at the rank, without g.
     fit_intercept, standardize, positive, tol, max_iter, warm_start, progress
@@ -94,7 +95,7 @@ class PenalizedRegression(Regressor):
             raise ValueError(
                 f"penalty must be a pk.Penalty, a pk.Set, 'l1' or None, but is {self.penalty!r}"
             )
-        g = g._at_level(check_number(self.alpha, "alpha", at_least=0))
+        g = at_lambda(g, check_number(self.alpha, "alpha", at_least=0))
         return g + NonNegative() if self._flag("positive") else g
 
     def predict(self, X: Any) -> Any:
@@ -105,7 +106,7 @@ class PenalizedRegression(Regressor):
         """
         z = super().predict(X)
         if self._family == "multinomial":
-            return by_rows(partial(scipy.special.softmax, axis=1), z)
+            return storage_of(X).by_rows(partial(scipy.special.softmax, axis=1), z)
         if self._family == "logistic":
             return scipy.special.expit(z)
         return np.exp(z) if self._family == "poisson" else z

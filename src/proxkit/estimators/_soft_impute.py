@@ -19,8 +19,8 @@ from proxkit.estimators._warnings import reported_failures
 from proxkit.losses._observed import ObservedEntries, known_entries, row_major_order
 from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.penalties import Nuclear
-from proxkit.solve.inspection import lambda_max
-from proxkit.solve.minimize import minimize
+from proxkit.solve._inspection import lambda_max
+from proxkit.solve._minimize import minimize
 from proxkit.solvers.low_rank._fold_in import fold_in
 
 # The search goes down from the penalty that gives rank zero, to at most 1e-4 of it.

@@ -3,10 +3,10 @@
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.factorization._pair import Model
+from proxkit.factorization._iterate import FactorProblem
 
 
-def balancing_scales(model: Model, x: Array, y: Array) -> tuple[Array, float] | None:
+def balancing_scales(model: FactorProblem, x: Array, y: Array) -> tuple[Array, float] | None:
     """Return the column s that minimises first(x/s) + second(s·y), and what it saves.
 
     Half-steps alone would shift a component's scale very slowly. The result is None unless both

@@ -17,14 +17,14 @@ CANCELLED = 1e-12
 class FactorLoss:
     """q(x) = ½⟨x, Hx⟩ − ⟨cross, x⟩, which is ½‖B − xᵀy‖² less a constant.
 
-    H is the Gram matrix of y. With `gaps`, which is B with some entries unobserved, each column
-    of x has a Gram matrix of its own, summed over the columns of y that its row of B observed.
+    H is the Gram matrix of y. `incomplete` is B, if it has unobserved entries. Each column of x
+    then has its own Gram matrix, summed over the columns of y that its row of B observed.
     """
 
     gram: Array
     cross: Array
     y: Array | None = None
-    gaps: Data | None = None
+    incomplete: Data | None = None
 
     @classmethod
     def of(cls, data: Data, y: Array, cross: Array | None = None) -> "FactorLoss":
@@ -35,11 +35,11 @@ class FactorLoss:
 
     def times(self, x: Array) -> Array:
         """Return Hx."""
-        if self.gaps is None or self.y is None:
+        if self.incomplete is None or self.y is None:
             return np.asarray(self.gram @ x)
-        fitted = self.gaps.on_pattern(sampled(x, self.y, self.gaps.pattern))
+        fitted = self.incomplete.on_pattern(sampled(x, self.y, self.incomplete.pattern))
         listed = contract(self.y.conj(), fitted)
-        return np.asarray(self.gram @ x - listed) if self.gaps.lists_missing else listed
+        return np.asarray(self.gram @ x - listed) if self.incomplete.lists_missing else listed
 
     def grad(self, x: Array) -> Array:
         grad = self.times(x)
@@ -53,10 +53,10 @@ class FactorLoss:
     def diagonal(self) -> Array:
         """The diagonal of H, which broadcasts to x."""
         whole = self.gram.diagonal().real[:, None].copy()
-        if self.gaps is None or self.y is None:
+        if self.incomplete is None or self.y is None:
             return whole
-        listed = contract(np.abs(self.y) ** 2, self.gaps.pattern)
-        if not self.gaps.lists_missing:
+        listed = contract(np.abs(self.y) ** 2, self.incomplete.pattern)
+        if not self.incomplete.lists_missing:
             return listed
         return np.where(whole - listed > CANCELLED * whole, whole - listed, 0)
 
@@ -64,4 +64,4 @@ class FactorLoss:
     def lipschitz(self) -> float:
         """An upper bound on the eigenvalues of H."""
         largest = float(np.linalg.eigvalsh(self.gram)[-1])
-        return largest if self.gaps is None else min(largest, self.diagonal.sum(axis=0).max())
+        return largest if self.incomplete is None else min(largest, self.diagonal.sum(axis=0).max())

@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, as_double, epsilon
+from proxkit._core.blas_threads import single_threaded_blas
 from proxkit._core.checks import check_integer, check_number
 from proxkit._core.penalty import Penalty
 from proxkit._core.result import Report, State, Status, warn
-from proxkit._core.threads import single_threaded_blas
-from proxkit.factorization._alternating import Alternating
-from proxkit.factorization._blocks import Block, make_block
+from proxkit.factorization._alternating import alternating_iterates
 from proxkit.factorization._data import Data, make_data
 from proxkit.factorization._factor_loss import FactorLoss
-from proxkit.factorization._pair import Model, Pair, loss_and_rounding
+from proxkit.factorization._half_steps import HalfStep, half_step
+from proxkit.factorization._iterate import FactorIterate, FactorProblem, loss_and_rounding
 from proxkit.factorization._start import make_start
 from proxkit.penalties import Zero
-from proxkit.solve.loop import Controls, describe, run
+from proxkit.solve._loop import Controls, describe, run
+from proxkit.solvers._base import Limits
+
+_LIMITS = Limits("alternating", max_iter=10_000)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -126,12 +129,11 @@ def factorize_data(
     reachable = tol if epsilon(data.dtype) == EPS else max(tol, epsilon(data.dtype))
     model = _model(data, rank, terms, reachable)
     _warn_of_empty_lines(data)
-    solver = Alternating()
     with single_threaded_blas():
         start = make_start(model, rank, init, generator(random_state))
-        outcome = run(solver, solver._iterates(model, start), reachable, controls)
+        outcome = run(_LIMITS, alternating_iterates(start), reachable, controls)
     pair, status, cause = outcome.iterate, outcome.status, outcome.cause
-    assert isinstance(pair, Pair)
+    assert isinstance(pair, FactorIterate)
     certificate = pair.certificate
     factors = [np.array(factor, data.dtype, order="C") for factor in pair.factors()]
     if data.dtype != pair.x.dtype:
@@ -151,7 +153,7 @@ def factorize_data(
         status=status,
         message=message,
         nit=outcome.nit,
-        solver=solver.name,
+        solver=_LIMITS.name,
         history=outcome.history,
     )
 
@@ -176,18 +178,18 @@ def loss_of(data: Data, left: Array, right: Array) -> float:
         return loss_and_rounding(data, x, y, FactorLoss.of(data.T, x))[0]
 
 
-def _model(data: Data, rank: int, terms: list[Penalty], tol: float) -> Model:
+def _model(data: Data, rank: int, terms: list[Penalty], tol: float) -> FactorProblem:
     m, n = data.shape
-    left = make_block(terms[0], "left", (m, rank), data)
-    right = make_block(terms[1], "right", (rank, n), data)
+    left = half_step(terms[0], "left", (m, rank), data)
+    right = half_step(terms[1], "right", (rank, n), data)
 
     # The factor that is solved second is extrapolated, which suits a dense or small one.
-    def priority(block: Block, size: int) -> tuple[bool, bool, int]:
+    def priority(block: HalfStep, size: int) -> tuple[bool, bool, int]:
         return not block.confined, bool(block.form and block.form.has_l1), size
 
     if priority(left, m) >= priority(right, n):
-        return Model(data, left, right, False, tol)
-    return Model(data.T, right, left, True, tol)
+        return FactorProblem(data, left, right, False, tol)
+    return FactorProblem(data.T, right, left, True, tol)
 
 
 def _warn_of_empty_lines(data: Data) -> None:
@@ -203,7 +205,7 @@ def _warn_of_empty_lines(data: Data) -> None:
             )
 
 
-def _cancellation_note(model: Model) -> str:
+def _cancellation_note(model: FactorProblem) -> str:
     for one, other in ((model.first, model.second), (model.second, model.first)):
         if one.shrinks and other.form is not None and not (other.shrinks or other.confined):
             return (

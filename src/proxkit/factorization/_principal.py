@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import EPS, Array, as_double
-from proxkit._core.threads import single_threaded_blas
+from proxkit._core.blas_threads import single_threaded_blas
 from proxkit.factorization._data import Data
 
 

@@ -9,13 +9,15 @@ from proxkit._core.checks import check_array, check_choice
 from proxkit.factorization._balance import balancing_scales
 from proxkit.factorization._data import Data
 from proxkit.factorization._factor_loss import FactorLoss
-from proxkit.factorization._pair import Model, Pair
+from proxkit.factorization._iterate import FactorIterate, FactorProblem
 from proxkit.factorization._svd import leading_svd, nonnegative_parts
 
 _NAMES = ("auto", "svd", "nndsvd", "nndsvda", "nndsvdar", "random")
 
 
-def make_start(model: Model, rank: int, init: Any, rng: np.random.Generator) -> Pair:
+def make_start(
+    model: FactorProblem, rank: int, init: Any, rng: np.random.Generator
+) -> FactorIterate:
     """Return feasible factors from a name, or from the user's (left, right)."""
     if isinstance(init, tuple | list) and len(init) == 2 and any(z is not None for z in init):
         return _given(model, rank, init)
@@ -24,7 +26,7 @@ def make_start(model: Model, rank: int, init: Any, rng: np.random.Generator) -> 
     return _fitted_to_penalties(model, x, y)
 
 
-def _given(model: Model, rank: int, init: Any) -> Pair:
+def _given(model: FactorProblem, rank: int, init: Any) -> FactorIterate:
     data = model.data
     m, n = data.shape[::-1] if model.flipped else data.shape
     factors: list[Array | None] = []
@@ -40,14 +42,16 @@ def _given(model: Model, rank: int, init: Any) -> Pair:
     if y is None:
         assert x is not None
         x = model.first.nearest(x)
-        return Pair(model, x, model.second.improve(FactorLoss.of(data.T, x), zeros[1]))
+        return FactorIterate(model, x, model.second.improve(FactorLoss.of(data.T, x), zeros[1]))
     y = model.second.nearest(y)
     if x is None:
-        return Pair(model, model.first.improve(FactorLoss.of(data, y), zeros[0]), y)
-    return Pair(model, model.first.nearest(x), y)
+        return FactorIterate(model, model.first.improve(FactorLoss.of(data, y), zeros[0]), y)
+    return FactorIterate(model, model.first.nearest(x), y)
 
 
-def _named(model: Model, rank: int, name: str, rng: np.random.Generator) -> tuple[Array, Array]:
+def _named(
+    model: FactorProblem, rank: int, name: str, rng: np.random.Generator
+) -> tuple[Array, Array]:
     data, blocks = model.data, (model.first, model.second)
     # Entries of this size in both factors give a product of about B's size.
     typical = (data.energy / data.observed_per_row().sum()) ** 0.25 / np.sqrt(rank)
@@ -90,7 +94,7 @@ def _filled(data: Data) -> Data:
     return Data(values, data.dtype)
 
 
-def _fitted_to_penalties(model: Model, x: Array, y: Array) -> Pair:
+def _fitted_to_penalties(model: FactorProblem, x: Array, y: Array) -> FactorIterate:
     """Share each component's size between the factors as their penalties want it."""
     if model.second.confined:
         size = np.linalg.norm(y, axis=1, keepdims=True)
@@ -99,8 +103,10 @@ def _fitted_to_penalties(model: Model, x: Array, y: Array) -> Pair:
         # Entries of about one reach the boundary of the usual sets, whatever B's units.
         y = model.second.nearest(y / size * (np.sqrt(y.shape[1]) if form is None else form.radius))
         new_size = np.linalg.norm(y, axis=1, keepdims=True)
-        return Pair(model, model.first.nearest(x * size / np.where(new_size, new_size, np.inf)), y)
+        return FactorIterate(
+            model, model.first.nearest(x * size / np.where(new_size, new_size, np.inf)), y
+        )
     x, y = model.first.nearest(x), model.second.nearest(y)
     if (found := balancing_scales(model, x, y)) is not None:
         x, y = x / found[0], y * found[0]
-    return Pair(model, x, y)
+    return FactorIterate(model, x, y)

@@ -10,19 +10,16 @@ from proxkit._core.arrays import EPS, Array, inner
 from proxkit._core.checks import check_number
 from proxkit.losses._domain import SLACK, per_unit_weight
 from proxkit.losses._linear import LinearLoss
-from proxkit.losses._offsets import by_column, increasing_root
-from proxkit.losses._rows import Rows
+from proxkit.losses._root_finding import by_column, increasing_root
+from proxkit.losses._rows import RowLoss
 
 
-class HuberRows(Rows):
+class HuberRows(RowLoss):
     curvature_bound = 1.0
 
     def __init__(self, targets: Array, weights: Array | None, delta: float) -> None:
         super().__init__(targets, weights)
         self.delta = delta
-
-    def for_block(self, b: Array, weights: Array | None) -> Rows:
-        return HuberRows(b, weights, self.delta)
 
     def _clipped(self, residual: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(residual, -self.delta), self.delta))
@@ -45,12 +42,12 @@ class HuberRows(Rows):
             return math.inf
         return 0.5 * inner(u, clipped) + inner(u, self.targets)
 
-    def best_offset(self, z: Array) -> Array:
+    def best_intercept(self, z: Array) -> Array:
         return by_column(self._location, self.weights, self.targets - z)
 
     def _location(self, weights: Array, values: Array) -> float:
-        def pull(offset: float) -> tuple[float, float]:
-            residual = offset - values
+        def derivatives(location: float) -> tuple[float, float]:
+            residual = location - values
             clipped = self._clipped(residual)
             total = float(weights @ clipped)
             if abs(total) <= EPS * float(weights @ np.abs(clipped)):
@@ -59,7 +56,7 @@ class HuberRows(Rows):
 
         # The median, unlike the mean, is not carried off by the outliers that this loss is for.
         median = float(np.partition(values, len(values) // 2)[len(values) // 2])
-        return increasing_root(pull, median, float(values.min()), float(values.max()), 0.0)
+        return increasing_root(derivatives, median, float(values.min()), float(values.max()), 0.0)
 
 
 class Huber(LinearLoss):
@@ -78,7 +75,7 @@ class Huber(LinearLoss):
     weights : array_like of shape (n,), optional
         The non-negative row weights w; one by default.
     intercept : bool, default False
-        Whether to minimise over an unpenalised offset c, which ``f.intercept(x)`` returns.
+        Whether to minimise over an unpenalised intercept c, which ``f.intercept(x)`` returns.
     """
 
     def __init__(
@@ -96,5 +93,5 @@ class Huber(LinearLoss):
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, delta={self.delta:g})"
 
-    def _make_rows(self, b: Array, weights: Array | None) -> Rows:
+    def _row_loss(self, b: Array, weights: Array | None) -> RowLoss:
         return HuberRows(b, weights, self.delta)

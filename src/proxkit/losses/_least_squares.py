@@ -1,22 +1,21 @@
 """The squared-error loss."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, as_double, inner
 from proxkit._core.checks import check_number
+from proxkit._core.conjugate_gradients import quadratic_prox
+from proxkit._core.lazy import lazy
 from proxkit._core.linalg import svd
-from proxkit.losses._krylov import quadratic_prox
 from proxkit.losses._linear import LinearLoss
-from proxkit.losses._rows import Rows
+from proxkit.losses._rows import RowLoss
 from proxkit.operators._matrix import DenseMatrix
 
 _MAX_FACTORED = 2000
 
 
-class SquaredRows(Rows):
+class SquaredRows(RowLoss):
     curvature_bound = 1.0
     quadratic = True
 
@@ -36,11 +35,11 @@ class SquaredRows(Rows):
             residual = np.divide(u, self.weights, out=np.zeros_like(u), where=self.weights > 0)
         return 0.5 * inner(u, residual) + inner(u, self.targets)
 
-    def best_offset(self, z: Array) -> Array:
+    def best_intercept(self, z: Array) -> Array:
         residual = self.targets - z
-        offset = self.mean(residual)
+        intercept = self.mean(residual)
         # The second pass makes the mean of a constant exact.
-        return np.asarray(offset + self.mean(residual - offset))
+        return np.asarray(intercept + self.mean(residual - intercept))
 
 
 class LeastSquares(LinearLoss):
@@ -56,17 +55,13 @@ class LeastSquares(LinearLoss):
     weights : array_like of shape (n,), optional
         The non-negative row weights w; one by default.
     intercept : bool, default False
-        Whether to minimise over an unpenalised offset c, which ``f.intercept(x)`` returns.
+        Whether to minimise over an unpenalised intercept c, which ``f.intercept(x)`` returns.
     """
 
     _takes_complex = True
 
-    def _make_rows(self, b: Array, weights: Array | None) -> Rows:
+    def _row_loss(self, b: Array, weights: Array | None) -> RowLoss:
         return SquaredRows(b, weights)
-
-    def _set_rows(self, weights: Array | None) -> None:
-        super()._set_rows(weights)
-        self._factors: tuple[Array, Array] | None = None
 
     def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
         """Return argmin_x ½‖x − v‖² + step·f(x), the solution of a linear system.
@@ -75,34 +70,33 @@ class LeastSquares(LinearLoss):
         is used through products.
         """
         step = check_number(step, "step", at_least=0)
-        point: Any = self._evaluated(self._checked(v, "v"))
-        spectrum = self._spectrum()
+        point = self._evaluated(self._checked(v, "v"))
+        spectrum = self._spectrum
         if spectrum is None:
-            x = quadratic_prox(point, point.hessian_product, step)
+            x = quadratic_prox(point, step)
         else:
             values, rows = spectrum
             x = point.x - rows.conj().T @ ((rows @ point.grad).T * (step / (1 + step * values))).T
         return self._rounded(x, v)
 
     @property
-    def _strong_convexity(self) -> float:
+    def _strong_convexity(self) -> float:  # type: ignore[override]
         """The least eigenvalue of the Hessian where that is cheap to find, and otherwise zero."""
-        spectrum = self._spectrum() if self.A.shape[0] >= self.A.shape[1] else None
+        spectrum = self._spectrum if self.A.shape[0] >= self.A.shape[1] else None
         return float(spectrum[0][-1]) if spectrum and len(spectrum[0]) == self.A.shape[1] else 0.0
 
+    @lazy
     def _spectrum(self) -> tuple[Array, Array] | None:
-        """Return the Hessian's nonzero eigenvalues, falling, and their conjugated vectors."""
+        """The Hessian's nonzero eigenvalues, falling, and their conjugated vectors."""
         if not isinstance(self.A, DenseMatrix) or min(self.A.shape) > _MAX_FACTORED:
             return None
-        if self._factors is None:
-            design = as_double(self.A._stored)
-            if self._has_intercept:
-                design = design - np.average(design, axis=0, weights=self.weights)
-            if self.weights is not None:
-                design = design * np.sqrt(self.weights)[:, None]
-            if len(design) > design.shape[1]:  # The left singular vectors are not needed.
-                design = np.asarray(np.linalg.qr(design, mode="r"))
-            _, values, rows = svd(design)
-            kept = values > max(self.A.shape) * EPS * values[0]
-            self._factors = values[kept] ** 2, rows[kept]
-        return self._factors
+        design = as_double(self.A.array)
+        if self._has_intercept:
+            design = design - np.average(design, axis=0, weights=self.weights)
+        if self.weights is not None:
+            design = design * np.sqrt(self.weights)[:, None]
+        if len(design) > design.shape[1]:  # The left singular vectors are not needed.
+            design = np.asarray(np.linalg.qr(design, mode="r"))
+        _, values, rows = svd(design)
+        kept = values > max(self.A.shape) * EPS * values[0]
+        return values[kept] ** 2, rows[kept]

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from proxkit._core.arrays import Array
+from proxkit._core.lazy import lazy
 from proxkit.losses._domain import SLACK, complement_log, per_unit_weight, x_log_x
 from proxkit.losses._linear import LinearLoss
-from proxkit.losses._offsets import NEWTON_SETTLED, by_column, increasing_root
-from proxkit.losses._rows import Rows
+from proxkit.losses._root_finding import NEWTON_SETTLED, by_column, increasing_root
+from proxkit.losses._rows import RowLoss
 
 
 def _miss_probability(margins: Array) -> Array:
@@ -19,27 +20,28 @@ def _miss_probability(margins: Array) -> Array:
     return np.asarray(np.reciprocal(margins, out=margins))
 
 
-class LogisticRows(Rows):
-    """`targets` holds the signs ±1."""
+class LogisticRows(RowLoss):
+    """A target of one is the positive class, and any other the negative."""
 
     curvature_bound = 0.25
 
-    def __init__(self, targets: Array, weights: Array | None) -> None:
-        super().__init__(targets, weights)
-        self._pull = -self.weighted(targets)
+    @lazy
+    def signs(self) -> Array:
+        return np.where(self.targets == 1, 1.0, -1.0)
 
-    def for_block(self, b: Array, weights: Array | None) -> Rows:
-        return LogisticRows(np.where(b == 1, 1.0, -1.0), weights)
+    @lazy
+    def _steepest_slopes(self) -> Array:
+        return -self.weighted(self.signs)
 
     def value(self, z: Array) -> float:
-        margins = self.targets * z
+        margins = self.signs * z
         losses = np.log1p(np.exp(-np.abs(z)))
         losses -= np.minimum(margins, 0, out=margins)
         return float(self.weighted(losses).sum())
 
     def derivative(self, z: Array) -> Array:
-        slope = _miss_probability(self.targets * z)
-        slope *= self._pull
+        slope = _miss_probability(self.signs * z)
+        slope *= self._steepest_slopes
         return slope
 
     def curvature(self, z: Array) -> Array:
@@ -50,24 +52,24 @@ class LogisticRows(Rows):
         scaled = per_unit_weight(u, self.weights)
         if scaled is None:
             return math.inf
-        miss = -self.targets * scaled
+        miss = -self.signs * scaled
         if not (miss.min() >= 0 and miss.max() <= 1 + SLACK):
             return math.inf
         return float(self.weighted(x_log_x(miss) + complement_log(miss)).sum())
 
-    def best_offset(self, z: Array) -> Array:
-        return by_column(_balancing_offset, self.weights, self.targets, z)
+    def best_intercept(self, z: Array) -> Array:
+        return by_column(_best_intercept, self.weights, self.signs, z)
 
 
-def _balancing_offset(weights: Array, signs: Array, z: Array) -> float:
-    """Return the offset at which the two classes pull equally hard."""
+def _best_intercept(weights: Array, signs: Array, z: Array) -> float:
+    """Return the intercept at which the slopes of the two classes cancel."""
     positives = weights * (signs > 0)
     sides = np.array([weights - positives, positives])
     margins = signs * z
 
-    def imbalance(offset: float) -> tuple[float, float]:
+    def imbalance(intercept: float) -> tuple[float, float]:
         # The logarithm of the ratio stays nearly linear when the classes are far apart.
-        miss = _miss_probability(margins + signs * offset)
+        miss = _miss_probability(margins + signs * intercept)
         down, up = (sides @ miss).tolist()
         if not (down and up):
             return down - up, 0.0
@@ -94,10 +96,10 @@ class Logistic(LinearLoss):
     weights : array_like of shape (n,), optional
         The non-negative row weights w; one by default.
     intercept : bool, default False
-        Whether to minimise over an unpenalised offset c, which ``f.intercept(x)`` returns.
+        Whether to minimise over an unpenalised intercept c, which ``f.intercept(x)`` returns.
     """
 
-    def _make_rows(self, b: Array, weights: Array | None) -> Rows:
+    def _row_loss(self, b: Array, weights: Array | None) -> RowLoss:
         positive = b == 1
         others = b[~positive]
         if others.size and (others[0] not in (0, -1) or (others != others[0]).any()):
@@ -110,4 +112,4 @@ class Logistic(LinearLoss):
             where = " in a column" * (b.ndim > len(rows))
             among = " among the rows of positive weight" * (weights is not None)
             raise ValueError(f"b needs two classes, but has only one class{where}{among}")
-        return LogisticRows(np.where(positive, 1.0, -1.0), weights)
+        return LogisticRows(b, weights)

@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, as_double, inner
 from proxkit._core.checks import check_number
+from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
-from proxkit._core.loss import PointwiseLoss
-from proxkit._core.penalty import Penalty
-from proxkit._core.point import Dual, Point
+from proxkit._core.loss import Point, PointLoss
+from proxkit._core.penalty import Penalty, has_iterative_prox, is_indicator
+from proxkit._core.term import offers, shape_of
 
 
-class MoreauEnvelope(PointwiseLoss):
+class MoreauEnvelope(PointLoss):
     """The smoothed penalty f(x) = min_z g(z) + ‖z − x‖²/(2μ), with ∇f(x) = (x − prox_{μg}(x))/μ.
 
     For a set it is the squared distance over 2μ; for the ℓ1 norm, Huber's function.
@@ -27,13 +28,13 @@ class MoreauEnvelope(PointwiseLoss):
     """
 
     def __init__(self, g: Penalty, smoothing: float = 1.0) -> None:
-        if not isinstance(g, Penalty) or not g._offers("prox"):
+        if not isinstance(g, Penalty) or not offers(g, "prox"):
             raise ValueError(f"g must be a pk.Penalty or pk.Set with a prox, but is {g!r}")
         self.g = g
         self.smoothing = check_number(smoothing, "smoothing", above=0)
-        self.convex, self._shape = g.convex, g._shape
+        self.convex, self._shape = g.convex, shape_of(g)
         self.lipschitz = 1 / self.smoothing if g.convex else None
-        self._lower_bound = 0.0 if g._indicator or g._offers("dual_norm") else -math.inf
+        self._lower_bound = 0.0 if is_indicator(g) or offers(g, "dual_norm") else -math.inf
 
     def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
         """Return the point step/(step + μ) of the way from v to g.prox(v, step + μ)."""
@@ -62,8 +63,8 @@ class _EnvelopePoint(Point):
     def value(self) -> float:
         g = self.loss.g
         distance = 0.5 * self.loss.smoothing * inner(self.grad, self.grad)
-        return distance if g._indicator else distance + float(g(self._nearest))
+        return distance if is_indicator(g) else distance + float(g(self._nearest))
 
-    def dual(self, free: Array | None) -> Dual | None:
+    def dual(self, free: Array | None) -> DualPoint | None:
         # An inexact prox gives an inexact gradient, from which no bound follows.
-        return None if self.loss.g._iterative else super().dual(free)
+        return None if has_iterative_prox(self.loss.g) else super().dual(free)

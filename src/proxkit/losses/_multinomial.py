@@ -5,15 +5,16 @@ import math
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, Shape
+from proxkit._core.lazy import lazy
 from proxkit.losses._domain import SLACK, complement_log, per_unit_weight, x_log_x
 from proxkit.losses._linear import LinearLoss
-from proxkit.losses._offsets import NEWTON_SETTLED, increasing_root
-from proxkit.losses._rows import Rows
+from proxkit.losses._root_finding import NEWTON_SETTLED, increasing_root
+from proxkit.losses._rows import RowLoss
 
 _MAX_NEWTON_STEPS = 200
 
 
-class MultinomialRows(Rows):
+class MultinomialRows(RowLoss):
     """`targets` holds class indices, and z has a column for each of `classes`.
 
     The work is done on zᵀ, since NumPy is slow to reduce along a short last axis.
@@ -23,18 +24,25 @@ class MultinomialRows(Rows):
     diagonal = False
 
     def __init__(self, targets: Array, weights: Array | None, classes: int) -> None:
-        super().__init__(targets.astype(np.intp), None if weights is None else weights[:, None])
         self.classes = classes
-        self._row_weights = np.ones(len(targets)) if weights is None else weights
-        # Where each row's own class is in a flattened zᵀ.
-        self._own = self.targets * len(targets) + np.arange(len(targets))
+        super().__init__(targets, weights)
+
+    @lazy
+    def labels(self) -> Array:
+        return self.targets.astype(np.intp)
+
+    @lazy
+    def _row_weights(self) -> Array:
+        return np.ones(len(self.targets)) if self.weights is None else self.weights[:, 0]
+
+    @lazy
+    def _own(self) -> Array:
+        """Where each row's own class is in a flattened zᵀ."""
+        return np.asarray(self.labels * len(self.labels) + np.arange(len(self.labels)))
 
     @property
     def shape(self) -> Shape:
         return len(self.targets), self.classes
-
-    def for_block(self, b: Array, weights: Array | None) -> Rows:
-        return MultinomialRows(b, weights, self.classes)
 
     def _softmax(self, scores: Array) -> Array:
         """Turn a C-ordered zᵀ into probabilities, in place."""
@@ -101,42 +109,42 @@ class MultinomialRows(Rows):
             return math.inf
         return float(self._row_weights @ (x_log_x(others).sum(axis=0) + complement_log(miss)))
 
-    def best_offset(self, z: Array) -> Array:
-        """Return the best offsets. A common shift changes nothing, so they sum to zero."""
+    def best_intercept(self, z: Array) -> Array:
+        """Return the best intercepts. A common shift changes nothing, so they sum to zero."""
         scores, weights = z.T.copy(), self._row_weights
-        totals = np.bincount(self.targets, weights, self.classes)
-        offset = np.log(totals) - scores @ weights / totals.sum()
+        totals = np.bincount(self.labels, weights, self.classes)
+        intercept = np.log(totals) - scores @ weights / totals.sum()
         for _ in range(_MAX_NEWTON_STEPS):
-            gradient, hessian, noise = self._offset_model(scores, offset)
-            pull = float(np.abs(gradient).max())
-            if not pull > noise:
+            gradient, hessian, noise = self._intercept_model(scores, intercept)
+            steepest = float(np.abs(gradient).max())
+            if not steepest > noise:
                 break
             # The ridge lets directions without curvature lead, and the search then sizes them.
-            size = np.trace(hessian) + pull
+            size = np.trace(hessian) + steepest
             system = hessian / size + 1e-12 * np.eye(self.classes) + 1 / self.classes
             step = np.linalg.solve(system, -gradient / size)
             length = float(np.ptp(step))
             # Over a range of one the curvature changes too little for a full step to fail.
             if length > 1:
                 step /= length
-                step *= self._distance_along(scores, offset, step, min(length, 4.0))
-            offset = offset + step
-            if np.ptp(step) <= max(NEWTON_SETTLED, 4 * EPS * np.abs(offset).max()):
+                step *= self._distance_along(scores, intercept, step, min(length, 4.0))
+            intercept = intercept + step
+            if np.ptp(step) <= max(NEWTON_SETTLED, 4 * EPS * np.abs(intercept).max()):
                 break
-        return np.asarray(offset - offset.mean())
+        return np.asarray(intercept - intercept.mean())
 
-    def _offset_model(self, scores: Array, offset: Array) -> tuple[Array, Array, float]:
-        """Return the gradient and Hessian in the offsets, and the gradient's rounding error."""
-        probabilities = self._softmax(scores + offset[:, None])
+    def _intercept_model(self, scores: Array, intercept: Array) -> tuple[Array, Array, float]:
+        """Return the gradient and Hessian in the intercepts, and the gradient's rounding error."""
+        probabilities = self._softmax(scores + intercept[:, None])
         hessian = -(probabilities * self._row_weights) @ probabilities.T
         np.fill_diagonal(hessian, 0)
         np.fill_diagonal(hessian, -hessian.sum(axis=0))
         slopes = self._slopes(probabilities)
         return slopes.sum(axis=1), hessian, -EPS * float(slopes.ravel()[self._own].sum())
 
-    def _distance_along(self, scores: Array, offset: Array, way: Array, start: float) -> float:
+    def _distance_along(self, scores: Array, intercept: Array, way: Array, start: float) -> float:
         def slope(distance: float) -> tuple[float, float]:
-            gradient, hessian, _ = self._offset_model(scores, offset + distance * way)
+            gradient, hessian, _ = self._intercept_model(scores, intercept + distance * way)
             return float(gradient @ way), float(way @ hessian @ way)
 
         return increasing_root(slope, start, 0.0, math.inf, 0.25)
@@ -156,13 +164,11 @@ class Multinomial(LinearLoss):
     weights : array_like of shape (n,), optional
         The non-negative row weights w; one by default.
     intercept : bool, default False
-        Whether to minimise over K unpenalised offsets c, which ``f.intercept(x)`` returns.
+        Whether to minimise over K unpenalised intercepts c, which ``f.intercept(x)`` returns.
         They sum to zero.
     """
 
-    _distinct_targets = 1 << 16
-
-    def _make_rows(self, b: Array, weights: Array | None) -> Rows:
+    def _row_loss(self, b: Array, weights: Array | None) -> RowLoss:
         if b.ndim != 1:
             raise ValueError(f"b must hold one class index for each row, but has shape {b.shape}")
         invalid = (b < 0) | (b != np.floor(b))

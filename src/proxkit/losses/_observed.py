@@ -13,14 +13,14 @@ from proxkit._core.checks import (
     check_number,
     refuse_non_finite,
 )
+from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
-from proxkit._core.loss import PointwiseLoss
-from proxkit._core.point import Dual, Point
+from proxkit._core.loss import Point, PointLoss
 from proxkit.operators._low_rank import LowRankMatrix, check_indices
 from proxkit.operators._shapes import check_shape
 
 
-class ObservedEntries(PointwiseLoss):
+class ObservedEntries(PointLoss):
     """The squared error on known entries, f(X) = ½ Σₖ |X[rowsₖ, colsₖ] − valuesₖ|².
 
     ``ObservedEntries(matrix)`` reads them from a matrix: the stored entries of a sparse one, zeros
@@ -74,14 +74,9 @@ class ObservedEntries(PointwiseLoss):
         self.cols = read_only(cols[order].astype(np.int32))
         self.values = read_only(values[order])
         self._dtype = values.dtype
-        # What a solver derives from the entries, kept so that a path pays for it once.
-        self._derived: dict[str, Any] = {}
 
     def __repr__(self) -> str:
         return f"ObservedEntries({len(self.values)} of {self.shape[0]} × {self.shape[1]})"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_derived": {}}
 
     def __call__(self, x: ArrayLike) -> float:
         if isinstance(x, LowRankMatrix) and x.shape == self.shape:
@@ -132,12 +127,12 @@ class _DensePoint(Point):
         # A step of exactly 1/L must pass even if the two sums round differently.
         return 0.5 * (1 - 16 * EPS) * inner(seen, seen)
 
-    def dual(self, free: Array | None) -> Dual | None:
+    def dual(self, free: Array | None) -> DualPoint | None:
         loss = self.loss
         u = self.misfit if free is None else np.where(free[loss.rows, loss.cols], 0, self.misfit)
         square, cross = inner(u, u), inner(u, loss.values)
         grad = self.grad if free is None else loss._spread(u)
-        return Dual(grad, lambda scale: scale * (0.5 * scale * square + cross))
+        return DualPoint(grad, lambda scale: scale * (0.5 * scale * square + cross))
 
 
 def known_entries(matrix: Any, name: str) -> tuple[Array, Array, Array, tuple[int, int]]:

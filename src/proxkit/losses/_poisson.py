@@ -5,16 +5,20 @@ import math
 import numpy as np
 
 from proxkit._core.arrays import Array, inner
+from proxkit._core.lazy import lazy
 from proxkit.losses._domain import SLACK, per_unit_weight, x_log_x
 from proxkit.losses._linear import LinearLoss
-from proxkit.losses._rows import Rows
+from proxkit.losses._rows import RowLoss
 
 
-class PoissonRows(Rows):
-    def __init__(self, targets: Array, weights: Array | None) -> None:
-        super().__init__(targets, weights)
-        self._counts = self.weighted(targets)
-        self._ignored = None if weights is None or weights.all() else weights == 0
+class PoissonRows(RowLoss):
+    @lazy
+    def _counts(self) -> Array:
+        return self.weighted(self.targets)
+
+    @lazy
+    def _ignored(self) -> Array | None:
+        return None if self.weights is None or self.weights.all() else self.weights == 0
 
     @property
     def lower_bound(self) -> float:
@@ -49,7 +53,7 @@ class PoissonRows(Rows):
             rates = np.maximum(rates, 0)
         return float(self.weighted(x_log_x(rates) - rates).sum())
 
-    def best_offset(self, z: Array) -> Array:
+    def best_intercept(self, z: Array) -> Array:
         z = self._counted(z)
         top = z.max(axis=0)
         rates = self.weighted(np.exp(z - top)).sum(axis=0)
@@ -72,10 +76,10 @@ class Poisson(LinearLoss):
         The non-negative row weights w; one by default. For counts with exposures, pass the
         rates as b and the exposures as weights.
     intercept : bool, default False
-        Whether to minimise over an unpenalised offset c, which ``f.intercept(x)`` returns.
+        Whether to minimise over an unpenalised intercept c, which ``f.intercept(x)`` returns.
     """
 
-    def _make_rows(self, b: Array, weights: Array | None) -> Rows:
+    def _row_loss(self, b: Array, weights: Array | None) -> RowLoss:
         if b.min() < 0:
             raise ValueError(f"b must hold non-negative counts, but contains {b.min():g}")
         rows = PoissonRows(b, weights)

@@ -7,22 +7,22 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import EPS, Array, as_double, epsilon, inner, norm
+from proxkit._core.arrays import EPS, Array, as_double, blend, epsilon, inner, norm
 from proxkit._core.checks import check_array, check_flag, check_number
+from proxkit._core.conjugate_gradients import quadratic_prox
+from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
-from proxkit._core.loss import PointwiseLoss
-from proxkit._core.point import Dual, Point, blend
-from proxkit.losses._krylov import quadratic_prox
-from proxkit.operators._base import Operator
+from proxkit._core.loss import Point, PointLoss
+from proxkit._core.operator import Operator, adjoint_product, product
 from proxkit.operators._convert import to_operator
-from proxkit.operators._matrix import DenseMatrix, Matrix
+from proxkit.operators._matrix import DenseMatrix, StoredMatrix
 
 _MAX_FACTORED = 1000
 # A dual point for more free coordinates than this would cost more than the steps between checks.
 _MAX_FREE = 200
 
 
-class Quadratic(PointwiseLoss):
+class Quadratic(PointLoss):
     """f(x) = ½xᴴQx + Re(cᴴx).
 
     Parameters
@@ -67,7 +67,7 @@ class Quadratic(PointwiseLoss):
         step = check_number(step, "step", at_least=0)
         point = self._evaluated(self._checked(v, "v"))
         if self._spectrum is None:
-            return self._rounded(quadratic_prox(point, self._times, step), v)
+            return self._rounded(quadratic_prox(point, step), v)
         values, vectors = self._spectrum
         shifted = vectors.conj().T @ (point.x - step * self.c).reshape(len(values), -1)
         x = vectors @ (shifted / (1 + step * np.maximum(values, 0))[:, None])
@@ -77,7 +77,7 @@ class Quadratic(PointwiseLoss):
         return super()._offers(method) and (method != "prox" or self.convex)
 
     def _times(self, v: Array) -> Array:
-        return as_double(self._hessian._apply(as_double(v)))
+        return as_double(product(self._hessian, as_double(v)))
 
     def _at(self, x: Array) -> Point:
         return _QuadraticPoint(self, x)
@@ -88,8 +88,8 @@ class Quadratic(PointwiseLoss):
         size = self.Q.shape[0]
         if size > _MAX_FACTORED:
             return None
-        if isinstance(self._hessian, Matrix):
-            return self._hessian._columns(np.arange(size))
+        if isinstance(self._hessian, StoredMatrix):
+            return self._hessian.columns(np.arange(size))
         return self._times(np.eye(size).reshape(*self.Q.input_shape, size)).reshape(size, size)
 
     @lazy
@@ -122,7 +122,9 @@ class Quadratic(PointwiseLoss):
         return -0.5 * float((squares[kept] / values[kept]).sum())
 
     def _is_semidefinite(self) -> bool:
-        stored: Any = self._hessian._stored if isinstance(self._hessian, Matrix) else self._dense
+        stored: Any = (
+            self._hessian.array if isinstance(self._hessian, StoredMatrix) else self._dense
+        )
         if stored is None:
             return False
         # Relative to each diagonal entry, so that a huge one hides no negative curvature elsewhere.
@@ -172,10 +174,13 @@ class _QuadraticPoint(Point):
     def grad(self) -> Array:
         return np.asarray(self.image + self.loss.c)
 
-    def toward(self, other: Point, weight: float) -> Point:
+    def hessian_product(self, v: Array) -> Array:
+        return self.loss._times(v)
+
+    def toward(self, other: Point, t: float) -> Point:
         assert isinstance(other, _QuadraticPoint)
-        point = _QuadraticPoint(self.loss, blend(self.x, other.x, weight))
-        point.__dict__["image"] = blend(self.image, other.image, weight)
+        point = _QuadraticPoint(self.loss, blend(self.x, other.x, t))
+        point.image = blend(self.image, other.image, t)
         return point
 
     def excess(self, base: Point, move: Array) -> float:
@@ -184,7 +189,7 @@ class _QuadraticPoint(Point):
         # A change that is only the rounding of two products says nothing about curvature.
         return 0.0 if norm(change) <= 4 * EPS * norm(base.image) else 0.5 * inner(move, change)
 
-    def dual(self, free: Array | None) -> Dual | None:
+    def dual(self, free: Array | None) -> DualPoint | None:
         if free is None:
             return super().dual(None)
         move = self.loss._free_step(self.grad, free)
@@ -203,7 +208,7 @@ class _Symmetrised(Operator):
         self._operator = operator
 
     def _forward(self, x: Array) -> Array:
-        return np.asarray((self._operator._forward(x) + self._operator._backward(x)) / 2)
+        return np.asarray((product(self._operator, x) + adjoint_product(self._operator, x)) / 2)
 
     def _backward(self, y: Array) -> Array:
         return self._forward(y)
@@ -211,11 +216,13 @@ class _Symmetrised(Operator):
 
 def _symmetric_part(Q: Operator) -> Operator:
     """Return (Q + Qᴴ)/2, which is Q itself wherever that is symmetric."""
-    if isinstance(Q, DenseMatrix) and scipy.linalg.ishermitian(Q._stored):
+    if isinstance(Q, DenseMatrix) and scipy.linalg.ishermitian(Q.array):
         return Q
-    if isinstance(Q, Matrix):
-        stored = as_double(Q._stored)
+    if isinstance(Q, StoredMatrix):
+        stored = as_double(Q.array)
         return to_operator((stored + stored.conj().T) / 2, "Q")
     probe = np.random.default_rng(0).standard_normal(Q.input_shape)
-    image = Q._forward(probe)
-    return Q if norm(image - Q._backward(probe)) <= 64 * EPS * norm(image) else _Symmetrised(Q)
+    image = product(Q, probe)
+    return (
+        Q if norm(image - adjoint_product(Q, probe)) <= 64 * EPS * norm(image) else _Symmetrised(Q)
+    )

@@ -1,17 +1,19 @@
 """The part of a loss f(x) = ℓ(Ax) that acts on predictions."""
 
 from abc import ABC, abstractmethod
+from typing import Self
 
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape
+from proxkit._core.lazy import fresh_copy
 
 
-class Rows(ABC):
+class RowLoss(ABC):
     """ℓ(z) = Σᵢ wᵢ·ℓᵢ(zᵢ), for double-precision predictions z.
 
-    It knows nothing of A, so one can be built for any block of rows. `weights` is None or
-    broadcasts to z.
+    It knows nothing of A, so it serves any block of rows. `targets` is b as the user gave it, and
+    `weights` is None or broadcasts to z. What a subclass derives from them must be `lazy`.
     """
 
     curvature_bound: float | None = None
@@ -21,9 +23,15 @@ class Rows(ABC):
     """Whether the Hessian in z is the diagonal that `curvature` returns."""
 
     quadratic = False
+    """Whether ℓ is ½ Σᵢ wᵢ|zᵢ − bᵢ|²."""
 
     def __init__(self, targets: Array, weights: Array | None) -> None:
+        self._take(targets, weights)
+
+    def _take(self, targets: Array, weights: Array | None) -> None:
         self.targets = targets
+        if weights is not None and weights.ndim < len(self.shape):
+            weights = weights[..., None]
         self.weights = weights
 
     @property
@@ -36,9 +44,11 @@ class Rows(ABC):
         """A number that ℓ is never below."""
         return 0.0
 
-    def for_block(self, b: Array, weights: Array | None) -> "Rows":
-        """Return the same ℓ on other rows, whose targets are as the user gave them and valid."""
-        return type(self)(b, weights)
+    def on_rows(self, b: Array, weights: Array | None) -> Self:
+        """Return the same ℓ on other rows, whose targets are known to be valid."""
+        other = fresh_copy(self)
+        other._take(b, weights)
+        return other
 
     def weighted(self, values: Array) -> Array:
         return values if self.weights is None else self.weights * values
@@ -74,5 +84,5 @@ class Rows(ABC):
         """Return ℓ*(u), which is infinite outside its domain. Rows of weight zero have u = 0."""
 
     @abstractmethod
-    def best_offset(self, z: Array) -> Array:
-        """Return argmin_c ℓ(z + c) over one offset per column, to rounding error."""
+    def best_intercept(self, z: Array) -> Array:
+        """Return argmin_c ℓ(z + c) over one intercept per column, to rounding error."""

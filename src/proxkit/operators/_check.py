@@ -7,6 +7,7 @@ import numpy as np
 from proxkit._core.arrays import EPS, epsilon, inner, norm
 from proxkit._core.checks import check_number
 from proxkit._core.linalg import gaussian
+from proxkit._core.operator import adjoint_product, follows_input, probe_dtypes, product
 from proxkit.operators._convert import wrap
 from proxkit.operators._matrix_free import relative_difference
 
@@ -34,17 +35,17 @@ def check_adjoint(op: Any, *, tol: float | None = None) -> bool:
     """
     A = wrap(op, "op")
     if tol is None:
-        tol = 1e-4 if epsilon(A.dtype) > EPS and not A._follows_input else 1e-10
+        tol = 1e-4 if epsilon(A.dtype) > EPS and not follows_input(A) else 1e-10
     tol = check_number(tol, "tol", at_least=0)
     rng = np.random.default_rng(1)
     for _ in range(_TRIALS):
-        y = gaussian(rng, A.output_shape, np.dtype(complex if A._gives_complex else float))
-        x = gaussian(rng, A.input_shape, np.dtype(complex if A._takes_complex else float))
-        back = A._backward(y)
+        y = gaussian(rng, A.output_shape, probe_dtypes(A)[1])
+        x = gaussian(rng, A.input_shape, probe_dtypes(A)[0])
+        back = adjoint_product(A, y)
         # A part along Aᴴy keeps both sides far from zero, where a relative test would be noise.
         if length := norm(back):
             x = x / norm(x) + back * (2 / length)
-        left, right = inner(A._forward(x), y), inner(x, back)
+        left, right = inner(product(A, x), y), inner(x, back)
         if not (error := relative_difference(left, right)) <= tol:
             raise ValueError(
                 f"{A!r} fails the adjoint test: ⟨Ax, y⟩ = {left:.12g} but ⟨x, Aᴴy⟩ = {right:.12g}, "

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Shape
-from proxkit.operators._base import Operator, Reshape, compose
-from proxkit.operators._dask import is_dask
+from proxkit._core.checks import is_dask
+from proxkit._core.operator import Operator, Reshape, adjoint_error, as_factor, compose
 from proxkit.operators._matrix import DenseMatrix, SparseMatrix
 from proxkit.operators._matrix_free import Foreign
 from proxkit.operators._shapes import Integers, check_shape
@@ -44,7 +44,7 @@ def to_operator(A: Any, name: str, data_shape: Shape | None = None) -> Operator:
     `data_shape` is that of the array which Ax is compared with, if there is one.
     """
     operator = wrap(A, name, data_shape)
-    if operator._adjoint_error > _LARGEST_ADJOINT_ERROR:
+    if adjoint_error(operator) > _LARGEST_ADJOINT_ERROR:
         raise ValueError(
             f"the adjoint of {name} is wrong, or {name} is not linear: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ "
             f"by a relative {operator._adjoint_error:.2g}; pk.operators.check_adjoint tests it"
@@ -59,7 +59,7 @@ def wrap(A: Any, name: str, data_shape: Shape | None = None) -> Operator:
     if isinstance(A, np.ndarray):
         return DenseMatrix(A, name)
     if is_dask(A):
-        from proxkit.operators._dask.matrix import DaskMatrix  # Dask is an extra.
+        from proxkit._dask.matrix import DaskMatrix  # Dask is an extra.
 
         return DaskMatrix(A, name)
     if scipy.sparse.issparse(A):
@@ -74,6 +74,11 @@ def wrap(A: Any, name: str, data_shape: Shape | None = None) -> Operator:
     if callable(A):
         raise ValueError(f"{name} is a function; pk.operators.MatrixFree pairs it with its adjoint")
     return DenseMatrix(A, name)
+
+
+@as_factor.register
+def _wrapped_factor(other: object) -> Operator:
+    return wrap(other, "the other factor")
 
 
 def _reshaped(A: Operator, inputs: Integers | None, outputs: Integers | None) -> Operator:

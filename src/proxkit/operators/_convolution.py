@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from proxkit._core.arrays import EPS, Array, Shape, double_dtype, read_only
 from proxkit._core.checks import check_array, check_choice
 from proxkit._core.lazy import lazy
-from proxkit.operators._base import Structured
+from proxkit._core.operator import Structured
 from proxkit.operators._filters import correlate, fold, sources
 from proxkit.operators._fourier import fft_workers
 from proxkit.operators._shapes import Integers, check_shape

@@ -6,8 +6,8 @@ import scipy
 
 from proxkit._core.arrays import Array
 from proxkit._core.checks import check_flag
-from proxkit._core.threads import thread_count
-from proxkit.operators._base import Structured
+from proxkit._core.cores import thread_count
+from proxkit._core.operator import Structured
 from proxkit.operators._shapes import Integers, check_axes, check_shape, show_axes
 
 _ENTRIES_WORTH_THREADS = 2**17

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.operators._base import Structured
+from proxkit._core.operator import Structured
 from proxkit.operators._shapes import Integers, along, check_axes, check_shape, show_axes
 
 _HEAD, _TAIL = slice(None, -1), slice(1, None)

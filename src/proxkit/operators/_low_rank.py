@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from proxkit._core.arrays import Array, as_double, epsilon, read_only
+from proxkit._core.arrays import Array, Shape, as_double, epsilon, read_only
 from proxkit._core.checks import as_floating, check_finite, check_real
 from proxkit._core.description import Description
 from proxkit._core.linalg import numerical_rank, svd
@@ -52,25 +52,6 @@ class LowRankMatrix(Description):
 
     def _keep(self, u: Array, s: Array, vt: Array) -> None:
         self.u, self.s, self.vt = read_only(u), read_only(s), read_only(vt)
-
-    @classmethod
-    def _from_svd(cls, u: Array, s: Array, vt: Array) -> "LowRankMatrix":
-        """Wrap a thin SVD with positive, falling `s`, without a check or a copy."""
-        matrix = cls.__new__(cls)
-        matrix._keep(u, s, vt)
-        return matrix
-
-    @classmethod
-    def _zeros(cls, shape: tuple[int, ...], dtype: DTypeLike = float) -> "LowRankMatrix":
-        s = np.zeros(0, dtype).real
-        return cls._from_svd(np.zeros((shape[0], 0), dtype), s, np.zeros((0, shape[1]), dtype))
-
-    def _truncated(self, rank: int) -> "LowRankMatrix":
-        return self._from_svd(self.u[:, :rank], self.s[:rank], self.vt[:rank])
-
-    def _astype(self, dtype: DTypeLike) -> "LowRankMatrix":
-        s = self.s.astype(dtype).real
-        return self._from_svd(self.u.astype(dtype), s, self.vt.astype(dtype))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -129,6 +110,29 @@ class LowRankMatrix(Description):
 
     def __repr__(self) -> str:
         return f"<{self.shape[0]} × {self.shape[1]} {self.dtype} LowRankMatrix of rank {self.rank}>"
+
+
+def from_svd(u: Array, s: Array, vt: Array) -> LowRankMatrix:
+    """Wrap a thin SVD with positive, falling `s`, without a check or a copy."""
+    matrix = LowRankMatrix.__new__(LowRankMatrix)
+    matrix._keep(u, s, vt)
+    return matrix
+
+
+def zero_matrix(shape: Shape, dtype: DTypeLike = float) -> LowRankMatrix:
+    """Return the matrix of rank zero."""
+    s = np.zeros(0, dtype).real
+    return from_svd(np.zeros((shape[0], 0), dtype), s, np.zeros((0, shape[1]), dtype))
+
+
+def truncated(x: LowRankMatrix, rank: int) -> LowRankMatrix:
+    """Return the nearest matrix of at most this rank."""
+    return from_svd(x.u[:, :rank], x.s[:rank], x.vt[:rank])
+
+
+def as_dtype(x: LowRankMatrix, dtype: DTypeLike) -> LowRankMatrix:
+    """Return x with its factors in another precision."""
+    return from_svd(x.u.astype(dtype), x.s.astype(dtype).real, x.vt.astype(dtype))
 
 
 def check_indices(value: ArrayLike, size: int, name: str) -> Array:

@@ -1,4 +1,4 @@
-"""Matrices whose entries are stored, dense or sparse."""
+"""Data matrices in memory, dense or sparse."""
 
 from abc import abstractmethod
 from typing import Any
@@ -7,31 +7,49 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, as_double, read_only
-from proxkit._core.checks import as_floating, check_finite, check_not_empty, refuse_non_finite
-from proxkit._core.threads import blas_is_held, in_parallel
+from proxkit._core.blas_threads import blas_is_held
+from proxkit._core.checks import as_floating, check_finite, check_not_empty
+from proxkit._core.renamed import with_current_names
+from proxkit._core.threads import in_parallel
 from proxkit.operators import _products
-from proxkit.operators._base import Operator
+from proxkit.operators._blocks import (
+    SMALL,
+    Moments,
+    Scaling,
+    check_entries,
+    check_sparse_indices,
+    column_moments,
+    dense_product,
+    scaled_columns,
+)
+from proxkit.operators._data_matrix import DataMatrix
 
-# Below this many entries NumPy and SciPy are as quick as a kernel, and need no compiling.
-SMALL = 50_000
 # From this many on, a product is worth the threads of the pool.
 _HUGE = 2_000_000
-# Single-precision data is widened this many entries at a time.
-_BLOCK = 1 << 18
 
 
-class Matrix(Operator):
-    """An operator that can hand out its columns. `_stored` is the array, never to be written."""
+class StoredMatrix(DataMatrix):
+    """A data matrix in memory, which can hand out its columns."""
 
     _kind: str
 
     def __init__(self, stored: Any, name: str) -> None:
         _check_shape(stored.shape, name)
         super().__init__((stored.shape[1],), (stored.shape[0],), stored.dtype)
-        self._stored = stored
+        self.array = stored
 
     def __repr__(self) -> str:
         return f"<{self.shape[0]} × {self.shape[1]} {self._kind} {self.dtype} matrix>"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_current_names(state))
+
+    def column_moments(self, weights: Array | None) -> tuple[Moments, bool]:
+        weights = np.ones(self.shape[0]) if weights is None else weights
+        return column_moments(self.array, weights), scipy.sparse.issparse(self.array)
+
+    def scaled_columns(self, scaling: Scaling) -> DataMatrix:
+        return type(self)(scaled_columns(self.array, scaling), "X")
 
     def _apply(self, x: Array) -> Array:
         return self._forward(x)
@@ -41,14 +59,14 @@ class Matrix(Operator):
 
     def _suits_kernels(self, v: Array) -> bool:
         is_real_vector = v.ndim == 1 and v.dtype == np.float64 and self.dtype.kind == "f"
-        return bool(is_real_vector and self._stored.size > SMALL)
+        return bool(is_real_vector and self.array.size > SMALL)
 
-    def _apply_columns(self, indices: Array, x: Array) -> Array:
+    def columns_product(self, indices: Array, x: Array) -> Array:
         """Return A[:, indices] @ x."""
-        return np.asarray(self._stored[:, indices] @ x)
+        return np.asarray(self.array[:, indices] @ x)
 
     @abstractmethod
-    def _columns(self, indices: Array) -> Array:
+    def columns(self, indices: Array) -> Array:
         """Return a dense double-precision copy of some columns."""
 
 
@@ -58,7 +76,7 @@ def _check_shape(shape: tuple[int, ...], name: str) -> None:
     check_not_empty(shape, name)
 
 
-class DenseMatrix(Matrix):
+class DenseMatrix(StoredMatrix):
     """A C- or Fortran-ordered array; any other layout is copied once."""
 
     _kind = "dense"
@@ -68,54 +86,54 @@ class DenseMatrix(Matrix):
         if not (stored.flags.forc and stored.flags.aligned):
             stored = stored.copy(order="K")
         super().__init__(stored, name)
-        self._by_column = not stored.flags.c_contiguous
+        self.by_column = not stored.flags.c_contiguous
         # One threaded product finds any NaN or infinity, with no array of flags. Tall data is
         # solved on the pool, so BLAS's threads are left asleep.
-        ones = np.ones(self._lines.shape[1], self.dtype)
+        ones = np.ones(self.lines.shape[1], self.dtype)
         is_tall = (
             stored.size > _HUGE and len(stored) > 64 * stored.shape[1] and stored.dtype.kind == "f"
         )
         with np.errstate(all="ignore"):
-            sums = self._dotted(as_double(ones)) if is_tall else self._lines @ ones
+            sums = self._dotted(as_double(ones)) if is_tall else self.lines @ ones
         if not np.isfinite(sums).all():
             check_finite(stored, name)
 
     @property
-    def _lines(self) -> Array:
+    def lines(self) -> Array:
         """The C-ordered one of A and Aᵀ."""
-        return read_only(self._stored.T if self._by_column else self._stored)
+        return read_only(self.array.T if self.by_column else self.array)
 
     def _forward(self, x: Array) -> Array:
-        if self._stored.size <= SMALL:
-            return np.asarray(self._stored @ x)
+        if self.array.size <= SMALL:
+            return np.asarray(self.array @ x)
         used = np.flatnonzero(x != 0 if x.ndim == 1 else x.any(axis=1))
         # Along a row, one entry in eight already touches every cache line.
-        is_sparse = len(used) < len(x) * (0.6 if self._by_column else 0.1)
+        is_sparse = len(used) < len(x) * (0.6 if self.by_column else 0.1)
         if self._suits_kernels(x) and (is_sparse or self._avoids_blas()):
-            if self._by_column:
+            if self.by_column:
                 return self._combined(used, x[used])
             return self._dotted(x[used], used) if is_sparse else self._dotted(x)
-        return self._apply_columns(used, x[used]) if is_sparse else _product(self._stored, x)
+        return self.columns_product(used, x[used]) if is_sparse else dense_product(self.array, x)
 
-    def _apply_columns(self, indices: Array, x: Array) -> Array:
+    def columns_product(self, indices: Array, x: Array) -> Array:
         if 4 * len(indices) < self.shape[1]:
-            return _product(self._stored[:, indices], x)
+            return dense_product(self.array[:, indices], x)
         spread = np.zeros(self.input_shape + x.shape[1:], x.dtype)
         spread[indices] = x
-        return _product(self._stored, spread)
+        return dense_product(self.array, spread)
 
     def _backward(self, y: Array) -> Array:
         if self._suits_kernels(y) and self._avoids_blas():
-            return self._dotted(y) if self._by_column else self._combined(np.arange(len(y)), y)
+            return self._dotted(y) if self.by_column else self._combined(np.arange(len(y)), y)
         if self.dtype.kind == "c":
-            return _product(self._stored.T, y.conj()).conj()
-        return _product(self._stored.T, y)
+            return dense_product(self.array.T, y.conj()).conj()
+        return dense_product(self.array.T, y)
 
     def _avoids_blas(self) -> bool:
-        return self.dtype == np.float32 or (self._stored.size > _HUGE and blas_is_held())
+        return self.dtype == np.float32 or (self.array.size > _HUGE and blas_is_held())
 
     def _dotted(self, v: Array, at: Array | None = None) -> Array:
-        lines, v = self._lines, np.array(v)
+        lines, v = self.lines, np.array(v)
         out = np.empty(len(lines))
 
         def task(start: int, stop: int) -> None:
@@ -128,7 +146,7 @@ class DenseMatrix(Matrix):
         return out
 
     def _combined(self, at: Array, v: Array) -> Array:
-        lines, v = self._lines, np.array(v)
+        lines, v = self.lines, np.array(v)
 
         def task(start: int, stop: int) -> Array:
             out = np.zeros(lines.shape[1])
@@ -138,30 +156,11 @@ class DenseMatrix(Matrix):
         first, *others = in_parallel(task, len(at), len(at) * lines.shape[1] / 2)
         return sum(others, first)
 
-    def _columns(self, indices: Array) -> Array:
-        return as_double(self._stored[:, indices])
+    def columns(self, indices: Array) -> Array:
+        return as_double(self.array[:, indices])
 
 
-def _product(matrix: Array, v: Array) -> Array:
-    """Return matrix @ v without ever widening the whole matrix to v's dtype."""
-    dtype = np.promote_types(matrix.dtype, v.dtype)
-    if dtype == matrix.dtype or matrix.size <= _BLOCK:
-        if v.ndim == 1 or matrix.size <= SMALL:
-            return np.asarray(matrix @ v)
-        # OpenBLAS is quicker with the thin factor first. The product keeps v's layout.
-        return np.asarray((v.T @ matrix.T).T, order="C" if v.flags.c_contiguous else "F")
-    if v.dtype.kind == "c" and matrix.dtype.kind == "f":
-        return np.asarray(_product(matrix, v.real) + 1j * _product(matrix, v.imag), dtype)
-    if matrix.flags.c_contiguous:
-        size = max(1, _BLOCK // matrix.shape[1])
-        blocks = range(0, len(matrix), size)
-        return np.concatenate([matrix[i : i + size].astype(dtype) @ v for i in blocks])
-    size = max(64, _BLOCK // len(matrix))
-    blocks = range(0, len(v), size)
-    return np.asarray(sum(matrix[:, i : i + size].astype(dtype) @ v[i : i + size] for i in blocks))
-
-
-class SparseMatrix(Matrix):
+class SparseMatrix(StoredMatrix):
     """A matrix in CSC form. Unsorted and repeated indices are fine, and repeats add up."""
 
     _kind = "sparse"
@@ -169,51 +168,39 @@ class SparseMatrix(Matrix):
     def __init__(self, A: Any, name: str) -> None:
         _check_shape(A.shape, name)
         if A.format in ("csr", "csc"):
-            _check_indices(A, name)
+            check_sparse_indices(A, name)
         stored = scipy.sparse.csc_array(A)
         # Contiguous arrays of one dtype each keep the kernels to a few signatures.
         stored.data = np.ascontiguousarray(as_floating(stored.data, name))
         stored.indices = np.ascontiguousarray(stored.indices)
         super().__init__(stored, name)
         if not np.isfinite(stored.data).all():
-            entries = stored.tocoo()
-            bad = np.argmin(np.isfinite(entries.data))
-            refuse_non_finite(name, entries.data[bad], (entries.row[bad], entries.col[bad]))
+            check_entries(stored, name, 0)
 
     @property
-    def _arrays(self) -> tuple[Array, Array, Array]:
-        stored = self._stored
+    def csc_arrays(self) -> tuple[Array, Array, Array]:
+        stored = self.array
         return read_only(stored.data), read_only(stored.indices), read_only(stored.indptr)
 
     def _forward(self, x: Array) -> Array:
         if not self._suits_kernels(x):
-            return np.asarray(self._stored @ x)
+            return np.asarray(self.array @ x)
         out = np.zeros(self.output_shape)
-        _products.add_sparse(*self._arrays, np.array(x), out)
+        _products.add_sparse(*self.csc_arrays, np.array(x), out)
         return out
 
     def _backward(self, y: Array) -> Array:
         if not self._suits_kernels(y):
-            return np.asarray(self._stored.T @ y.conj()).conj()
-        arrays, y, out = self._arrays, np.array(y), np.zeros(self.input_shape)
+            return np.asarray(self.array.T @ y.conj()).conj()
+        arrays, y, out = self.csc_arrays, np.array(y), np.zeros(self.input_shape)
 
         def task(start: int, stop: int) -> None:
             # Slices of the entries, not of the columns, balance the threads.
             first, last = np.searchsorted(arrays[2], np.array([start, stop], arrays[2].dtype))
             _products.dot_sparse(*arrays, y, out, first, last)
 
-        in_parallel(task, self._stored.nnz, 2 * self._stored.nnz)
+        in_parallel(task, self.array.nnz, 2 * self.array.nnz)
         return out
 
-    def _columns(self, indices: Array) -> Array:
-        return as_double(self._stored[:, indices].toarray())
-
-
-def _check_indices(A: Any, name: str) -> None:
-    """SciPy trusts the indices it is given, and so do the kernels."""
-    limit = A.shape[A.format == "csr"]
-    if A.indices.size and not 0 <= A.indices.min() <= A.indices.max() < limit:
-        found = A.indices.min() if A.indices.min() < 0 else A.indices.max()
-        raise ValueError(f"{name} has the index {found}, out of range for its shape {A.shape}")
-    if (A.indptr[1:] < A.indptr[:-1]).any():
-        raise ValueError(f"{name} has an index pointer that decreases")
+    def columns(self, indices: Array) -> Array:
+        return as_double(self.array[:, indices].toarray())

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from proxkit._core.arrays import Array, Shape, inner, norm
 from proxkit._core.checks import as_floating, check_callable, check_finite
 from proxkit._core.linalg import gaussian
-from proxkit.operators._base import Operator
+from proxkit._core.operator import Operator
 from proxkit.operators._shapes import Integers, check_shape
 
 Function = Callable[[Array], ArrayLike]

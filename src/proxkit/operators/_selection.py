@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array
 from proxkit._core.checks import check_mask, check_not_empty
-from proxkit.operators._base import Reshape, Structured
+from proxkit._core.operator import Reshape, Structured
 from proxkit.operators._shapes import Integers, check_shape
 
 

@@ -4,7 +4,7 @@ from functools import reduce
 
 from proxkit._core.arrays import Array
 from proxkit._core.checks import check_integer
-from proxkit.operators._base import Structured
+from proxkit._core.operator import Structured
 from proxkit.operators._shapes import Integers, check_axes, check_shape, show_axes
 from proxkit.operators._wavelet_banks import FilterBank, HaarBank
 

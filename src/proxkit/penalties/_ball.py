@@ -7,7 +7,9 @@ import scipy
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, as_double, epsilon, norm
-from proxkit._core.penalty import Penalty
+from proxkit._core.dual import free_entries
+from proxkit._core.penalty import Penalty, has_iterative_prox, is_sign_invariant
+from proxkit._core.term import offers, shape_of
 from proxkit.sets._base import NormBall
 
 
@@ -20,9 +22,9 @@ class ProxBall(NormBall):
     def __init__(self, g: Penalty, radius: float, bounded: bool) -> None:
         super().__init__(radius)
         self.g = g
-        self._bounded = bounded and g._offers("dual_norm")
-        self._shape, self._iterative = g._shape, g._iterative
-        self._sign_invariant = g._sign_invariant
+        self._bounded = bounded and offers(g, "dual_norm")
+        self._shape, self._iterative = shape_of(g), has_iterative_prox(g)
+        self._sign_invariant = is_sign_invariant(g)
 
     def __repr__(self) -> str:
         return f"{self.g!r}.ball({self.radius:g})"
@@ -83,7 +85,7 @@ class ProxBall(NormBall):
         return dual if math.isinf(dual) else self.radius * dual
 
     def _offers(self, method: str) -> bool:
-        return self.g._offers("dual_norm") if method == "conjugate" else super()._offers(method)
+        return offers(self.g, "dual_norm") if method == "conjugate" else super()._offers(method)
 
     def _free(self, x: Array) -> Array | None:
-        return self.g._free(x)
+        return free_entries(self.g, x)

@@ -67,15 +67,15 @@ def dual_norm_from_prox(g: Norm, u: Array) -> float:
     unit = norm(u)
     if not 0 < unit < math.inf:
         return unit
-    u, level, nudge = u / unit, 0.0, 2 * EPS
+    u, lam, nudge = u / unit, 0.0, 2 * EPS
     for _ in range(200):
-        p = g._prox(u, level)
+        p = g._prox(u, lam)
         if not p.any():
-            return unit * level
+            return unit * lam
         if not (value := g._value(p)):
             break
         rise = inner(p, p) / value
-        if rise < nudge * level:  # Rounding has left a trace in p.
-            rise, nudge = nudge * level, 2 * nudge
-        level += rise
+        if rise < nudge * lam:  # Rounding has left a trace in p.
+            rise, nudge = nudge * lam, 2 * nudge
+        lam += rise
     return math.inf

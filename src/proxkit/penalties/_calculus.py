@@ -7,8 +7,17 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape, as_double, epsilon, norm
 from proxkit._core.checks import as_floating, check_broadcast, check_number
-from proxkit._core.penalty import Penalty, Set
-from proxkit.penalties._rules import ImageSet, check_penalty, value_near
+from proxkit._core.dual import feasible_scalings
+from proxkit._core.penalty import (
+    Penalty,
+    Set,
+    Wrapper,
+    has_iterative_prox,
+    is_entrywise,
+    is_sign_invariant,
+)
+from proxkit._core.term import offers, shape_of
+from proxkit.penalties._wrapping import ImageSet, check_penalty, value_near
 from proxkit.sets._base import frozen, in_double, promoted
 
 # At this step Moreau's identity projects on the domain. A power of two scales without rounding.
@@ -31,11 +40,11 @@ class Conjugate(Penalty):
         if not g.convex:
             raise ValueError(f"g must be convex for Moreau's identity, but {g!r} is not")
         for method in ("conjugate", "prox"):
-            if not g._offers(method):
+            if not offers(g, method):
                 raise ValueError(f"g must offer {method}(), but {g!r} does not")
-        self._shape, self._iterative = g._shape, g._iterative
-        self._entrywise, self._sign_invariant = g._entrywise, g._sign_invariant
-        self._indicator = g._offers("dual_norm")
+        self._shape, self._iterative = shape_of(g), has_iterative_prox(g)
+        self._entrywise, self._sign_invariant = is_entrywise(g), is_sign_invariant(g)
+        self._indicator = offers(g, "dual_norm")
 
     def __call__(self, x: ArrayLike) -> float:
         """Return g*(x)."""
@@ -64,7 +73,7 @@ class Conjugate(Penalty):
         return self.g(u)
 
 
-class Shifted(Penalty):
+class Shifted(Wrapper):
     """The penalty x ↦ g(x − center).
 
     Parameters
@@ -76,11 +85,8 @@ class Shifted(Penalty):
     """
 
     def __init__(self, g: Penalty, center: ArrayLike) -> None:
-        self.g = check_penalty(g, "g")
-        self.center = frozen(center, "center")
-        self.convex, self._shape, self._iterative = g.convex, g._shape, g._iterative
-        self._entrywise, self._indicator = g._entrywise, g._indicator
-        self._strong_convexity = g._strong_convexity
+        super().__init__(check_penalty(g, "g"))
+        self.center, self._sign_invariant = frozen(center, "center"), False
         if self._shape is not None:
             self._check_shape(self._shape)
 
@@ -116,25 +122,22 @@ class Shifted(Penalty):
     def ball(self, radius: float) -> Set:
         """Return the set {x : g(x − center) ≤ radius}."""
         shifted = Shifted(self.g.ball(radius), self.center)
-        return ImageSet(shifted, shifted._vertex if shifted.g._offers("lmo") else None)
+        return ImageSet(shifted, shifted._vertex if offers(shifted.g, "lmo") else None)
 
     def _vertex(self, direction: Array) -> Array:
         assert isinstance(self.g, Set)
         direction = self._checked(direction, "direction")
         return np.asarray(self.center + self.g.lmo(direction), direction.dtype)
 
-    def _offers(self, method: str) -> bool:
-        return super()._offers(method) and self.g._offers(method)
+    def _around(self, g: Penalty) -> Penalty:
+        return Shifted(g, self.center)
 
-    def _scaled(self, factor: float) -> Penalty:
-        return Shifted(self.g._scaled(factor), self.center)
+    def _inner_point(self, x: Array) -> Array:
+        return np.asarray(x - self.center)
 
-    def _at_level(self, level: float) -> Penalty:
-        return Shifted(self.g._at_level(level), self.center)
+    def _zero_level(self, u: Array) -> None:
+        return None  # The kink is no longer at zero.
 
-    def _free(self, x: Array) -> Array | None:
-        return self.g._free(x - self.center)
-
-    def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
+    def _feasible_scalings(self, u: Array) -> list[tuple[float, float]]:
         tilt = self._tilt(u)
-        return [(s, value + s * tilt) for s, value in self.g._dual_candidates(u)]
+        return [(s, value + s * tilt) for s, value in feasible_scalings(self.g, u)]

@@ -10,10 +10,19 @@ from proxkit._core.arrays import Array, Shape, as_double, double_dtype, epsilon,
 from proxkit._core.checks import as_floating, check_number
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import gaussian
-from proxkit._core.penalty import Penalty, Pieces, Set
-from proxkit.operators._base import Operator
+from proxkit._core.operator import Operator, adjoint_product, product
+from proxkit._core.penalty import (
+    HasSplitting,
+    Penalty,
+    Set,
+    SplitTerms,
+    Wrapper,
+    is_indicator,
+    split_terms,
+)
+from proxkit._core.term import offers, shape_of
 from proxkit.operators._convert import to_operator
-from proxkit.penalties._rules import ImageSet, check_penalty, value_near
+from proxkit.penalties._wrapping import ImageSet, check_penalty, value_near
 from proxkit.sets._base import complex_result_message
 
 # Published wavelet filters are orthogonal only to about this.
@@ -33,7 +42,7 @@ class _Frame:
         if K.shape[0] > K.shape[1]:
             return 0.0, math.inf
         probe = gaussian(np.random.default_rng(0), K.output_shape, double_dtype(K.dtype))
-        image = K._forward(K._backward(probe))
+        image = product(K, adjoint_product(K, probe))
         c = inner(probe, image) / inner(probe, probe)
         return (c, norm(image - c * probe) / norm(image)) if c > 0 else (0.0, math.inf)
 
@@ -52,7 +61,7 @@ class _Frame:
         return self._K.shape[0] == self._K.shape[1] and self.constant > 0
 
 
-class Composed(Penalty):
+class Composed(Wrapper, HasSplitting):
     """The penalty x ↦ g(Kx).
 
     When KKᴴ = cI, which a random probe detects, the prox is v + Kᴴ(prox_{ctg}(Kv) − Kv)/c; when K
@@ -68,25 +77,25 @@ class Composed(Penalty):
     """
 
     def __init__(self, g: Penalty, K: Any) -> None:
-        self.g = check_penalty(g, "g")
+        super().__init__(check_penalty(g, "g"))
         self.K = to_operator(K, "K")
-        self.convex, self._iterative = g.convex, g._iterative
-        self._frame, self._indicator = _Frame(self.K), g._indicator
-        if g._shape is not None:
+        self._frame = _Frame(self.K)
+        self._entrywise, self._sign_invariant, self._strong_convexity = False, False, 0.0
+        if (needed := shape_of(g)) is not None:
             outputs = self.K.output_shape
-            if outputs not in (g._shape, g._shape[:-1]):
-                raise ValueError(f"K gives shape {outputs}, but {g!r} needs {g._shape}")
-            self._shape = self.K.input_shape + g._shape[len(outputs) :]
+            if outputs not in (needed, needed[:-1]):
+                raise ValueError(f"K gives shape {outputs}, but {g!r} needs {needed}")
+            self._shape = self.K.input_shape + needed[len(outputs) :]
 
     def _around(self, g: Penalty) -> "Composed":
-        return self._with(g=g, _indicator=g._indicator)
+        return self._with(g=g, _indicator=is_indicator(g))
 
     def _image(self, x: Array) -> Array:
         return np.asarray(self.K @ as_double(x))
 
     def _preimage(self, y: Array, like: Array) -> Array:
         """Return Kᴴy/c in the dtype of `like`."""
-        x = self.K._apply_adjoint(y) / self._frame.constant
+        x = adjoint_product(self.K, y) / self._frame.constant
         if x.dtype.kind == "c" and like.dtype.kind != "c":
             if norm(x.imag) > _FRAME_TOLERANCE * max(norm(x), norm(like)):
                 raise ValueError(complex_result_message(self))
@@ -143,7 +152,7 @@ class Composed(Penalty):
             )
         inside = self.g.ball(radius)
         composed = self._around(inside)
-        if not (self._frame.invertible and inside._offers("lmo")):
+        if not (self._frame.invertible and offers(inside, "lmo")):
             return ImageSet(composed)
         return ImageSet(composed, composed._vertex)
 
@@ -153,35 +162,28 @@ class Composed(Penalty):
 
     def _offers(self, method: str) -> bool:
         if method in ("prox", "ball"):
-            return self.g._offers(method) and self._frame.constant > 0
+            return offers(self.g, method) and self._frame.constant > 0
         if method in ("conjugate", "dual_norm"):
-            return self.g._offers(method) and self._frame.invertible
+            return offers(self.g, method) and self._frame.invertible
         return super()._offers(method)
 
-    def _pieces(self, shape: Shape) -> Pieces:
+    def _split_terms(self, shape: Shape) -> SplitTerms:
         # Kept whole, a penalty behind a frame that is not square would have no conjugate.
         whole = self._offers("prox") and (self._frame.invertible or self._indicator)
         if whole and not self._iterative:
             return [(self, None)]
         image = self.K.output_shape + shape[len(self.K.input_shape) :]
-        pieces = self.g._pieces(image)
+        pieces = split_terms(self.g, image)
         if any(J is not None and J.input_shape != self.K.output_shape for _, J in pieces):
             return [(self.g, self.K)]
         return [(h, self.K if J is None else J @ self.K) for h, J in pieces]
 
-    def _scaled(self, factor: float) -> Penalty:
-        return self._around(self.g._scaled(factor))
+    def _inner_point(self, x: Array) -> None:
+        return None  # The directions that g leaves free are not entries of x.
 
-    def _at_level(self, level: float) -> Penalty:
-        return self._around(self.g._at_level(level))
+    def _inner_dual(self, u: Array) -> Array | None:
+        return self._dual_image(u, "conjugate") if self._frame.invertible else None
 
     def _zero_level(self, u: Array) -> float | None:
-        if not self._frame.invertible:
-            return None
-        level = self.g._zero_level(self._dual_image(u, "dual_norm"))
-        return None if level == math.inf else level
-
-    def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
-        if not self._frame.invertible:
-            return []
-        return self.g._dual_candidates(self._dual_image(u, "conjugate"))
+        lam = super()._zero_level(u)
+        return None if lam == math.inf else lam

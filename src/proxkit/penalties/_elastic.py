@@ -1,6 +1,7 @@
-"""The ℓ1 norm, the squared ℓ2 norm and their sum."""
+"""The ℓ1 norm, the squared ℓ2 norm, and the sum of the latter with ℓ1 or any other penalty."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,26 +15,41 @@ from proxkit._core.checks import (
     check_real,
     check_weight,
 )
-from proxkit._core.penalty import Penalty, Set, membership_slack
-from proxkit._core.sparsity import Sparsity
+from proxkit._core.dual import feasible_scalings
+from proxkit._core.penalty import (
+    HasSplitting,
+    Penalty,
+    Set,
+    SplitTerms,
+    Wrapper,
+    absorbed,
+    at_lambda,
+    is_uniform,
+    membership_slack,
+    merged_pair,
+    split_terms,
+)
+from proxkit._core.separable import SeparableForm, separable_form
+from proxkit._core.slopes import HasSlopes
+from proxkit._core.sum_rules import HasSumRules, absorbed_orthant, absorbed_ridge
+from proxkit._core.term import offers, strong_convexity
 from proxkit.penalties._ball import ProxBall
 from proxkit.penalties._entrywise import in_box
-from proxkit.penalties._ridge import with_ridge
 from proxkit.sets._box import NonNegative
 from proxkit.sets._l1 import L1Ball
 from proxkit.sets._lp import L2Ball
-from proxkit.sets._shrink import (
-    free_entries,
+from proxkit.sets._thresholding import (
     largest_ratio,
     ratios,
     soft_threshold,
     times,
+    unweighted_entries,
     weighted_sum,
     with_sizes,
 )
 
 
-class _Elastic(Penalty):
+class _Elastic(Penalty, HasSlopes, HasSumRules):
     """Σ l1ᵢ|xᵢ| + Σ (l2ᵢ/2)|xᵢ|², on x ≥ 0 if `positive`."""
 
     convex = True
@@ -52,8 +68,8 @@ class _Elastic(Penalty):
             check_real(x, "positive=True")
         return x
 
-    def _pull(self, u: Array) -> Array:
-        """Return how hard each entry of a dual point pulls x away from zero."""
+    def _magnitude(self, u: Array) -> Array:
+        """Return |u|, or its positive part if x may not be negative."""
         return np.asarray(np.maximum(u, 0) if self._positive else np.abs(u))
 
     def __call__(self, x: ArrayLike) -> float:
@@ -75,38 +91,38 @@ class _Elastic(Penalty):
     def conjugate(self, u: ArrayLike) -> float:
         """Return Σ (|uᵢ| − l1ᵢ)₊²/(2·l2ᵢ), which is infinite beyond l1ᵢ where l2ᵢ = 0."""
         u = self._checked(u, "u")
-        return self._conjugate(self._pull(as_double(u)), membership_slack(u))
+        return self._conjugate(self._magnitude(as_double(u)), membership_slack(u))
 
-    def _conjugate(self, pull: Array, slack: float) -> float:
-        beyond = np.maximum(pull - self._l1, 0)
+    def _conjugate(self, magnitude: Array, slack: float) -> float:
+        beyond = np.maximum(magnitude - self._l1, 0)
         curved = np.asarray(self._l2) > 0
         if (~curved & (beyond > slack * self._l1)).any():
             return math.inf
         return 0.5 * float((beyond**2 / np.where(curved, self._l2, np.inf)).sum())
 
     def _zero_level(self, u: Array) -> float:
-        return largest_ratio(self._pull(self._checked(u, "u")), self._l1)
+        return largest_ratio(self._magnitude(self._checked(u, "u")), self._l1)
 
-    def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
-        pull = self._pull(u)
-        ratio = largest_ratio(pull, self._l1)
+    def _feasible_scalings(self, u: Array) -> list[tuple[float, float]]:
+        magnitude = self._magnitude(u)
+        ratio = largest_ratio(magnitude, self._l1)
         candidates = [] if math.isinf(ratio) else [(1 / max(1.0, ratio), 0.0)]
         if self._has_l2 and ratio > 1:
             # Only the entries without curvature need the dual point scaled.
-            flat = largest_ratio(np.where(np.asarray(self._l2) > 0, 0, pull), self._l1)
+            flat = largest_ratio(np.where(np.asarray(self._l2) > 0, 0, magnitude), self._l1)
             if not math.isinf(flat):
                 scale = 1 / max(1.0, flat)
-                candidates.append((scale, self._conjugate(scale * pull, 1e-14)))
+                candidates.append((scale, self._conjugate(scale * magnitude, 1e-14)))
         return candidates
 
     def _free(self, x: Array) -> Array | None:
         free = (self._l1 == 0) & (self._l2 == 0)
-        return None if free is False else free_entries(free, x, self._positive)
+        return None if free is False else unweighted_entries(free, x, self._positive)
 
-    def _sparsity(self, shape: Shape) -> Sparsity:
+    def _sparsity(self, shape: Shape) -> SeparableForm:
         check_broadcast(self._l1, shape, "the ℓ1 weight")
         check_broadcast(self._l2, shape, "the ℓ2 weight")
-        return Sparsity(self._l1, self._l2, self._positive)
+        return SeparableForm(self._l1, self._l2, self._positive)
 
     def _merged(self, other: Penalty) -> Penalty | None:
         if isinstance(other, _Elastic):
@@ -120,7 +136,7 @@ class _Elastic(Penalty):
         if not np.any(self._l1) and not self._positive:
             return with_ridge(other, self._l2)
         sparse = L1(self._l1, positive=self._positive)
-        inside = other._merged(sparse if np.any(self._l1) else NonNegative())
+        inside = absorbed(other, sparse if np.any(self._l1) else NonNegative())
         return None if inside is None else with_ridge(inside, self._l2)
 
     def _with_ridge(self, l2: Weight) -> Penalty:
@@ -139,7 +155,7 @@ class _Elastic(Penalty):
         return -math.inf if self._positive else -steepest, steepest
 
     def _maximiser(self, u: Array) -> Array:
-        return with_sizes(u, ratios(np.maximum(self._pull(u) - self._l1, 0), self._l2))
+        return with_sizes(u, ratios(np.maximum(self._magnitude(u) - self._l1, 0), self._l2))
 
 
 class L1(_Elastic):
@@ -245,3 +261,93 @@ class Zero(_Elastic):
 
     def _merged(self, other: Penalty) -> Penalty:
         return other
+
+
+class WithRidge(Wrapper, HasSplitting, HasSlopes, HasSumRules):
+    """g(x) + (l2/2)·‖x‖², whose prox is g's at a scaled point and whose conjugate is finite."""
+
+    def __init__(self, g: Penalty, l2: Weight) -> None:
+        super().__init__(g)
+        self.l2, self._indicator = l2, False
+        self._strong_convexity = strong_convexity(g) + float(np.min(l2)) if g.convex else 0.0
+
+    def __repr__(self) -> str:
+        weight = repr(self.l2) if isinstance(self.l2, float) else "..."
+        return f"{self.g!r} + SquaredL2(weight={weight})"
+
+    def __call__(self, x: ArrayLike) -> float:
+        value, wide = self.g(x), as_double(as_floating(x, "x"))
+        return value + 0.5 * inner(wide, self.l2 * wide)
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        damping = 1 + check_number(step, "step", at_least=0) * float(self.l2)
+        return self.g.prox(as_floating(v, "v") / damping, step / damping)
+
+    def _maximiser(self, u: Array) -> Array:
+        return self.g.prox(u / self.l2, 1 / float(self.l2))
+
+    def _slope_range(self) -> tuple[Weight, Weight] | None:
+        return (-math.inf, math.inf) if self._entrywise and self.convex else None
+
+    def conjugate(self, u: ArrayLike) -> float:
+        if not self._offers("conjugate"):
+            self._lacks("conjugate")
+        u = as_double(as_floating(u, "u"))
+        x = self._maximiser(u)
+        value = self(x)
+        return inner(u, x) - value if value < math.inf else math.inf
+
+    def _offers(self, method: str) -> bool:
+        if method == "conjugate":
+            return self.convex and not self._iterative
+        return method == "prox"
+
+    def _feasible_scalings(self, u: Array) -> list[tuple[float, float]]:
+        if not self._offers("conjugate"):
+            return []
+        # Adding to g lowers its conjugate, so g's own bounds hold; they are better for a tiny l2.
+        return [(1.0, self.conjugate(u)), *(c for c in feasible_scalings(self.g, u) if c[0] < 1)]
+
+    def _split_terms(self, shape: Shape) -> SplitTerms:
+        if not self._iterative:
+            return [(self, None)]
+        return [(SquaredL2(self.l2), None), *split_terms(self.g, shape)]
+
+    def _inner_point(self, x: Array) -> Array | None:
+        return None  # The ridge leaves no entry free.
+
+    def _around(self, g: Penalty) -> Penalty:
+        return with_ridge(g, self.l2) or self
+
+    def _scaled(self, factor: float) -> Penalty:
+        return with_ridge(factor * self.g, factor * self.l2) or self
+
+    def _at_level(self, lam: float) -> Penalty:
+        return with_ridge(at_lambda(self.g, lam), lam * self.l2) or self
+
+    def _on_orthant(self) -> Penalty | None:
+        positive = absorbed_orthant(self.g)
+        return None if positive is None else self._around(positive)
+
+    def _with_ridge(self, l2: Weight) -> Penalty | None:
+        return with_ridge(self.g, self.l2 + l2)
+
+    def _is_uniform(self) -> bool:
+        return is_uniform(self.g)
+
+    def _sparsity(self, shape: Shape) -> SeparableForm | None:
+        form = separable_form(self.g, shape)
+        return None if form is None else replace(form, l2=form.l2 + self.l2)
+
+    def _merged(self, other: Penalty) -> Penalty | None:
+        inside = merged_pair(self.g, other)
+        return None if inside is None else with_ridge(inside, self.l2)
+
+
+def with_ridge(g: Penalty, l2: Weight) -> Penalty | None:
+    """Return g + SquaredL2(l2) as one term, if it has an exact prox."""
+    if not np.any(l2):
+        return g
+    if (own := absorbed_ridge(g, l2)) is not None:
+        return own
+    return WithRidge(g, l2) if isinstance(l2, float) and offers(g, "prox") else None

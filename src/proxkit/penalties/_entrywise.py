@@ -7,13 +7,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, Shape, Weight, as_double, inner
-from proxkit._core.penalty import Penalty, membership_slack, merged_pair
+from proxkit._core.dual import critical_lambda, free_entries
+from proxkit._core.penalty import (
+    Penalty,
+    absorbed,
+    is_entrywise,
+    is_uniform,
+    membership_slack,
+    merged_pair,
+)
+from proxkit._core.slopes import HasSlopes, maximiser, slope_range
+from proxkit._core.sum_rules import absorbed_orthant
+from proxkit._core.term import shape_of, strong_convexity
 from proxkit.penalties._base import CheckedPenalty
-from proxkit.sets._box import Box
-from proxkit.sets._shrink import largest_ratio, with_sizes
+from proxkit.sets._base import check_fits
+from proxkit.sets._box import Box, is_orthant
+from proxkit.sets._thresholding import largest_ratio, with_sizes
 
 
-class Entrywise(CheckedPenalty):
+class Entrywise(CheckedPenalty, HasSlopes):
     """Σ φ(xᵢ) for a convex φ. The conjugate follows from `_maximiser` and `_slope_range`."""
 
     _entrywise = True
@@ -21,9 +33,6 @@ class Entrywise(CheckedPenalty):
 
     _open_domain: tuple[float, float] | None = None
     """The ends of a domain that does not include them."""
-
-    @abstractmethod
-    def _slope_range(self) -> tuple[Weight, Weight] | None: ...
 
     def _slopes(self) -> tuple[Weight, Weight]:
         slopes = self._slope_range()
@@ -63,7 +72,7 @@ class Entrywise(CheckedPenalty):
     def _offers(self, method: str) -> bool:
         return self._slope_range() is not None if method == "conjugate" else super()._offers(method)
 
-    def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
+    def _feasible_scalings(self, u: Array) -> list[tuple[float, float]]:
         if not self._offers("conjugate"):
             return []
         u, (low, high) = np.abs(u) if u.dtype.kind == "c" else u, self._slopes()
@@ -106,7 +115,7 @@ class Radial(Entrywise):
         """Return the prox of each modulus."""
 
     @abstractmethod
-    def _reach(self, pull: Array) -> Array:
+    def _modulus_at_slope(self, magnitude: Array) -> Array:
         """Return the least modulus at which φ has each slope, for slopes that φ has."""
 
     def _value(self, x: Array) -> float:
@@ -120,16 +129,18 @@ class Radial(Entrywise):
         return -self._steepest, self._steepest
 
     def _maximiser(self, u: Array) -> Array:
-        pull = np.abs(u)
-        reach = self._reach(np.minimum(pull, self._steepest)) if self._steepest else 0.0
-        return with_sizes(u, np.where(pull > self._steepest, math.inf, reach))
+        magnitude = np.abs(u)
+        modulus = (
+            self._modulus_at_slope(np.minimum(magnitude, self._steepest)) if self._steepest else 0.0
+        )
+        return with_sizes(u, np.where(magnitude > self._steepest, math.inf, modulus))
 
 
 def in_box(g: Penalty, box: Penalty) -> Penalty | None:
     """Return g + box as one term, if g is convex and entrywise and has no option for the box."""
-    if not isinstance(box, Box) or isinstance(g, Box) or not (g.convex and g._entrywise):
+    if not isinstance(box, Box) or isinstance(g, Box) or not (g.convex and is_entrywise(g)):
         return None
-    return (box._is_orthant() and g._on_orthant()) or Boxed(g, box)
+    return (is_orthant(box) and absorbed_orthant(g)) or Boxed(g, box)
 
 
 class Boxed(Entrywise):
@@ -137,13 +148,13 @@ class Boxed(Entrywise):
 
     def __init__(self, g: Penalty, box: Box) -> None:
         self.g, self.box = g, box
-        self._shape, self._strong_convexity = g._shape, g._strong_convexity
+        self._shape, self._strong_convexity = shape_of(g), strong_convexity(g)
 
     def __repr__(self) -> str:
         return f"{self.g!r} + {self.box!r}"
 
     def _check_shape(self, shape: Shape) -> None:
-        self.box._check_shape(shape)
+        check_fits(self.box, shape)
 
     def __call__(self, x: ArrayLike) -> float:
         return self.g(x) if self.box.contains(x) else math.inf
@@ -158,32 +169,32 @@ class Boxed(Entrywise):
         return self.box.project(self.g.prox(v, step))
 
     def _slope_range(self) -> tuple[Weight, Weight] | None:
-        if (slopes := self.g._slope_range()) is None:
+        if (slopes := slope_range(self.g)) is None:
             return None
         low = np.where(np.isinf(self.box.lower), slopes[0], -math.inf)
         return low, np.where(np.isinf(self.box.upper), slopes[1], math.inf)
 
     def _maximiser(self, u: Array) -> Array:
-        return self.box.project(self.g._maximiser(u))
+        return self.box.project(maximiser(self.g, u))
 
     def _free(self, x: Array) -> Array | None:
-        mine, boxed = self.g._free(x), self.box._free(x)
+        mine, boxed = free_entries(self.g, x), free_entries(self.box, x)
         return None if mine is None or boxed is None else mine & boxed
 
     def _zero_level(self, u: Array) -> float | None:
         lower, upper = np.asarray(self.box.lower), np.asarray(self.box.upper)
         if (lower > 0).any() or (upper < 0).any():
             return None
-        return self.g._zero_level(np.where(np.where(u > 0, upper, lower) == 0, 0, u))
+        return critical_lambda(self.g, np.where(np.where(u > 0, upper, lower) == 0, 0, u))
 
     def _is_uniform(self) -> bool:
-        return self.g._is_uniform() and self.box._is_uniform()
+        return is_uniform(self.g) and is_uniform(self.box)
 
     def _scaled(self, factor: float) -> Penalty:
-        return Boxed(self.g._scaled(factor), self.box)
+        return Boxed(factor * self.g, self.box)
 
     def _merged(self, other: Penalty) -> Penalty | None:
-        if (box := self.box._merged(other)) is not None and isinstance(box, Box):
+        if (box := absorbed(self.box, other)) is not None and isinstance(box, Box):
             return Boxed(self.g, box)
         inside = merged_pair(self.g, other)
         return None if inside is None else in_box(inside, self.box)

@@ -7,12 +7,15 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape, Weight
 from proxkit._core.checks import check_broadcast
-from proxkit._core.penalty import Penalty
+from proxkit._core.dual import critical_lambda, free_entries
+from proxkit._core.penalty import Penalty, is_entrywise, is_uniform
+from proxkit._core.slopes import maximiser, slope_range
+from proxkit._core.term import shape_of
 from proxkit.penalties._elastic import Zero
 from proxkit.penalties._entrywise import Entrywise
-from proxkit.penalties._rules import check_penalty
+from proxkit.penalties._wrapping import check_penalty
 from proxkit.sets._box import check_interval, interval_support
-from proxkit.sets._shrink import largest_ratio
+from proxkit.sets._thresholding import largest_ratio
 
 
 class _Kinked(Entrywise):
@@ -20,7 +23,7 @@ class _Kinked(Entrywise):
 
     def __init__(self, psi: Penalty, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower, self.upper = check_interval(lower, upper)
-        self._psi, self._shape = psi, psi._shape
+        self._psi, self._shape = psi, shape_of(psi)
 
     def _check_shape(self, shape: Shape) -> None:
         check_broadcast(self.lower, shape, "lower")
@@ -41,20 +44,20 @@ class _Kinked(Entrywise):
         return self._psi.prox(self._beyond(v, step), step)
 
     def _slope_range(self) -> tuple[Weight, Weight] | None:
-        slopes = self._psi._slope_range()
+        slopes = slope_range(self._psi)
         return None if slopes is None else (slopes[0] + self.lower, slopes[1] + self.upper)
 
     def _maximiser(self, u: Array) -> Array:
-        return self._psi._maximiser(self._beyond(u))
+        return maximiser(self._psi, self._beyond(u))
 
     def _conjugate(self, u: Array) -> float:
         return self._psi.conjugate(self._beyond(u))
 
     def _is_uniform(self) -> bool:
-        return self._psi._is_uniform() and np.ndim(self.lower) == np.ndim(self.upper) == 0
+        return is_uniform(self._psi) and np.ndim(self.lower) == np.ndim(self.upper) == 0
 
     def _free(self, x: Array) -> Array | None:
-        flat = self._psi._free(x)
+        flat = free_entries(self._psi, x)
         if flat is None:
             return None
         free = flat & ((x < 0) | (self.upper == 0)) & ((x > 0) | (self.lower == 0))
@@ -63,7 +66,7 @@ class _Kinked(Entrywise):
 
     def _zero_level(self, u: Array) -> float | None:
         slope = np.where(u > 0, self.upper, -self.lower)
-        kinked = self._psi._zero_level(u) not in (None, math.inf)
+        kinked = critical_lambda(self._psi, u) not in (None, math.inf)
         if kinked or np.any(self.lower > 0) or np.any(self.upper < 0):
             return None
         return largest_ratio(np.abs(u), np.abs(slope))
@@ -98,13 +101,13 @@ class Thresholded(_Kinked):
     def __init__(self, psi: Penalty, lower: ArrayLike = -1.0, upper: ArrayLike = 1.0) -> None:
         self.psi = check_penalty(psi, "psi")
         # A user's own penalty has no way to say that it is entrywise.
-        entrywise = psi._entrywise or not type(psi).__module__.startswith("proxkit.")
+        entrywise = is_entrywise(psi) or not type(psi).__module__.startswith("proxkit.")
         if not (psi.convex and entrywise):
             raise ValueError(f"psi must be a convex sum over the entries, but is {psi!r}")
         super().__init__(psi, lower, upper)
         self._centred: Shape | None = None
         try:
-            moved = psi.prox(np.zeros(psi._shape or 1)).any()
+            moved = psi.prox(np.zeros(shape_of(psi) or 1)).any()
         except ValueError:  # ψ has array parameters, and is checked when x's shape is known.
             return
         if moved:

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from proxkit._core.arrays import Array, Shape, Weight
 from proxkit._core.checks import check_broadcast, check_flag, check_number, check_weight
 from proxkit._core.penalty import Penalty
-from proxkit._core.sparsity import Sparsity
+from proxkit._core.separable import SeparableForm
+from proxkit._core.sum_rules import HasSumRules
 from proxkit.penalties._base import CheckedPenalty
-from proxkit.sets._shrink import free_entries, largest_ratio, times, with_sizes
+from proxkit.sets._thresholding import largest_ratio, times, unweighted_entries, with_sizes
 
 
-class _Concave(CheckedPenalty):
+class _Concave(CheckedPenalty, HasSumRules):
     """Σ φ(|xᵢ|) for a φ that rises from zero and is concave."""
 
     convex = False
@@ -40,7 +41,7 @@ class _Concave(CheckedPenalty):
     def _check_shape(self, shape: Shape) -> None:
         check_broadcast(self.weight, shape, "weight")
 
-    def _pull(self, u: Array) -> Array:
+    def _magnitude(self, u: Array) -> Array:
         return np.asarray(np.maximum(u, 0) if self.positive else np.abs(u))
 
     def _value(self, x: Array) -> float:
@@ -50,14 +51,14 @@ class _Concave(CheckedPenalty):
         return float(self._costs(np.abs(x), self._finite).sum())
 
     def _prox(self, v: Array, step: float) -> Array:
-        size = self._shrunk(self._pull(v), self._finite, step)
+        size = self._shrunk(self._magnitude(v), self._finite, step)
         return with_sizes(v, size if self._fixed is None else np.where(self._fixed, 0, size))
 
     def _on_orthant(self) -> Penalty:
         return self._with(positive=True, _takes_complex=False)
 
     def _free(self, x: Array) -> Array | None:
-        return free_entries(self.weight == 0, x, self.positive)
+        return unweighted_entries(self.weight == 0, x, self.positive)
 
 
 class L0(_Concave):
@@ -87,16 +88,16 @@ class _Folded(_Concave):
     _kind: Literal["mcp", "scad"]
     gamma: float
 
-    def _at_level(self, level: float) -> Penalty:
+    def _at_level(self, lam: float) -> Penalty:
         kind = MCP if self._kind == "mcp" else SCAD
-        return kind(times(level, self.weight), self.gamma, positive=self.positive)
+        return kind(times(lam, self.weight), self.gamma, positive=self.positive)
 
     def _zero_level(self, u: Array) -> float:
-        return largest_ratio(self._pull(self._checked(u, "u")), self.weight)
+        return largest_ratio(self._magnitude(self._checked(u, "u")), self.weight)
 
-    def _sparsity(self, shape: Shape) -> Sparsity:
+    def _sparsity(self, shape: Shape) -> SeparableForm:
         self._check_shape(shape)
-        return Sparsity(self.weight, 0.0, self.positive, concave=self._kind, gamma=self.gamma)
+        return SeparableForm(self.weight, 0.0, self.positive, concave=self._kind, gamma=self.gamma)
 
 
 class MCP(_Folded):

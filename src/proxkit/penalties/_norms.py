@@ -11,9 +11,10 @@ from proxkit._core.arrays import Array, Shape
 from proxkit._core.checks import check_number, check_weight
 from proxkit._core.penalty import Penalty, Set
 from proxkit.penalties._base import Norm
+from proxkit.sets._base import projection
 from proxkit.sets._l1 import L1Ball
 from proxkit.sets._lp import L2Ball, LinfBall, LpBall, dual_exponent, lp_norm
-from proxkit.sets._shrink import largest_ratio, with_sizes
+from proxkit.sets._thresholding import largest_ratio, with_sizes
 
 
 class ScaledNorm(Norm):
@@ -46,7 +47,7 @@ class _Lp(ScaledNorm):
         return self.weight * lp_norm(x, self._p)
 
     def _prox(self, v: Array, step: float) -> Array:
-        return v - LpBall(dual_exponent(self._p), step * self.weight)._project(v)
+        return v - projection(LpBall(dual_exponent(self._p), step * self.weight), v)
 
     def _dual_norm(self, u: Array) -> float:
         return self._over_weight(lp_norm(u, dual_exponent(self._p)))

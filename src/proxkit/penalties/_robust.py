@@ -30,8 +30,8 @@ class DeadZone(Radial):
     def _shrunk(self, size: Array, step: float) -> Array:
         return np.asarray(np.minimum(size, np.maximum(size - step, self.width)))
 
-    def _reach(self, pull: Array) -> Array:
-        return np.where(pull > 0, self.width, 0.0)
+    def _modulus_at_slope(self, magnitude: Array) -> Array:
+        return np.where(magnitude > 0, self.width, 0.0)
 
 
 class Huber(Radial):
@@ -57,8 +57,8 @@ class Huber(Radial):
     def _shrunk(self, size: Array, step: float) -> Array:
         return np.asarray(np.maximum(size / (1 + step * self.weight), size - step * self._steepest))
 
-    def _reach(self, pull: Array) -> Array:
-        return pull / self.weight
+    def _modulus_at_slope(self, magnitude: Array) -> Array:
+        return magnitude / self.weight
 
 
 class Fair(Radial):
@@ -86,9 +86,9 @@ class Fair(Radial):
         z = self.scale * size
         return quadratic_root(z - 1 - step * self.scale**2, z) / self.scale
 
-    def _reach(self, pull: Array) -> Array:
+    def _modulus_at_slope(self, magnitude: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return pull / (self.scale * (self.scale - pull))
+            return magnitude / (self.scale * (self.scale - magnitude))
 
 
 class _Powered(Radial):
@@ -108,8 +108,10 @@ class _Powered(Radial):
         terms = [(1 + step * self._l2, 1.0), (step * self.weight * self.q, self.q - 1)]
         return power_root(terms, size - step * self._l1)
 
-    def _reach(self, pull: Array) -> Array:
-        return power_root([(self._l2, 1.0), (self.weight * self.q, self.q - 1)], pull - self._l1)
+    def _modulus_at_slope(self, magnitude: Array) -> Array:
+        return power_root(
+            [(self._l2, 1.0), (self.weight * self.q, self.q - 1)], magnitude - self._l1
+        )
 
     def _zero_level(self, u: Array) -> float | None:
         return float(np.abs(u).max()) / self._l1 if self._l1 else None

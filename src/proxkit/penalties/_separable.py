@@ -9,7 +9,16 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape
 from proxkit._core.checks import as_floating, check_number
-from proxkit._core.penalty import Penalty, Set
+from proxkit._core.dual import critical_lambda, feasible_scalings, free_entries
+from proxkit._core.penalty import (
+    Penalty,
+    Set,
+    at_lambda,
+    has_iterative_prox,
+    is_entrywise,
+    is_indicator,
+)
+from proxkit._core.term import offers
 from proxkit.penalties._ball import ProxBall
 
 
@@ -54,9 +63,9 @@ class Separable(Penalty):
             raise ValueError("blocks is empty")
         terms = [g for _, g in self.blocks]
         self.convex = all(g.convex for g in terms)
-        self._iterative = any(g._iterative for g in terms)
-        self._entrywise = all(g._entrywise for g in terms)
-        self._indicator = all(g._indicator for g in terms)
+        self._iterative = any(has_iterative_prox(g) for g in terms)
+        self._entrywise = all(is_entrywise(g) for g in terms)
+        self._indicator = all(is_indicator(g) for g in terms)
         self._last: Array | None = None
         indices = [index for index, _ in self.blocks]
         masks = [i.shape for i in indices if isinstance(i, np.ndarray) and i.dtype == bool]
@@ -103,20 +112,20 @@ class Separable(Penalty):
             x[index] = np.reshape(g.prox(np.atleast_1d(part), step), np.shape(part))
         return x
 
-    def _pulls_free(self, u: Array) -> bool:
+    def _touches_free(self, u: Array) -> bool:
         return bool(u[self._left_out(u.shape)].any())
 
     def conjugate(self, u: ArrayLike) -> float:
         """Return the sum of the blocks' conjugates."""
         u = self._checked(u, "u")
         total = sum(g.conjugate(part) for g, part in self._parts(u))
-        return math.inf if self._pulls_free(u) else total
+        return math.inf if self._touches_free(u) else total
 
     def dual_norm(self, u: ArrayLike) -> float:
         """Return the largest of the blocks' dual norms."""
         u = self._checked(u, "u")
         largest = max(g.dual_norm(part) for g, part in self._parts(u))
-        return math.inf if self._pulls_free(u) else largest
+        return math.inf if self._touches_free(u) else largest
 
     def ball(self, radius: float) -> Set:
         """Return the set {x : g(x) ≤ radius}, when every block is a norm."""
@@ -127,45 +136,45 @@ class Separable(Penalty):
     def _offers(self, method: str) -> bool:
         if method == "ball":
             return self._offers("prox") and self._offers("dual_norm")
-        return super()._offers(method) and all(g._offers(method) for _, g in self.blocks)
+        return super()._offers(method) and all(offers(g, method) for _, g in self.blocks)
 
     def _scaled(self, factor: float) -> Penalty:
-        return Separable((index, g._scaled(factor)) for index, g in self.blocks)
+        return Separable((index, factor * g) for index, g in self.blocks)
 
-    def _at_level(self, level: float) -> Penalty:
-        return Separable((index, g._at_level(level)) for index, g in self.blocks)
+    def _at_level(self, lam: float) -> Penalty:
+        return Separable((index, at_lambda(g, lam)) for index, g in self.blocks)
 
     def _zero_level(self, u: Array) -> float | None:
-        levels = [g._zero_level(part) for g, part in self._parts(u)]
-        known = [level for level in levels if level is not None]
-        return max(known) if len(known) == len(levels) else None
+        lambdas = [critical_lambda(g, part) for g, part in self._parts(u)]
+        known = [lam for lam in lambdas if lam is not None]
+        return max(known) if len(known) == len(lambdas) else None
 
     def _free(self, x: Array) -> Array | None:
         free = self._left_out(x.shape).copy()
         for (index, _), (g, part) in zip(self.blocks, self._parts(x), strict=True):
-            if (inside := g._free(part)) is not None:
+            if (inside := free_entries(g, part)) is not None:
                 free[index] = inside.reshape(np.shape(x[index]))
         return free if free.any() else None
 
-    def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
+    def _feasible_scalings(self, u: Array) -> list[tuple[float, float]]:
         parts = self._parts(u)
-        offers = [[c for c in g._dual_candidates(part) if c[1] < math.inf] for g, part in parts]
-        if self._pulls_free(u) or not all(offers):
+        scalings = [[c for c in feasible_scalings(g, part) if c[1] < math.inf] for g, part in parts]
+        if self._touches_free(u) or not all(scalings):
             return []
-        most = min(max(scale for scale, _ in offer) for offer in offers)
-        least = min(scale for offer in offers for scale, _ in offer)
+        most = min(max(scale for scale, _ in own) for own in scalings)
+        least = min(scale for own in scalings for scale, _ in own)
         return [
-            (s, sum(_bound(*part, offer, s) for part, offer in zip(parts, offers, strict=True)))
+            (s, sum(_bound(*part, own, s) for part, own in zip(parts, scalings, strict=True)))
             for s in {most, least}
         ]
 
 
-def _bound(g: Penalty, u: Array, offers: list[tuple[float, float]], scale: float) -> float:
+def _bound(g: Penalty, u: Array, scalings: list[tuple[float, float]], scale: float) -> float:
     """Return an upper bound on g*(scale·u), since all blocks must share one scale."""
-    if exact := [value for s, value in offers if s == scale]:
+    if exact := [value for s, value in scalings if s == scale]:
         return min(exact)
     # Between zero and a larger scale, the conjugate is below its chord.
-    at_zero = min((value for _, value in g._dual_candidates(np.zeros_like(u))), default=math.inf)
-    chords = (scale / s * value + (1 - scale / s) * at_zero for s, value in offers if s > scale)
-    direct = (value for s, value in g._dual_candidates(scale * u) if s == 1)
+    at_zero = min((value for _, value in feasible_scalings(g, np.zeros_like(u))), default=math.inf)
+    chords = (scale / s * value + (1 - scale / s) * at_zero for s, value in scalings if s > scale)
+    direct = (value for s, value in feasible_scalings(g, scale * u) if s == 1)
     return min(*chords, *direct, math.inf)

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array
 from proxkit._core.checks import check_weight
+from proxkit._core.dual import free_entries
 from proxkit._core.penalty import Penalty
 from proxkit.penalties._base import Norm, dual_norm_from_prox
 from proxkit.penalties._group import GroupL1
 from proxkit.sets._groups import are_index_lists, index_lists
-from proxkit.sets._shrink import times
+from proxkit.sets._thresholding import times
 
 
 def _heights(groups: list[Array]) -> Array:
@@ -84,7 +85,7 @@ class TreeGroup(Norm):
     def _free(self, x: Array) -> Array | None:
         free = np.ones(x.shape, bool)
         for layer in reversed(self._layers):
-            if (unweighted := layer._free(x)) is None:
+            if (unweighted := free_entries(layer, x)) is None:
                 return None
             free &= unweighted
         return free if free.any() else None
@@ -92,6 +93,6 @@ class TreeGroup(Norm):
     def _scaled(self, factor: float) -> Penalty:
         return self._with(
             weight=times(factor, self.weight),
-            _layers=[layer._scaled(factor) for layer in self._layers],
+            _layers=[factor * layer for layer in self._layers],
             _definite=self._definite and factor > 0,
         )

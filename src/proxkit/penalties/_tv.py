@@ -9,8 +9,8 @@ import numpy as np
 from proxkit._core.arrays import EPS, Array, Shape, inner
 from proxkit._core.checks import check_flag, check_integer, check_number
 from proxkit._core.compile import vector_kernel
-from proxkit._core.inexact import current_ledger, report_miss
-from proxkit._core.penalty import Penalty, Pieces, Set
+from proxkit._core.inexact import current_prox_log, report_miss
+from proxkit._core.penalty import HasSplitting, Penalty, Set, SplitTerms
 from proxkit.operators import Gradient
 from proxkit.penalties._ball import ProxBall
 from proxkit.penalties._base import CheckedPenalty
@@ -78,7 +78,7 @@ class _Start:
     budget: float
 
 
-class TV(CheckedPenalty):
+class TV(CheckedPenalty, HasSplitting):
     """The total variation, g(x) = w·Σ‖∇x‖₂, or w·Σ‖∇x‖₁ if not `isotropic`.
 
     ∇x holds the forward differences along each axis, which are zero at its end. The prox runs an
@@ -163,11 +163,11 @@ class TV(CheckedPenalty):
             np.moveaxis(link, k, 0)[-1] = 0
         linked = linked.reshape(len(axes), -1)
         start, tol = _Start(np.zeros((len(axes), *v.shape)), self.max_iter), self.tol
-        if ledger := current_ledger():
+        if prox_log := current_prox_log():
             # Early proxes of a solve need little accuracy, so the budget starts small and grows.
             key = (TV, shape, len(v), tuple(axes), self.isotropic)
-            start = ledger.starts.setdefault(key, _Start(start.dual, _CHECK_EVERY))
-            tol = min(tol, ledger.tol / 10)
+            start = prox_log.starts.setdefault(key, _Start(start.dual, _CHECK_EVERY))
+            tol = min(tol, prox_log.tol / 10)
         dual, x = start.dual * radius, np.empty_like(v)
         ahead, differences = dual.copy(), np.empty_like(dual)
         squares = np.empty((1 if self.isotropic else len(axes), v.shape[1]))
@@ -205,7 +205,7 @@ class TV(CheckedPenalty):
         """Return the set {x : g(x) ≤ radius}, whose projection takes several proxes."""
         return ProxBall(self, radius, bounded=False)
 
-    def _pieces(self, shape: Shape) -> Pieces:
+    def _split_terms(self, shape: Shape) -> SplitTerms:
         if not (axes := self._axes(shape)):
             return [(self, None)]
         norm = L21(self.weight, axis=0) if self.isotropic else L1(self.weight)

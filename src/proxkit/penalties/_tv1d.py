@@ -11,7 +11,7 @@ from proxkit._core.compile import kernel
 from proxkit._core.penalty import Penalty, membership_slack
 from proxkit._core.threads import in_parallel
 from proxkit.penalties._base import Norm
-from proxkit.penalties._ordered import with_entrywise
+from proxkit.penalties._fused import with_entrywise
 from proxkit.sets._groups import Slices, check_axis
 
 
@@ -44,9 +44,9 @@ def _by_segments(v: Array, threshold: float, out: Array) -> tuple[int, float]:
                 break
             k += 1
         read += k - start
-        stop, level = (most_at + 1, first + most) if rises else (least_at + 1, first + least)
+        stop, lam = (most_at + 1, first + most) if rises else (least_at + 1, first + least)
         for i in range(start, stop):
-            out[np.uint64(i)] = level
+            out[np.uint64(i)] = lam
         start, carried = stop, -threshold if rises else threshold
     return start, carried
 
@@ -79,11 +79,11 @@ def _by_messages(v: Array, threshold: float, carried: float, out: Array) -> None
         left, right = left - 1, right + 1
         knots[left], slopes[left], offsets[left] = out[k], slope, offset + limit
         knots[right], slopes[right], offsets[right] = highs[k], -last_slope, limit - last_offset
-    level = out[n - 1]
+    lam = out[n - 1]
     out[n - 1] += origin
     for k in range(n - 2, -1, -1):
-        level = min(max(level, out[k]), highs[k])
-        out[k] = level + origin
+        lam = min(max(lam, out[k]), highs[k])
+        out[k] = lam + origin
 
 
 @kernel
@@ -148,8 +148,8 @@ class TV1D(Norm):
         return largest / self.weight if balanced else math.inf
 
     def _zero_level(self, u: Array) -> float | None:
-        level = self._dual_norm(u)
-        return level if level < math.inf else None
+        lam = self._dual_norm(u)
+        return lam if lam < math.inf else None
 
     def _scaled(self, factor: float) -> Penalty:
         return TV1D(factor * self.weight, axis=self.axis)

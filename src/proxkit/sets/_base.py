@@ -20,7 +20,7 @@ class CheckedTerm(Term):
     _takes_complex = True
 
     def _check_shape(self, shape: Shape) -> None:
-        """Refuse a shape of x that does not fit the term's parameters."""
+        """Raise a `ValueError` for a shape that does not fit."""
 
     def _checked(self, x: ArrayLike, name: str) -> Array:
         x = as_floating(x, name)
@@ -31,6 +31,11 @@ class CheckedTerm(Term):
             raise ValueError(f"{name} has shape {x.shape}, but {self!r} needs {self._shape}")
         self._check_shape(x.shape)
         return x
+
+
+def check_fits(term: CheckedTerm, shape: Shape) -> None:
+    """Refuse a shape of x that does not fit the term's parameters."""
+    term._check_shape(shape)
 
 
 def in_double(operation: Callable[[Array], Array], v: Array) -> Array:
@@ -76,6 +81,11 @@ class CheckedSet(CheckedTerm, Set):
     def project(self, v: ArrayLike) -> Array:
         """Return the point of the set that is nearest to v."""
         return in_double(self._project, self._checked(v, "v"))
+
+
+def projection(constraint: CheckedSet, v: Array) -> Array:
+    """Project a finite double-precision v with no check or copy; the result may be v itself."""
+    return constraint._project(v)
 
 
 class NormBall(CheckedSet):

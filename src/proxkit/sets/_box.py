@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape, Weight, as_double
 from proxkit._core.checks import as_floating, check_broadcast, check_not_empty, check_real
-from proxkit._core.penalty import Penalty, Set, membership_slack
-from proxkit._core.sparsity import Sparsity
+from proxkit._core.penalty import Penalty, Set, is_sign_invariant, membership_slack
+from proxkit._core.separable import SeparableForm
+from proxkit._core.sum_rules import absorbed_orthant
+from proxkit._core.term import offers
 from proxkit.sets._base import CheckedTerm, in_double
 from proxkit.sets._orthant import on_orthant
 
@@ -104,24 +106,21 @@ class Box(CheckedTerm, Set):
         free = self._open & (x > self.lower) & (x < self.upper)
         return free if free.any() else None
 
-    def _is_orthant(self) -> bool:
-        return not np.any(self.lower) and bool(np.isinf(self.upper).all())
-
     def _is_uniform(self) -> bool:
         return isinstance(self.lower, float) and isinstance(self.upper, float)
 
     def _zero_level(self, u: Array) -> float | None:
-        return 0.0 if self._is_orthant() and u.max() <= 0 else None
+        return 0.0 if is_orthant(self) and u.max() <= 0 else None
 
-    def _sparsity(self, shape: Shape) -> Sparsity | None:
+    def _sparsity(self, shape: Shape) -> SeparableForm | None:
         self._check_shape(shape)
-        return Sparsity(positive=True) if self._is_orthant() else None
+        return SeparableForm(positive=True) if is_orthant(self) else None
 
     def _merged(self, other: Penalty) -> Penalty | None:
         if not isinstance(other, Box):
-            if not (self._is_orthant() and other._offers("prox")):
+            if not (is_orthant(self) and offers(other, "prox")):
                 return None
-            return on_orthant(other) if other._sign_invariant else other._on_orthant()
+            return on_orthant(other) if is_sign_invariant(other) else absorbed_orthant(other)
         lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)
         # Boxes that do not meet stay a sum, which a solve reports as infeasible.
         return Box(lower, upper) if np.all(lower <= upper) else None
@@ -140,3 +139,8 @@ class NonNegative(Box):
     def contains(self, x: ArrayLike) -> bool:
         """Say whether no entry is negative."""
         return bool(self._checked(x, "x").min() >= 0)
+
+
+def is_orthant(box: Box) -> bool:
+    """Say whether the box is x ≥ 0."""
+    return not np.any(box.lower) and bool(np.isinf(box.upper).all())

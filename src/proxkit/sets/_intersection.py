@@ -9,8 +9,16 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, Shape, as_double, inner, norm
 from proxkit._core.checks import check_integer, check_number
-from proxkit._core.inexact import current_ledger, report_miss
-from proxkit._core.penalty import Penalty, Pieces, membership_slack
+from proxkit._core.inexact import current_prox_log, report_miss
+from proxkit._core.penalty import (
+    HasSplitting,
+    Penalty,
+    SplitTerms,
+    is_indicator,
+    membership_slack,
+    split_terms,
+)
+from proxkit._core.term import offers, shape_of
 from proxkit.sets._base import CheckedSet, complex_result_message
 
 _STRIDE = 4.0
@@ -22,11 +30,11 @@ def check_sets(sets: Sequence[Any]) -> Shape | None:
     if not sets:
         raise ValueError("sets is empty: give at least one")
     for number, member in enumerate(sets):
-        if not (isinstance(member, Penalty) and member._indicator):
+        if not (isinstance(member, Penalty) and is_indicator(member)):
             raise ValueError(f"sets[{number}] must be a pk.Set, but is {member!r}")
-        if not member._offers("prox"):
+        if not offers(member, "prox"):
             raise ValueError(f"sets[{number}] has no projection: it is {member!r}")
-    shapes = {member._shape for member in sets} - {None}
+    shapes = {shape for member in sets if (shape := shape_of(member)) is not None}
     if len(shapes) > 1:
         raise ValueError(f"the sets disagree on the shape of x: {sorted(shapes)}")
     return shapes.pop() if shapes else None
@@ -62,7 +70,7 @@ def disjoint_message(separation: float) -> str:
     return f"the sets do not meet (projections on them stay {separation:.3g} apart)"
 
 
-class Intersection(CheckedSet):
+class Intersection(CheckedSet, HasSplitting):
     """The points that are in all of the sets. Dykstra's method finds the nearest one.
 
     With a nonconvex set among them it finds a common point that need not be the nearest.
@@ -93,12 +101,12 @@ class Intersection(CheckedSet):
         slack = max(membership_slack(x), 4 * len(self.sets) * self.tol)
         return bool(np.max(distances(self.sets, as_double(x))) <= slack * norm(x))
 
-    def _pieces(self, shape: Shape) -> Pieces:
-        return [piece for member in self.sets for piece in member._pieces(shape)]
+    def _split_terms(self, shape: Shape) -> SplitTerms:
+        return [piece for member in self.sets for piece in split_terms(member, shape)]
 
     def _project(self, v: Array) -> Array:
-        ledger = current_ledger()
-        tol = self.tol if ledger is None else min(self.tol, 1e-3 * ledger.tol)
+        prox_log = current_prox_log()
+        tol = self.tol if prox_log is None else min(self.tol, 1e-3 * prox_log.tol)
         x, corrections, zero = v, self._approach(v), np.zeros_like(v)
         # The tolerance is relative to the start, so a much smaller x needs another pass.
         for _ in range(16):
@@ -118,15 +126,17 @@ class Intersection(CheckedSet):
         """
         corrections = np.zeros((len(self.sets), *v.shape), v.dtype)
         x = cycle(self.sets, v)[0]
-        reach = _STRIDE * max(norm(x), *distances(self.sets, x))
-        while self.convex and 0 < _STRIDE * reach < norm(v - x):
-            nearer = x + (v - x) * (reach / norm(v - x))
-            loose = _LOOSE * max(norm(x) / reach, 1e-8)
+        distance = _STRIDE * max(norm(x), *distances(self.sets, x))
+        while self.convex and 0 < _STRIDE * distance < norm(v - x):
+            nearer = x + (v - x) * (distance / norm(v - x))
+            loose = _LOOSE * max(norm(x) / distance, 1e-8)
             x, corrections, settled = self._dykstra(nearer, corrections, loose)
             if not settled:
                 break
-            reach *= _STRIDE
-            growth = _STRIDE if _STRIDE * reach < norm(v - x) else _STRIDE * norm(v - x) / reach
+            distance *= _STRIDE
+            growth = (
+                _STRIDE if _STRIDE * distance < norm(v - x) else _STRIDE * norm(v - x) / distance
+            )
             corrections = growth * corrections
         return corrections
 
@@ -170,7 +180,7 @@ class Intersection(CheckedSet):
         if not proves_disjoint(hops, norm(after - end), norm(end)):
             return False
         message = disjoint_message(max(distances(self.sets, end)))
-        if (ledger := current_ledger()) is None:
+        if (prox_log := current_prox_log()) is None:
             raise ValueError(f"{self!r} is empty: {message}")
-        ledger.infeasible = message
+        prox_log.infeasible = message
         return True

@@ -9,15 +9,16 @@ from numpy.typing import ArrayLike
 from proxkit._core.arrays import Array, Shape, Weight, as_double
 from proxkit._core.checks import check_broadcast, check_flag, check_number, check_weight
 from proxkit._core.penalty import Penalty, membership_slack
+from proxkit._core.sum_rules import HasSumRules
 from proxkit.sets._base import CheckedSet, NormBall, in_double
 from proxkit.sets._groups import Axis, Groups, Slices, check_axis
-from proxkit.sets._long import long_excess
-from proxkit.sets._shrink import (
+from proxkit.sets._simplex_bracketing import bracketed_excess
+from proxkit.sets._thresholding import (
     COMPILED_SIZE,
     excess,
-    free_entries,
     largest_ratio,
     ratios,
+    unweighted_entries,
     weighted_sum,
     with_sizes,
     within_l1,
@@ -64,12 +65,12 @@ class Simplex(CheckedSet):
         return slices.from_rows(vertex)
 
 
-def _reach(weights: Weight) -> Array:
+def _vertex_sizes(weights: Weight) -> Array:
     """Return how far the unit ball extends along each entry, with zero for free entries."""
     return np.asarray(1 / np.where(np.asarray(weights) > 0, weights, np.inf))
 
 
-class L1Ball(NormBall):
+class L1Ball(NormBall, HasSumRules):
     """The ℓ1 ball {x : Σ wᵢ|xᵢ| ≤ radius}.
 
     Parameters
@@ -118,7 +119,7 @@ class L1Ball(NormBall):
         large = v.size >= COMPILED_SIZE and v.dtype.kind == "f"
         if plain and large and 0 < self.weights < math.inf and self.radius:
             total = float(self.radius / self.weights)
-            return long_excess(v.ravel(), total, moduli=True).reshape(v.shape)
+            return bracketed_excess(v.ravel(), total, moduli=True).reshape(v.shape)
         slices, sizes, weights = self._rows(v)
         kept = slices.from_rows(within_l1(sizes, self.radius, weights))
         return kept if self.positive else with_sizes(v, kept)
@@ -133,10 +134,10 @@ class L1Ball(NormBall):
 
     def _atom(self, u: Array) -> Array:
         slices, sizes, weights = self._rows(u)
-        reach = np.broadcast_to(_reach(weights), sizes.shape)
-        best = np.arange(len(sizes)), (sizes * reach).argmax(axis=1)
+        vertex_sizes = np.broadcast_to(_vertex_sizes(weights), sizes.shape)
+        best = np.arange(len(sizes)), (sizes * vertex_sizes).argmax(axis=1)
         atom = np.zeros(sizes.shape, u.dtype)
-        atom[best] = reach[best] * np.sign(
+        atom[best] = vertex_sizes[best] * np.sign(
             sizes[best] if self.positive else slices.to_rows(u)[best]
         )
         return slices.from_rows(atom)
@@ -147,10 +148,10 @@ class L1Ball(NormBall):
         return dual if math.isinf(dual) else self.radius * dual
 
     def _free(self, x: Array) -> Array | None:
-        return None if self._bounded else free_entries(self.weights == 0, x, self.positive)
+        return None if self._bounded else unweighted_entries(self.weights == 0, x, self.positive)
 
 
-class GroupL1Ball(NormBall):
+class GroupL1Ball(NormBall, HasSumRules):
     """The ball {x : Σ_G w_G‖x_G‖₂ ≤ radius}.
 
     Parameters
@@ -184,11 +185,11 @@ class GroupL1Ball(NormBall):
     def _on_orthant(self) -> Penalty:
         return GroupL1Ball(self.radius, self._groups, weights=self.weights, positive=True)
 
-    def _pull(self, u: Array) -> Array:
+    def _magnitude(self, u: Array) -> Array:
         return np.maximum(u, 0) if self.positive else u
 
     def _project(self, v: Array) -> Array:
-        parts, v = self._groups.of(v.shape), self._pull(v)
+        parts, v = self._groups.of(v.shape), self._magnitude(v)
         norms = parts.norms(v)
         kept = within_l1(norms[None], self.radius, parts.weights(self.weights))[0]
         return parts.resized(v, norms, kept)
@@ -200,18 +201,18 @@ class GroupL1Ball(NormBall):
         return weighted_sum(parts.weights(self.weights), parts.norms(x))
 
     def _atom(self, u: Array) -> Array:
-        parts, u = self._groups.of(u.shape), self._pull(u)
+        parts, u = self._groups.of(u.shape), self._magnitude(u)
         if parts.padded:
             raise ValueError(f"{self!r} is unbounded, since its groups leave entries of x out")
         norms, wanted = parts.norms(u), np.zeros(parts.count)
-        reach = np.broadcast_to(_reach(parts.weights(self.weights)), parts.count)
-        best = np.argmax(norms * reach)
-        wanted[best] = reach[best]
+        vertex_sizes = np.broadcast_to(_vertex_sizes(parts.weights(self.weights)), parts.count)
+        best = np.argmax(norms * vertex_sizes)
+        wanted[best] = vertex_sizes[best]
         return parts.resized(u, norms, wanted)
 
     def _support(self, u: Array) -> float:
         parts = self._groups.of(u.shape)
-        dual = largest_ratio(parts.norms(self._pull(u)), parts.weights(self.weights))
+        dual = largest_ratio(parts.norms(self._magnitude(u)), parts.weights(self.weights))
         return dual if math.isinf(dual) else self.radius * dual
 
     def _free(self, x: Array) -> Array | None:
@@ -219,4 +220,4 @@ class GroupL1Ball(NormBall):
         unweighted = np.broadcast_to(np.asarray(parts.weights(self.weights)) == 0, parts.count)
         if not unweighted.any():
             return None
-        return free_entries(parts.spread(unweighted), x, self.positive)
+        return unweighted_entries(parts.spread(unweighted), x, self.positive)

@@ -16,10 +16,16 @@ from proxkit._core.checks import (
     check_number,
 )
 from proxkit._core.linalg import svd
+from proxkit._core.operator import (
+    Operator,
+    adjoint_product,
+    frame_constant,
+    has_real_domain,
+    product,
+)
 from proxkit._core.penalty import membership_slack
-from proxkit.operators._base import Operator
 from proxkit.operators._convert import to_operator
-from proxkit.operators._matrix import Matrix
+from proxkit.operators._matrix import StoredMatrix
 from proxkit.sets._base import CheckedSet, frozen, promoted
 
 _MAX_ENTRIES = 2e8
@@ -122,10 +128,10 @@ def _dense(A: Operator) -> Array:
             f"A is too large to factorise ({rows} × {columns}); minimize() takes the same "
             "constraint as Composed(Box(b, b), A)"
         )
-    if isinstance(A, Matrix):
-        return A._columns(np.arange(columns))
+    if isinstance(A, StoredMatrix):
+        return A.columns(np.arange(columns))
     units = (np.eye(1, rows, row).reshape(A.output_shape) for row in range(rows))
-    return as_double(np.array([A._backward(unit).ravel().conj() for unit in units]))
+    return as_double(np.array([adjoint_product(A, unit).ravel().conj() for unit in units]))
 
 
 class Affine(_Flat):
@@ -153,8 +159,8 @@ class Affine(_Flat):
             raise ValueError(f"b has shape {self.b.shape}, but A's output has shape {outputs}")
         self._shape = self.A.input_shape + self.b.shape[len(outputs) :]
         self._basis: Array | None = None
-        if self.A._row_gram:
-            self._anchor = self.A._apply_adjoint(self.b) / self.A._row_gram
+        if frame_constant(self.A):
+            self._anchor = adjoint_product(self.A, self.b) / frame_constant(self.A)
         else:
             eps = epsilon(as_floating(b, "b").dtype)
             self._basis, anchor = self._factorise(_dense(self.A), eps)
@@ -163,12 +169,12 @@ class Affine(_Flat):
     def _factorise(self, matrix: Array, eps: float) -> tuple[Array, Array]:
         """Return an orthonormal basis of the rows, and the solution of least norm."""
         targets = self.b.reshape(len(matrix), -1)
-        if self.A._real_domain:
+        if has_real_domain(self.A):
             # The adjoint has dropped the imaginary parts, which are equations too.
             units = (
                 np.eye(1, len(matrix), k).reshape(self.A.output_shape) for k in range(len(matrix))
             )
-            imaginary = [self.A._backward(1j * unit).ravel() for unit in units]
+            imaginary = [adjoint_product(self.A, 1j * unit).ravel() for unit in units]
             matrix, targets = (
                 np.vstack([matrix, imaginary]),
                 np.vstack([targets.real, targets.imag]),
@@ -178,8 +184,8 @@ class Affine(_Flat):
         if targets[sizes[:, 0] == 0].any():
             raise ValueError("the set is empty: A has a zero row where b is not zero")
         sizes[sizes == 0] = 1
-        stored = epsilon(self.A.dtype) if isinstance(self.A, Matrix) else EPS
-        if not isinstance(self.A, Matrix):
+        stored = epsilon(self.A.dtype) if isinstance(self.A, StoredMatrix) else EPS
+        if not isinstance(self.A, StoredMatrix):
             sizes[:] = sizes.max()  # An operator's rows may be pure rounding.
         left, values, right = svd(matrix / sizes)
         # Rows that were dependent until A was rounded to single precision still count as such.
@@ -197,8 +203,8 @@ class Affine(_Flat):
 
     def _normal_part(self, x: Array) -> Array:
         if self._basis is None:
-            assert self.A._row_gram
-            return self.A._apply_adjoint(self.A._apply(x)) / self.A._row_gram
+            assert frame_constant(self.A)
+            return adjoint_product(self.A, product(self.A, x)) / frame_constant(self.A)
         reached = self._basis @ x.reshape(self._basis.shape[1], -1)
         return np.asarray((reached.conj().T @ self._basis).conj().T.reshape(x.shape))
 

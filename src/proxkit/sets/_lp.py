@@ -13,7 +13,7 @@ from proxkit.sets._base import NormBall, frozen, in_double, promoted
 from proxkit.sets._groups import Slices, check_axis
 from proxkit.sets._l1 import L1Ball
 from proxkit.sets._roots import power_root
-from proxkit.sets._shrink import with_sizes
+from proxkit.sets._thresholding import with_sizes
 
 
 class L2Ball(NormBall):
@@ -75,8 +75,8 @@ class L2Ball(NormBall):
         return in_double(lambda d: self._center - self.radius * self._atom(d), direction)
 
     def _support(self, u: Array) -> float:
-        reach = self.radius * Slices(u.shape, self.axis).norms(u).sum()
-        return float(reach if self._centred else reach + (u.conj() * self._center).sum().real)
+        support = self.radius * Slices(u.shape, self.axis).norms(u).sum()
+        return float(support if self._centred else support + (u.conj() * self._center).sum().real)
 
 
 class LinfBall(NormBall):

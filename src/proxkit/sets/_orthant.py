@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape
 from proxkit._core.checks import as_floating, check_real
-from proxkit._core.penalty import Penalty, Set
-from proxkit._core.sparsity import Sparsity
+from proxkit._core.dual import free_entries
+from proxkit._core.penalty import Penalty, Set, Wrapper
+from proxkit._core.separable import SeparableForm, separable_form
+from proxkit._core.sum_rules import absorbed_orthant
 
 
 def _positive_part(x: ArrayLike, name: str) -> Array:
@@ -20,16 +22,15 @@ def _positive_part(x: ArrayLike, name: str) -> Array:
 
 def on_orthant(g: Penalty) -> Penalty:
     """Return g + NonNegative() as one term, for a g that is invariant to signs."""
-    return g._on_orthant() or (OrthantSet(g) if isinstance(g, Set) else OnOrthant(g))
+    return absorbed_orthant(g) or (OrthantSet(g) if isinstance(g, Set) else OnOrthant(g))
 
 
-class OnOrthant(Penalty):
+class OnOrthant(Wrapper):
     """g(x) on x ≥ 0."""
 
     def __init__(self, g: Penalty) -> None:
-        self.g = g
-        self.convex, self._shape, self._iterative = g.convex, g._shape, g._iterative
-        self._entrywise, self._strong_convexity = g._entrywise, g._strong_convexity
+        super().__init__(g)
+        self._sign_invariant = False
 
     def __repr__(self) -> str:
         return f"{self.g!r} + NonNegative()"
@@ -49,27 +50,18 @@ class OnOrthant(Penalty):
     def ball(self, radius: float) -> Set:
         return OrthantSet(self.g.ball(radius))
 
-    def _offers(self, method: str) -> bool:
-        return super()._offers(method) and self.g._offers(method)
+    def _around(self, g: Penalty) -> Penalty:
+        return on_orthant(g)
 
-    def _scaled(self, factor: float) -> Penalty:
-        return on_orthant(self.g._scaled(factor))
-
-    def _at_level(self, level: float) -> Penalty:
-        return on_orthant(self.g._at_level(level))
-
-    def _zero_level(self, u: Array) -> float | None:
-        return self.g._zero_level(_positive_part(u, "u"))
+    def _inner_dual(self, u: Array) -> Array:
+        return _positive_part(u, "u")
 
     def _free(self, x: Array) -> Array | None:
-        free = self.g._free(x)
+        free = free_entries(self.g, x)
         return None if free is None else free & (x > 0)
 
-    def _dual_candidates(self, u: Array) -> list[tuple[float, float]]:
-        return self.g._dual_candidates(_positive_part(u, "u"))
-
-    def _sparsity(self, shape: Shape) -> Sparsity | None:
-        form = self.g._sparsity(shape)
+    def _sparsity(self, shape: Shape) -> SeparableForm | None:
+        form = separable_form(self.g, shape)
         return None if form is None else replace(form, positive=True)
 
 
@@ -85,5 +77,5 @@ class OrthantSet(OnOrthant, Set):
         return self(x) == 0
 
     def lmo(self, direction: ArrayLike) -> Array:
-        pull = _positive_part(-as_floating(direction, "direction"), "direction")
-        return np.where(pull > 0, self.g.lmo(-pull), 0)
+        magnitude = _positive_part(-as_floating(direction, "direction"), "direction")
+        return np.where(magnitude > 0, self.g.lmo(-magnitude), 0)

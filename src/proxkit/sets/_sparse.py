@@ -38,8 +38,8 @@ class Sparse(CheckedSet):
         kept = sizes >= least
         if np.count_nonzero(kept) > self.k * len(sizes):
             tied, larger = sizes == least, sizes > least
-            room = self.k - larger.sum(axis=1, keepdims=True)
-            kept = larger | (tied & (np.cumsum(tied, axis=1) <= room))
+            vacancies = self.k - larger.sum(axis=1, keepdims=True)
+            kept = larger | (tied & (np.cumsum(tied, axis=1) <= vacancies))
         return np.where(slices.from_rows(kept), v, 0)
 
     def contains(self, x: ArrayLike) -> bool:

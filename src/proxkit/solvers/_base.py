@@ -10,11 +10,12 @@ from proxkit._core.arrays import Array, double_dtype, read_only
 from proxkit._core.checks import check_array
 from proxkit._core.description import Description
 from proxkit._core.lazy import lazy
-from proxkit._core.point import Point
+from proxkit._core.loss import Point
 from proxkit._core.result import Status
-from proxkit.certificates.certificate import Certificate
-from proxkit.certificates.problem import Problem
-from proxkit.certificates.residual import natural_step
+from proxkit._core.term import offers
+from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._problem import Problem
+from proxkit.certificates._residual import natural_step
 from proxkit.operators._low_rank import LowRankMatrix
 
 
@@ -62,7 +63,7 @@ class Iterate(ABC):
     def rounded(self, problem: Problem) -> tuple[Any, float]:
         """Return x in the single precision of `problem.dtype`, and F there."""
         x = self.x.astype(problem.dtype)
-        return x, problem.f._at(x.astype(self.x.dtype)).value + float(problem.g(x))
+        return x, problem.at(x.astype(self.x.dtype)).value + float(problem.g(x))
 
 
 class CertifiedIterate(Iterate):
@@ -86,13 +87,13 @@ class PointIterate(Iterate):
 
     @property
     def fun(self) -> float:
-        return self.point.value + float(self.problem.g(self.x))
+        return self.problem.objective(self.point)
 
     def certify(self) -> Certificate:
         return self.problem.certify(self.point, self.step)
 
 
-class Stretch(NamedTuple):
+class PathSegment(NamedTuple):
     """Consecutive converged points of a path, one to a row: x[:, entries] = values, else zero."""
 
     entries: Array
@@ -136,22 +137,45 @@ class Solver(Description, ABC):
 
     def _assess(self, problem: Problem, x: Any) -> Certificate:
         """Certify anyone's x, given as `_start` returns it."""
-        point = problem.f._at(x)
+        point = problem.at(x)
         return problem.certify(point, natural_step(point))
 
     def _for_path(self) -> "Solver":
-        """Return the solver for successive levels of one path, which may remember between them."""
+        """Return the solver for successive points of one path, which may remember between them."""
         return self
 
-    def _trace(self, problem: Problem, levels: Array) -> Generator[Stretch, None, None]:
-        """Solve a leading run of the falling `levels` at once, if the method has a way to."""
+    def _segments(self, problem: Problem, lambdas: Array) -> Generator[PathSegment, None, None]:
+        """Solve a leading run of the falling `lambdas` at once, if the method has a way to."""
         yield from ()
 
-    def _zero_level(self, problem: Problem) -> float | None:
+    def _lambda_max(self, problem: Problem) -> float | None:
         """Return λ_max by a way of the method's own, where a dense gradient is too large."""
         return None
 
 
+class Limits(NamedTuple):
+    """What the loop must know of the method whose iterates it draws; see `Solver`."""
+
+    name: str
+    max_iter: int = 100_000
+    patience: int = 100
+
+
+class Method:
+    """A solver's hooks under plain names, for the code that runs it. `Solver` describes them."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver, self.name = solver, solver.name
+        self.limits = Limits(solver.name, solver._max_iter, solver._patience)
+        self.continues_itself = solver._continues_itself
+        self.refusal, self.start, self.iterates = solver._refusal, solver._start, solver._iterates
+        self.certify, self.lambda_max = solver._assess, solver._lambda_max
+        self.segments = solver._segments
+
+    def for_path(self) -> "Method":
+        return Method(self.solver._for_path())
+
+
 def lacks_prox(problem: Problem) -> str | None:
     """The refusal of every method that needs g's prox."""
-    return None if problem.g._offers("prox") else f"{problem.g!r} has no prox()"
+    return None if offers(problem.g, "prox") else f"{problem.g!r} has no prox()"

@@ -5,13 +5,14 @@ from typing import Literal
 
 from proxkit._core.arrays import Array, inner
 from proxkit._core.checks import check_choice, check_flag
-from proxkit.certificates.problem import Problem
+from proxkit._core.loss import is_quadratic
+from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterates, PointIterate, Solver, lacks_prox
-from proxkit.solvers._steps import Stepper, check_step, objective, rises, step_refusal
+from proxkit.solvers._steps import Stepper, check_step, rises, step_refusal
 
 
 class FISTA(Solver):
-    """Proximal gradient with momentum: x ← T(y), y ← x + θ(x − x_old).
+    """Beck and Teboulle's accelerated proximal gradient: x ← T(y), y ← x + θ(x − x_old).
 
     Here T(y) = prox(y − t∇f(y), t).
 
@@ -53,11 +54,11 @@ class FISTA(Solver):
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
         restart, monotone = (self.restart, self.monotone) if problem.convex else (True, True)
-        point = ahead = problem.f._at(x0)
+        point = ahead = problem.at(x0)
         del x0
         # The 1/k² bound holds only for steps that never grow; restarts make growth safe.
         stepper = Stepper(problem, self.step, point, regrow=restart)
-        t, fun = 1.0, objective(problem, point) if monotone else math.inf
+        t, fun = 1.0, problem.objective(point) if monotone else math.inf
         while True:
             yield PointIterate(problem, point, stepper.certifying_step)
             # A step without momentum is always taken, so that one too long shows as divergence.
@@ -68,7 +69,7 @@ class FISTA(Solver):
                 t = 1.0
             del ahead, move  # Each point holds three arrays, and images are large.
             t, t_old = self._following(t), t
-            trial_fun = objective(problem, trial) if monotone else fun
+            trial_fun = problem.objective(trial) if monotone else fun
             if is_plain or not rises(trial_fun, fun):
                 ahead = trial.toward(point, (1 - t_old) / t) if t_old > 1 else trial
                 point, fun = trial, trial_fun
@@ -76,5 +77,5 @@ class FISTA(Solver):
                 ahead, t = point, 1.0
             else:
                 ahead = point.toward(trial, t_old / t)
-            if not problem.f._quadratic and not math.isfinite(ahead.value):
+            if not is_quadratic(problem.f) and not math.isfinite(ahead.value):
                 ahead, t = point, 1.0  # The momentum left f's domain.

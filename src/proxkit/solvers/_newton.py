@@ -6,11 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from proxkit._core.arrays import Array, Map, inner, norm
-from proxkit._core.point import Point
-from proxkit.certificates.problem import Problem
-from proxkit.certificates.residual import natural_step
+from proxkit._core.conjugate_gradients import ConjugateGradients
+from proxkit._core.loss import Point, is_quadratic
+from proxkit._core.separable import ridge_weight
+from proxkit._core.term import offers
+from proxkit.certificates._problem import Problem
+from proxkit.certificates._residual import natural_step
 from proxkit.solvers._base import Iterates, PointIterate, Solver
-from proxkit.solvers._smooth_part import hessian_at, ridge_weight
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
 
 _MAX_PRODUCTS = 1000
@@ -29,16 +31,16 @@ class Newton(Solver):
     _patience = 10
 
     def _refusal(self, problem: Problem) -> str | None:
-        if ridge_weight(problem) is None:
+        if ridge_weight(problem.g, problem.shape) is None:
             return f"it needs a smooth objective, and {problem.g!r} is neither Zero nor SquaredL2"
-        if not problem.f._offers("hessian_product"):
+        if not offers(problem.f, "hessian_product"):
             return f"{problem.f!r} has no hessian_product()"
         return None
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
-        ridge = ridge_weight(problem)
+        ridge = ridge_weight(problem.g, problem.shape)
         assert ridge is not None
-        for point in newton_points(problem.f._at(x0), ridge):
+        for point in newton_points(problem.at(x0), ridge):
             iterate = PointIterate(problem, point, natural_step(point))
             iterate.worth_checking = True
             yield iterate
@@ -61,7 +63,7 @@ def newton_points(
             continue
         first = max(first, size)
         # Accuracy in step with the gradient keeps the convergence quadratic.
-        accuracy = max(min(1e-3 if point.loss._quadratic else 0.01, size / first), 1e-8)
+        accuracy = max(min(1e-3 if is_quadratic(point.loss) else 0.01, size / first), 1e-8)
         move = _direction(point, ridge, gradient, precondition, accuracy, radius)
         point, damping = _damped(point, ridge, move, inner(gradient, move))
         length = damping * norm(move)
@@ -78,35 +80,28 @@ def _direction(
     accuracy: float,
     radius: float,
 ) -> Array:
-    """Solve ∇²F·d = −∇F by conjugate gradients, stopping at the length `radius`."""
-    hessian = hessian_at(point)
-    move, residual = np.zeros_like(gradient), -gradient
-    search = precondition(residual)
-    energy = inner(residual, search)
-    enough, steepest = accuracy**2 * energy, 0.0
+    """Solve ∇²F·d = −∇F by Steihaug's conjugate gradients, which stop at the length `radius`."""
+    cg = ConjugateGradients(lambda v: point.hessian_product(v) + ridge * v, -gradient, precondition)
+    enough, steepest = accuracy**2 * cg.energy, 0.0
     for _ in range(min(5 * gradient.size + 10, _MAX_PRODUCTS)):
-        curved = hessian(search) + ridge * search
-        curvature, length = inner(search, curved), norm(search)
-        steepest = max(steepest, curvature / energy)
-        is_flat = not curvature / energy > 1e-16 * steepest
-        if is_flat and (math.isinf(radius) or point.loss._quadratic) and move.any():
-            return move
-        if is_flat or norm(move + (energy / curvature) * search) > radius:
-            reach = radius if math.isfinite(radius) else natural_step(point) * norm(gradient)
-            return np.asarray(move + search * (max(reach - norm(move), 0.0) / length))
-        move += (energy / curvature) * search
-        residual = residual - (energy / curvature) * curved
-        scaled = precondition(residual)
-        energy, old_energy = inner(residual, scaled), energy
-        if energy <= enough:
+        curvature = cg.curvature()
+        steepest = max(steepest, curvature / cg.energy)
+        is_flat = not curvature / cg.energy > 1e-16 * steepest
+        if is_flat and (math.isinf(radius) or is_quadratic(point.loss)) and cg.x.any():
+            return cg.x
+        if is_flat or norm(cg.x + (cg.energy / curvature) * cg.direction) > radius:
+            limit = radius if math.isfinite(radius) else natural_step(point) * norm(gradient)
+            length = max(limit - norm(cg.x), 0.0) / norm(cg.direction)
+            return np.asarray(cg.x + length * cg.direction)
+        cg.advance(curvature)
+        if cg.energy <= enough:
             break
-        search = scaled + (energy / old_energy) * search
-    return move
+    return cg.x
 
 
 def _damped(point: Point, ridge: float | Array, move: Array, slope: float) -> tuple[Point, float]:
     """Halve the move until F falls by a tenth of what its slope promises."""
-    trial = full = point.loss._at(point.x + move)
+    trial = full = point.at(point.x + move)
     damping, bend = 1.0, inner(move, ridge * move) / 2
     for _ in range(MAX_SHRINKS):
         excess = trial.excess(point, damping * move) + damping**2 * bend

@@ -6,22 +6,26 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import EPS, Array, Map, as_double
+from proxkit._core.blas_threads import single_threaded_blas
 from proxkit._core.loss import Loss
-from proxkit._core.threads import single_threaded_blas
-from proxkit.losses._linear import LinearLoss
-from proxkit.operators._matrix import Matrix
+from proxkit.losses._linear import in_memory_form
+from proxkit.losses._linear_form import InMemoryForm
+from proxkit.operators._matrix import StoredMatrix
 
 _MAX_GRAM = 2000
 
 
 def support_preconditioner(f: Loss, support: Array) -> Map:
     """Return a map that is zero off the support, and near (AᴴA)⁻¹ on it for a stored A."""
-    if not isinstance(f, LinearLoss) or not isinstance(f.A, Matrix):
+    form = in_memory_form(f)
+    if form is None or not isinstance(form.A, StoredMatrix):
         return lambda v: v * support
     masks = support.reshape(len(support), -1).T
     distinct = {mask.tobytes(): mask for mask in masks if mask.any()}
     with single_threaded_blas():  # NumPy's and SciPy's thread pools would starve each other.
-        inverses = {key: _inverse_gram(f, np.flatnonzero(mask)) for key, mask in distinct.items()}
+        inverses = {
+            key: _inverse_gram(form, np.flatnonzero(mask)) for key, mask in distinct.items()
+        }
 
     def precondition(v: Array) -> Array:
         columns = v.reshape(len(v), -1)
@@ -34,12 +38,12 @@ def support_preconditioner(f: Loss, support: Array) -> Map:
     return precondition
 
 
-def _inverse_gram(f: LinearLoss, indices: Array) -> Map:
+def _inverse_gram(form: InMemoryForm, indices: Array) -> Map:
     """Return the inverse of the columns' Gram matrix, or of its diagonal if they are many."""
-    assert isinstance(f.A, Matrix)
-    weights = np.ones(f.A.shape[0]) if f.weights is None else f.weights
-    columns, total = as_double(f.A._stored[:, indices]), float(weights.sum())
-    means = (columns.T @ weights / total) * f._has_intercept
+    assert isinstance(form.A, StoredMatrix)
+    weights = np.ones(form.A.shape[0]) if form.weights is None else form.weights
+    columns, total = as_double(form.A.array[:, indices]), float(weights.sum())
+    means = (columns.T @ weights / total) * form.has_intercept
     raw = (abs(columns) ** 2).T @ weights
     if isinstance(columns, np.ndarray):  # Sparse columns are centred in the Gram matrix instead.
         columns, means, noise = columns - means, 0 * means, (64 * EPS) ** 2 * raw

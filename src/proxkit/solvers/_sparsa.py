@@ -5,17 +5,17 @@ from collections import deque
 
 from proxkit._core.arrays import Array, inner
 from proxkit._core.checks import check_integer
-from proxkit.certificates.problem import Problem
-from proxkit.certificates.residual import forward_backward, natural_step
+from proxkit.certificates._problem import Problem
+from proxkit.certificates._residual import forward_backward, natural_step
 from proxkit.solvers._base import Iterates, PointIterate, Solver, lacks_prox
-from proxkit.solvers._steps import MAX_SHRINKS, no_descent, objective, require_gradient
+from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
 
 _SUFFICIENT = 0.01
 _STEP_RANGE = 1e15
 
 
 class SpaRSA(Solver):
-    """Proximal gradient with the Barzilai-Borwein step t = ‖Δx‖²/⟨Δx, Δ∇f⟩.
+    """SpaRSA: x ← prox(x − t∇f(x), t), with the Barzilai-Borwein step t = ‖Δx‖²/⟨Δx, Δ∇f⟩.
 
     The step is kept within a factor 1e15 of the first, and is shortened until F is below the
     worst of its last values by 0.01·‖Δx‖²/(2t).
@@ -35,19 +35,19 @@ class SpaRSA(Solver):
         return lacks_prox(problem)
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
-        point = problem.f._at(x0)
+        point = problem.at(x0)
         step = first = natural_step(point)
-        values = deque([objective(problem, point)], self.memory)
+        values = deque([problem.objective(point)], self.memory)
         # Spectral steps swing widely; the shortest recent one is the nearest to 1/L.
         steps = deque([step], 10)
         while True:
             yield PointIterate(problem, point, min(steps))
             require_gradient(point)
             for _ in range(MAX_SHRINKS):
-                trial = problem.f._at(forward_backward(point, problem.g, step))
+                trial = problem.at(forward_backward(point, problem.g, step))
                 move = trial.x - point.x
                 squared, excess = inner(move, move), trial.excess(point, move)
-                fun, model = objective(problem, trial), squared / (2 * step)
+                fun, model = problem.objective(trial), squared / (2 * step)
                 # The second test implies the first, and still works once the values have cancelled.
                 if math.isfinite(trial.value) and (
                     fun < max(values) - _SUFFICIENT * model or excess <= (1 - _SUFFICIENT) * model

@@ -5,11 +5,10 @@ from typing import Any
 
 from proxkit._core.arrays import EPS, Array, inner, norm
 from proxkit._core.checks import check_choice, check_number
-from proxkit._core.loss import lipschitz_of
-from proxkit._core.point import Point
+from proxkit._core.loss import Point, lipschitz_of, point_at
 from proxkit._core.result import Status
-from proxkit.certificates.problem import Problem
-from proxkit.certificates.residual import forward_backward, natural_step
+from proxkit.certificates._problem import Problem
+from proxkit.certificates._residual import forward_backward, natural_step
 from proxkit.solvers._base import Breakdown
 
 _GROWTH = 1.1
@@ -27,10 +26,6 @@ def step_refusal(step: float | str, problem: Problem) -> str | None:
     if step == "lipschitz" and lipschitz_of(problem.f) is None:
         return f"step='lipschitz' needs a Lipschitz constant, and {problem.f!r} has none"
     return None
-
-
-def objective(problem: Problem, point: Point) -> float:
-    return point.value + float(problem.g(point.x))
 
 
 def rises(new: float, old: float) -> bool:
@@ -80,9 +75,9 @@ class Stepper:
         require_gradient(base)
         for _ in range(MAX_SHRINKS):
             self.step = self._next
-            point = f._at(forward_backward(base, g, self.step))
+            point = point_at(f, forward_backward(base, g, self.step))
             if then is not None:
-                point.foresee(*then)
+                point.prefetch(*then)
             move = point.x - base.x
             if self._fixed:
                 return self._unless_runaway(point, base), move

@@ -5,16 +5,18 @@ import math
 from proxkit._core.arrays import Array
 from proxkit._core.checks import check_number
 from proxkit._core.loss import lipschitz_of
-from proxkit.certificates.problem import Problem
+from proxkit._core.term import strong_convexity
+from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterates, PointIterate, Solver, lacks_prox
-from proxkit.solvers._steps import Stepper, objective, rises
+from proxkit.solvers._steps import Stepper, rises
 
 _DEFAULT_XI = 1e-4
 
 
 class TwIST(Solver):
-    """Two-step shrinkage: x ← (1 − γ)x_old + (γ − β)x + β·T(x), with T(x) at the step 1/L.
+    """Two-step iterative shrinkage (TwIST): x ← (1 − γ)x_old + (γ − β)x + β·T(x).
 
+    T(x) = prox(x − t∇f(x), t) at the step t = 1/L.
     Here ρ = (1 − √ξ)/(1 + √ξ), γ = 1 + ρ² and β = 2γ/(1 + ξ). When F would rise, x ← T(x)
     instead. The reported point is T(x), which is sparse and feasible. Without a Lipschitz
     constant the step is backtracked.
@@ -36,11 +38,11 @@ class TwIST(Solver):
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
         largest = lipschitz_of(problem.f)
-        least = 0.0 if self.xi else getattr(problem.f, "_strong_convexity", 0.0)
+        least = 0.0 if self.xi else strong_convexity(problem.f)
         xi = self.xi or (min(least / largest, 1.0) if least and largest else _DEFAULT_XI)
         gamma = 1 + ((1 - math.sqrt(xi)) / (1 + math.sqrt(xi))) ** 2
         beta = 2 * gamma / (1 + xi)
-        previous = point = problem.f._at(x0)
+        previous = point = problem.at(x0)
         stepper = Stepper(problem, "lipschitz" if largest else "backtracking", point, regrow=False)
         yield PointIterate(problem, point, stepper.step)
         fun = -math.inf  # The first step is a plain one.
@@ -49,7 +51,7 @@ class TwIST(Solver):
             yield PointIterate(problem, shrunk, stepper.step)
             two_step = previous.toward(point.toward(shrunk, beta / gamma), gamma)
             previous, old_fun = point, fun
-            point, fun = two_step, objective(problem, two_step)
+            point, fun = two_step, problem.objective(two_step)
             if rises(fun, old_fun):
-                point, fun = shrunk, objective(problem, shrunk)
+                point, fun = shrunk, problem.objective(shrunk)
             del two_step

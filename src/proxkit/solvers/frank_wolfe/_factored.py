@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 from proxkit._core.arrays import EPS, Array, double_dtype, inner, norm
 from proxkit._core.checks import check_array
 from proxkit._core.linalg import numerical_rank, svd
-from proxkit._core.loss import Loss
-from proxkit._core.point import Point
-from proxkit.certificates.problem import Problem
+from proxkit._core.loss import Loss, Point, is_quadratic, point_at
+from proxkit.certificates._problem import Problem
 from proxkit.losses._observed import ObservedEntries
-from proxkit.operators._low_rank import LowRankMatrix
+from proxkit.operators._low_rank import LowRankMatrix, from_svd, zero_matrix
 from proxkit.sets import NuclearBall
+from proxkit.sets._base import check_fits
 from proxkit.sets._singular import top_pair
 from proxkit.solvers._base import Iterates, PointIterate
 from proxkit.solvers._fista import FISTA
-from proxkit.solvers._line import line_minimum
+from proxkit.solvers._line_search import line_minimum
 from proxkit.solvers.frank_wolfe._iterate import AtomIterate, oracle_certificate
 
 _INNER_STEPS = 5
@@ -32,10 +32,10 @@ Evaluate = Callable[[Array, Array], tuple[float, Any]]
 def start(problem: Problem, x0: Any, name: str) -> LowRankMatrix:
     """Return x0 as double-precision factors."""
     assert isinstance(problem.g, NuclearBall)
-    problem.g._check_shape(problem.shape)
+    check_fits(problem.g, problem.shape)
     dtype = double_dtype(problem.dtype)
     if x0 is None:
-        return LowRankMatrix._zeros(problem.shape, dtype)
+        return zero_matrix(problem.shape, dtype)
     if isinstance(x0, LowRankMatrix):
         u, s, vt = x0.u.astype(dtype), x0.s.astype(float), x0.vt.astype(dtype)
     else:
@@ -48,14 +48,14 @@ def _evaluator(f: Loss) -> Evaluate:
     if not isinstance(f, ObservedEntries):
 
         def dense(left: Array, right: Array) -> tuple[float, Any]:
-            point = f._at(left @ right)
+            point = point_at(f, left @ right)
             return point.value, point.grad
 
         return dense
     starts = np.searchsorted(f.rows, np.arange(f.shape[0] + 1)).astype(f.cols.dtype)
 
     def sparse(left: Array, right: Array) -> tuple[float, Any]:
-        product = LowRankMatrix._from_svd(left, np.ones(len(right)), np.asfortranarray(right))
+        product = from_svd(left, np.ones(len(right)), np.asfortranarray(right))
         misfit = product.at(f.rows, f.cols) - f.values
         return inner(misfit, misfit) / 2, scipy.sparse.csr_array((misfit, f.cols, starts), f.shape)
 
@@ -67,7 +67,7 @@ class _OnSpan(Loss):
 
     def __init__(self, f: Loss, evaluate: Evaluate, u: Array, vt: Array) -> None:
         self._evaluate, self._u, self._vt = evaluate, u, vt
-        self.convex, self._quadratic = f.convex, f._quadratic
+        self.convex, self._quadratic = f.convex, is_quadratic(f)
 
     def value_and_grad(self, x: ArrayLike) -> tuple[float, Array]:
         value, grad = self._evaluate(self._u @ np.asarray(x), self._vt)
@@ -103,8 +103,8 @@ def iterates(
             lefts, rights = [*lefts, turn], [*rights, grad.T @ x.u.conj()]
         u, vt = np.linalg.qr(np.hstack(lefts))[0], np.linalg.qr(np.hstack(rights))[0].T
         span = _OnSpan(problem.f, evaluate, u, vt)
-        point = span._at(((u.conj().T @ x.u) * x.s) @ (x.vt @ vt.conj().T))
-        atom = span._at(-ball.radius * np.outer(u.conj().T @ left, right @ vt.conj().T))
+        point = point_at(span, ((u.conj().T @ x.u) * x.s) @ (x.vt @ vt.conj().T))
+        atom = point_at(span, -ball.radius * np.outer(u.conj().T @ left, right @ vt.conj().T))
         point = point.toward(atom, line_minimum(point, atom, 1.0) if is_exact else 2 / (k + 2))
         if rotates:
             point = _reoptimised(point, ball)
@@ -135,7 +135,7 @@ def _lightened(point: Point, allowance: float) -> Array:
 def _matrix(u: Array, core: Array, vt: Array) -> LowRankMatrix:
     left, s, right = svd(core)
     rank = numerical_rank(s)
-    return LowRankMatrix._from_svd(u @ left[:, :rank], s[:rank], right[:rank] @ vt)
+    return from_svd(u @ left[:, :rank], s[:rank], right[:rank] @ vt)
 
 
 def _frobenius(grad: Any) -> float:
@@ -144,4 +144,4 @@ def _frobenius(grad: Any) -> float:
 
 def _atoms(x: LowRankMatrix, radius: float) -> list[LowRankMatrix]:
     size = np.array([radius])
-    return [LowRankMatrix._from_svd(x.u[:, [i]], size, x.vt[[i]]) for i in range(x.rank)]
+    return [from_svd(x.u[:, [i]], size, x.vt[[i]]) for i in range(x.rank)]

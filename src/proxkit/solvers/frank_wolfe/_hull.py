@@ -6,10 +6,10 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import EPS, Array, inner
-from proxkit._core.point import Point
-from proxkit.losses._linear import LinearPoint
-from proxkit.solvers._line import line_minimum
-from proxkit.solvers._smooth_part import hessian_at
+from proxkit._core.loss import Point, is_quadratic, point_at
+from proxkit._core.term import offers
+from proxkit.losses._linear_form import LinearPoint
+from proxkit.solvers._line_search import line_minimum
 
 _MAX_NEWTON_STEPS = 5
 
@@ -50,7 +50,7 @@ class Hull:
     def reoptimised(self) -> "Hull":
         """Minimise f over the held atoms by Newton's method."""
         hull = self
-        for _ in range(1 if self.point.loss._quadratic else _MAX_NEWTON_STEPS):
+        for _ in range(1 if is_quadratic(self.point.loss) else _MAX_NEWTON_STEPS):
             if len(hull.atoms) == 1:
                 break
             slopes = hull.slopes()
@@ -68,10 +68,10 @@ class Hull:
             curved = [point.curved(move.reshape(point.image.shape)) for move in moves]
         else:
             moves = np.array([(atom.x - point.x).ravel() for atom in self.atoms])
-            if point.loss._quadratic:
+            if is_quadratic(point.loss):
                 curved = [atom.grad - point.grad for atom in self.atoms]
-            elif point.loss._offers("hessian_product"):
-                curved = [hessian_at(point)(atom.x - point.x) for atom in self.atoms]
+            elif offers(point.loss, "hessian_product"):
+                curved = [point.hessian_product(atom.x - point.x) for atom in self.atoms]
             else:
                 curved = [
                     (point.toward(atom, 1e-6).grad - point.grad) / 1e-6 for atom in self.atoms
@@ -88,8 +88,8 @@ def _combined(atoms: tuple[Point, ...], weights: Array) -> Point:
     first = atoms[0]
     x = np.tensordot(weights, [atom.x for atom in atoms], axes=1)
     if isinstance(first, LinearPoint):
-        return LinearPoint(first.loss, x, (weights @ _images(atoms)).reshape(first.image.shape))
-    return first.loss._at(x)
+        return first.with_image(x, (weights @ _images(atoms)).reshape(first.image.shape))
+    return point_at(first.loss, x)
 
 
 def _simplex_minimum(hessian: Array, slopes: Array, start: Array) -> Array:
@@ -102,15 +102,17 @@ def _simplex_minimum(hessian: Array, slopes: Array, start: Array) -> Array:
         gradient = slopes + hessian @ (weights - start)
         cross = hessian[rest, pivot]
         reduced = hessian[np.ix_(rest, rest)] - cross - cross[:, None] + hessian[pivot, pivot]
-        pull = gradient[pivot] - gradient[rest]
+        descent = gradient[pivot] - gradient[rest]
         # Along a flat direction the ridge gives a long step, which ends by dropping an atom.
-        ridge = 1e3 * EPS * (np.abs(reduced.diagonal()) + abs(hessian[pivot, pivot]) + np.abs(pull))
+        ridge = (
+            1e3 * EPS * (np.abs(reduced.diagonal()) + abs(hessian[pivot, pivot]) + np.abs(descent))
+        )
         try:
             factor = scipy.linalg.cho_factor(reduced + np.diag(ridge))
         except (np.linalg.LinAlgError, ValueError):
             break  # f is not convex here, so the plain steps must do.
         move = np.zeros_like(weights)
-        move[rest] = scipy.linalg.cho_solve(factor, pull)
+        move[rest] = scipy.linalg.cho_solve(factor, descent)
         move[pivot] = -move[rest].sum()
         limits = np.divide(weights, -move, out=np.full_like(move, np.inf), where=move < 0)
         weights = np.maximum(weights + min(limits.min(), 1.0) * move, 0)

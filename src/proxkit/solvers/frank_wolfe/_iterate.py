@@ -7,28 +7,29 @@ from typing import Any
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array
-from proxkit.certificates.certificate import Certificate
-from proxkit.certificates.gap import gap_above
-from proxkit.certificates.problem import Problem
-from proxkit.operators._low_rank import LowRankMatrix
+from proxkit._core.loss import lower_bound_of
+from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._gap import gap_above
+from proxkit.certificates._problem import Problem
+from proxkit.operators._low_rank import LowRankMatrix, as_dtype
 from proxkit.solvers._base import CertifiedIterate
 
 
 def oracle_certificate(
-    problem: Problem, value: float, descent: float, reach: float, slopes: tuple[float, float]
+    problem: Problem, value: float, descent: float, extent: float, slopes: tuple[float, float]
 ) -> Certificate:
     """Certify x from descent = ⟨∇f(x), x − s⟩, where s is the oracle's atom.
 
-    `reach` is the larger of ‖x‖ and ‖s‖, and `slopes` holds ‖∇f(x)‖ and ‖∇f(0)‖.
+    `extent` is the larger of ‖x‖ and ‖s‖, and `slopes` holds ‖∇f(x)‖ and ‖∇f(0)‖.
     """
-    residual = max(descent, 0.0) / reach if reach else 0.0
+    residual = max(descent, 0.0) / extent if extent else 0.0
     steepest = max((slope for slope in slopes if math.isfinite(slope)), default=0.0)
     if not problem.convex:
         return Certificate(value, None, max(residual, EPS * slopes[0]), steepest)
-    bound = max(value - descent, problem.f._lower_bound)
+    bound = max(value - descent, lower_bound_of(problem.f))
     # The gap is linear in the gradient, so it feels the gradient's rounding across the whole set.
     gap = gap_above(bound, value) if math.isfinite(descent) else math.inf
-    return Certificate(value, gap, residual, min(steepest, slopes[1] or steepest) * reach)
+    return Certificate(value, gap, residual, min(steepest, slopes[1] or steepest) * extent)
 
 
 class AtomIterate(CertifiedIterate):
@@ -46,7 +47,7 @@ class AtomIterate(CertifiedIterate):
     def rounded(self, problem: Problem) -> tuple[Any, float]:
         # x is in the set by construction, and not every set can test membership.
         if isinstance(self.x, LowRankMatrix):
-            x: Any = self.x._astype(problem.dtype)
-            return x, problem.f(x._astype(self.x.dtype))
+            x: Any = as_dtype(self.x, problem.dtype)
+            return x, problem.f(as_dtype(x, self.x.dtype))
         x = self.x.astype(problem.dtype)
-        return x, problem.f._at(x.astype(self.x.dtype)).value
+        return x, problem.at(x.astype(self.x.dtype)).value

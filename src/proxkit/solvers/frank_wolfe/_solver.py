@@ -10,10 +10,11 @@ import numpy as np
 
 from proxkit._core.arrays import Array, inner, norm
 from proxkit._core.checks import check_choice, check_flag, check_integer, check_number
+from proxkit._core.loss import Point
 from proxkit._core.penalty import Set
-from proxkit._core.point import Point
-from proxkit.certificates.certificate import Certificate
-from proxkit.certificates.problem import Problem
+from proxkit._core.term import offers
+from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._problem import Problem
 from proxkit.sets import NuclearBall
 from proxkit.solvers._base import Iterates, Solver
 from proxkit.solvers._steps import require_gradient
@@ -23,7 +24,7 @@ from proxkit.solvers.frank_wolfe._iterate import AtomIterate, oracle_certificate
 
 
 class FrankWolfe(Solver):
-    """Conditional gradient: move x toward s = lmo(∇f(x)), which needs no projection.
+    """The Frank-Wolfe method: x ← x + t·(s − x) with s = lmo(∇f(x)), which needs no projection.
 
     g is a bounded convex set with `lmo`, and ⟨∇f(x), x − s⟩ is the gap. The result also holds
     `atoms` and their `coefficients`, which are positive and sum to one. An x0 inside a set that
@@ -48,7 +49,7 @@ class FrankWolfe(Solver):
     name = "frank-wolfe"
     _max_iter = 20_000
     _patience = 200
-    _continues_itself = True  # A set has no levels to pass through.
+    _continues_itself = True  # A set is the same at every λ.
 
     def __init__(
         self,
@@ -65,7 +66,7 @@ class FrankWolfe(Solver):
         self.drop = check_number(drop, "drop", at_least=0, below=1)
 
     def _refusal(self, problem: Problem) -> str | None:
-        if isinstance(problem.g, Set) and problem.g._offers("lmo"):
+        if isinstance(problem.g, Set) and offers(problem.g, "lmo"):
             return None
         return f"it needs a bounded set, and {problem.g!r} has no lmo()"
 
@@ -84,12 +85,12 @@ class FrankWolfe(Solver):
         if isinstance(problem.g, NuclearBall):
             inside = next(self._iterates(problem, x)).certificate
             return inside if problem.g.contains(x) else replace(inside, fun=math.inf, gap=math.inf)
-        point = problem.f._at(x)
+        point = problem.at(x)
         return _certificate(problem, point, _best_atom(problem, point), float(problem.g(x)))
 
     def _over_atoms(self, problem: Problem, x0: Array) -> Iterates:
-        first = problem.f._at(x0)
-        if not (x0.any() and problem.g._offers("prox") and problem.g(x0) == 0):
+        first = problem.at(x0)
+        if not (x0.any() and offers(problem.g, "prox") and problem.g(x0) == 0):
             first = _best_atom(problem, first)
         hull = Hull.of((first,), np.ones(1))
         for k in count():
@@ -138,10 +139,10 @@ def _best_atom(problem: Problem, point: Point) -> Point:
         raise ValueError(
             f"the oracle of {problem.g!r} gave shape {atom.shape}, not {point.x.shape}"
         )
-    return problem.f._at(atom)
+    return problem.at(atom)
 
 
 def _certificate(problem: Problem, point: Point, atom: Point, penalty: float = 0.0) -> Certificate:
-    descent, reach = inner(point.grad, point.x - atom.x), max(norm(point.x), norm(atom.x))
-    slopes = norm(point.grad), problem._slope_at_zero
-    return oracle_certificate(problem, point.value + penalty, descent, reach, slopes)
+    descent, extent = inner(point.grad, point.x - atom.x), max(norm(point.x), norm(atom.x))
+    slopes = norm(point.grad), problem.gradient_norm_at_zero
+    return oracle_certificate(problem, point.value + penalty, descent, extent, slopes)

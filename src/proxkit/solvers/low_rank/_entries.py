@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -39,10 +40,9 @@ class Entries:
 
     @staticmethod
     def of(loss: ObservedEntries) -> "Entries":
-        if "entries" not in loss._derived:
-            loss._derived["entries"] = Entries(loss)
-        entries: Entries = loss._derived["entries"]
-        return entries
+        if loss not in _BY_LOSS:
+            _BY_LOSS[loss] = Entries(loss)
+        return _BY_LOSS[loss]
 
     def sample(self, left: Array, right: Array) -> Array:
         """Return the observed entries of left·rightᵀ."""
@@ -105,3 +105,7 @@ class Entries:
 
         count = len(self.values)
         return in_parallel(on_entries, count, count * (2 + width / 2))
+
+
+# Kept for as long as the loss lives, so that a path lays the entries out once.
+_BY_LOSS: WeakKeyDictionary[ObservedEntries, Entries] = WeakKeyDictionary()

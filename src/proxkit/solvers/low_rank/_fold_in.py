@@ -3,7 +3,7 @@
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit._core.threads import single_threaded_blas
+from proxkit._core.blas_threads import single_threaded_blas
 from proxkit.operators._low_rank import LowRankMatrix
 
 _NUMBERS_PER_BATCH = 1 << 20

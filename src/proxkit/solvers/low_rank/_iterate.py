@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, inner, norm
-from proxkit._core.threads import single_threaded_blas
-from proxkit.certificates.certificate import Certificate
-from proxkit.certificates.gap import gap_above
-from proxkit.certificates.problem import Problem
-from proxkit.operators._low_rank import LowRankMatrix
+from proxkit._core.blas_threads import single_threaded_blas
+from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._gap import gap_above
+from proxkit.certificates._problem import Problem
+from proxkit.operators._low_rank import LowRankMatrix, as_dtype
 from proxkit.solvers._base import Iterate
 from proxkit.solvers.low_rank._entries import Entries
-from proxkit.solvers.low_rank._fit import Fit
-from proxkit.solvers.low_rank._shrink import Target, search_basis, shrink
+from proxkit.solvers.low_rank._factors import Factors
+from proxkit.solvers.low_rank._shrink import RankPenalty, search_basis, shrink
 from proxkit.solvers.low_rank._spectrum import spectral_bound
 
 
@@ -23,7 +23,7 @@ class Completion:
     """A problem in the unit of its entries: F = scale·(½‖P(X − M)‖² + target)."""
 
     entries: Entries
-    target: Target
+    target: RankPenalty
     factor: float
     convex: bool
     tol: float
@@ -32,12 +32,12 @@ class Completion:
     def scale(self) -> float:
         return self.factor * self.entries.unit * self.entries.unit
 
-    def value(self, x: Fit) -> float:
+    def value(self, x: Factors) -> float:
         """Return F(x)."""
         feasible = x.rank <= self.target.max_rank
         return self.scale * x.objective(self.target.weight) if feasible else math.inf
 
-    def lower_bound(self, x: Fit) -> float:
+    def lower_bound(self, x: Factors) -> float:
         """Return the dual objective at the best multiple of the gradient that is feasible."""
         weight, misfit = self.target.weight, x.misfit
         square, cross = inner(misfit, misfit), -inner(misfit, self.entries.values)
@@ -57,7 +57,7 @@ class Completion:
 
         return dual(spectral_bound(self.entries, misfit, x.v, is_tight))
 
-    def residual(self, x: Fit, spare: Array, power_steps: int) -> float:
+    def residual(self, x: Factors, spare: Array, power_steps: int) -> float:
         """Return ‖X − T(X)‖ at step 1/L, with T's SVD cut off a few vectors beyond X's rank."""
         basis = search_basis(x, spare, self.target, np.random.default_rng(2))
         for _ in range(power_steps):
@@ -65,7 +65,7 @@ class Completion:
             basis = np.hstack([moved.v, spare])
         return max(math.sqrt(x.squared_distance(moved)), EPS * norm(x.s))
 
-    def certify(self, x: Fit, spare: Array, power_steps: int) -> Certificate:
+    def certify(self, x: Factors, spare: Array, power_steps: int) -> Certificate:
         fun, slope_unit = self.value(x), self.factor * self.entries.unit
         residual = slope_unit * self.residual(x, spare, power_steps)
         at_zero = self.entries.squared_norm
@@ -79,7 +79,12 @@ class LowRankIterate(Iterate):
     """A point, with the vectors that come after its own in the last partial SVD."""
 
     def __init__(
-        self, task: Completion, fit: Fit, spare: Array, worth_checking: bool, power_steps: int = 1
+        self,
+        task: Completion,
+        fit: Factors,
+        spare: Array,
+        worth_checking: bool,
+        power_steps: int = 1,
     ) -> None:
         self._task, self._fit, self._spare = task, fit, spare
         self._power_steps = power_steps
@@ -98,5 +103,5 @@ class LowRankIterate(Iterate):
         return self._fit.matrix()
 
     def rounded(self, problem: Problem) -> tuple[LowRankMatrix, float]:
-        x = self._fit.matrix()._astype(problem.dtype)
-        return x, self._task.value(Fit.of(self._task.entries, x))
+        x = as_dtype(self._fit.matrix(), problem.dtype)
+        return x, self._task.value(Factors.of(self._task.entries, x))

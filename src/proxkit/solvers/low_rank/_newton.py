@@ -10,7 +10,7 @@ import numpy as np
 
 from proxkit._core.arrays import Array, inner, norm
 from proxkit._core.compile import vector_kernel
-from proxkit.solvers.low_rank._fit import Fit
+from proxkit.solvers.low_rank._factors import Factors
 
 _MAX_PRODUCTS = 200
 # Conjugate gradients reduce the residual of Newton's equations by this factor.
@@ -20,13 +20,13 @@ _ACCURACY = 0.1
 class FixedRank:
     """φ at the balanced factors L = u·√s and R = v·√s of a point."""
 
-    def __init__(self, x: Fit, weight: float) -> None:
+    def __init__(self, x: Factors, weight: float) -> None:
         self._x, self._weight, self._entries = x, weight, x.entries
         self._factors = np.ascontiguousarray(np.vstack([x.u, x.v]))
         self._factors *= np.sqrt(x.s)
-        self._gradient = self._pull(x.misfit, self._factors, weight * self._factors)
+        self._gradient = self._gradient_in_factors(x.misfit, self._factors, weight * self._factors)
 
-    def _pull(self, values: Array, factors: Array, onto: Array) -> Array:
+    def _gradient_in_factors(self, values: Array, factors: Array, onto: Array) -> Array:
         """Add S·R stacked over Sᵀ·L to `onto`, where S holds `values` at the observed places."""
         m = self._entries.m
         self._entries.times(values, factors[m:], onto=onto[:m])
@@ -37,7 +37,7 @@ class FixedRank:
         """Return about the norm of F's gradient along the matrices of this rank."""
         return norm(self._gradient / np.sqrt(self._x.s))
 
-    def step(self, damping: float) -> tuple[Fit, float]:
+    def step(self, damping: float) -> tuple[Factors, float]:
         """Return the point after a Newton step with a line search, and the next damping.
 
         `damping` times the Hessian's diagonal is added to it. Few entries and a small weight make
@@ -53,13 +53,15 @@ class FixedRank:
         direction *= length
         direction += self._factors
         m = self._entries.m
-        return Fit.of_product(self._entries, direction[:m], direction[m:]), damping
+        return Factors.of_product(self._entries, direction[:m], direction[m:]), damping
 
     def _diagonal(self) -> Array:
         ones = np.ones(len(self._entries.values))
         # The floor is for rows that see next to nothing of a component.
         floor = np.maximum(self._weight, 1e-4 * self._entries.density * self._x.s)
-        return self._pull(ones, self._factors**2, np.tile(floor, (len(self._factors), 1)))
+        return self._gradient_in_factors(
+            ones, self._factors**2, np.tile(floor, (len(self._factors), 1))
+        )
 
     def _solve(self, residual: Array, damping: float) -> Array:
         """Run preconditioned conjugate gradients, for which single precision is enough."""

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from proxkit._core.arrays import epsilon
+from proxkit._core.blas_threads import single_threaded_blas
 from proxkit._core.checks import check_array
 from proxkit._core.result import warn
-from proxkit._core.threads import single_threaded_blas
-from proxkit.certificates.certificate import ROUNDING
+from proxkit.certificates._certificate import ROUNDING
 from proxkit.losses._observed import ObservedEntries
-from proxkit.operators._low_rank import LowRankMatrix
+from proxkit.operators._low_rank import LowRankMatrix, as_dtype, truncated
 from proxkit.solvers.low_rank._entries import Entries
-from proxkit.solvers.low_rank._fit import Fit, factored
+from proxkit.solvers.low_rank._factors import Factors, factored
 from proxkit.solvers.low_rank._newton import FixedRank
 
 _MAX_STEPS = 200
@@ -29,10 +29,10 @@ def refit(f: ObservedEntries, x: Any, *, tol: float = 1e-10, max_iter: int | Non
     start = x if is_factored else factored(check_array(x, "x", real=True, ndim=2))
     if not is_factored:
         noise = math.sqrt(max(start.shape)) * epsilon(start.dtype) * start.s.max(initial=0)
-        start = start._truncated(int(np.count_nonzero(start.s > 4 * noise)))
+        start = truncated(start, int(np.count_nonzero(start.s > 4 * noise)))
     entries, steps = Entries.of(f), _MAX_STEPS if max_iter is None else max_iter
     with single_threaded_blas():
-        fit, damping = Fit.of(entries, start), 0.0
+        fit, damping = Factors.of(entries, start), 0.0
         scale = math.sqrt(entries.squared_norm or 2 * fit.objective(0.0))
         asked = max(tol, ROUNDING) * scale
         for count in range(steps + 1):
@@ -48,5 +48,5 @@ def refit(f: ObservedEntries, x: Any, *, tol: float = 1e-10, max_iter: int | Non
             f"The entries may be too few to determine a matrix of rank {start.rank}: start from "
             "a lower rank, or raise max_iter."
         )
-    answer = fit.matrix()._astype(f.values.dtype)
+    answer = as_dtype(fit.matrix(), f.values.dtype)
     return answer if is_factored else answer.toarray()

@@ -7,13 +7,13 @@ import numpy as np
 from proxkit._core.arrays import Array
 from proxkit._core.linalg import svd
 from proxkit.solvers.low_rank._basis import orthonormalise
-from proxkit.solvers.low_rank._fit import Fit
+from proxkit.solvers.low_rank._factors import Factors
 
 SPARE = 6
 """How many directions beyond the rank are tracked, so that the rank can grow."""
 
 
-class Target(NamedTuple):
+class RankPenalty(NamedTuple):
     """g(X) = weight·‖X‖_* on the matrices of rank at most `max_rank`."""
 
     weight: float
@@ -21,8 +21,12 @@ class Target(NamedTuple):
 
 
 def shrink(
-    blend: list[tuple[float, Fit]], gradient: Array, step: float, target: Target, basis: Array
-) -> tuple[Fit, Array]:
+    blend: list[tuple[float, Factors]],
+    gradient: Array,
+    step: float,
+    target: RankPenalty,
+    basis: Array,
+) -> tuple[Factors, Array]:
     """Return prox(Z, step) for Z = Σ cᵢ·Xᵢ − step·gradient, and Z's next right singular vectors.
 
     One block power step from `basis` gives a column space, within which the prox is exact.
@@ -40,11 +44,11 @@ def shrink(
     s = s - step * target.weight
     rank = min(target.max_rank, int(np.count_nonzero(s > 1e-15 * s[0].clip(0))))
     v = right.times(turn_right)
-    fit = Fit(entries, image.times(turn_left[:rank].T), s[:rank], v[:, :rank].copy())
+    fit = Factors(entries, image.times(turn_left[:rank].T), s[:rank], v[:, :rank].copy())
     return fit, v[:, rank:]
 
 
-def search_basis(x: Fit, spare: Array, target: Target, rng: np.random.Generator) -> Array:
+def search_basis(x: Factors, spare: Array, target: RankPenalty, rng: np.random.Generator) -> Array:
     """Return x's right vectors and some spare ones: many more if the last step used them all."""
     n = x.entries.n
     wanted = SPARE if spare.shape[1] else max(SPARE, x.rank // 2)
@@ -54,7 +58,7 @@ def search_basis(x: Fit, spare: Array, target: Target, rng: np.random.Generator)
     return np.hstack([x.v, extra - x.v @ (x.v.T @ extra)])
 
 
-def sharpened(x: Fit, basis: Array, depth: int = 4) -> tuple[Array, float]:
+def sharpened(x: Factors, basis: Array, depth: int = 4) -> tuple[Array, float]:
     """Turn the spare vectors toward the gradient's top singular vectors outside x's row space.
 
     Those lie so close together that power steps would take long to find one above the weight;

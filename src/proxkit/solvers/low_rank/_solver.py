@@ -4,20 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from proxkit._core.blas_threads import single_threaded_blas
 from proxkit._core.checks import check_array, check_flag
-from proxkit._core.threads import single_threaded_blas
-from proxkit.certificates.certificate import Certificate
-from proxkit.certificates.problem import Problem
+from proxkit._core.loss import weighted_summands
+from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._problem import Problem
 from proxkit.losses._observed import ObservedEntries
-from proxkit.operators._low_rank import LowRankMatrix
+from proxkit.operators._low_rank import LowRankMatrix, truncated, zero_matrix
 from proxkit.penalties._spectral import Nuclear
 from proxkit.sets._matrix import LowRank
 from proxkit.solvers._base import Iterates, Solver
 from proxkit.solvers.low_rank._descent import Descent
 from proxkit.solvers.low_rank._entries import Entries
-from proxkit.solvers.low_rank._fit import Fit, factored
+from proxkit.solvers.low_rank._factors import Factors, factored
 from proxkit.solvers.low_rank._iterate import Completion, LowRankIterate
-from proxkit.solvers.low_rank._shrink import Target
+from proxkit.solvers.low_rank._shrink import RankPenalty
 from proxkit.solvers.low_rank._spectrum import spectral_bound
 
 # A start comes without the singular vectors that follow its own, so they have to be found.
@@ -48,7 +49,7 @@ class LowRankFISTA(Solver):
         self.second_phase = check_flag(second_phase, "second_phase")
 
     def _refusal(self, problem: Problem) -> str | None:
-        (_, loss), *others = problem.f._summands()
+        (_, loss), *others = weighted_summands(problem.f)
         # A subclass may have changed the formula, which this solver would not notice.
         if others or type(loss) is not ObservedEntries:
             return f"it needs one ObservedEntries loss, but f is {problem.f!r}"
@@ -58,17 +59,17 @@ class LowRankFISTA(Solver):
 
     def _start(self, problem: Problem, x0: Any, name: str = "x0") -> LowRankMatrix:
         if x0 is None:
-            return LowRankMatrix._zeros(problem.shape)
+            return zero_matrix(problem.shape)
         x = x0 if isinstance(x0, LowRankMatrix) else factored(check_array(x0, name))
         if isinstance(problem.g, LowRank) and problem.g.contains(x):
             # What lies beyond the rank is only rounding.
-            return x._truncated(problem.g.rank)
+            return truncated(x, problem.g.rank)
         return x
 
     def _iterates(self, problem: Problem, x0: LowRankMatrix) -> Iterates:
         task = _completion(problem)
         with single_threaded_blas():
-            start = Fit.of(task.entries, x0)
+            start = Factors.of(task.entries, x0)
             descent = Descent(start, task.target, problem.continuation, self.second_phase)
         # Without a gap the residual decides, so it must not miss a direction of descent.
         power_steps = 1 if task.convex else _COLD_POWER_STEPS
@@ -84,9 +85,9 @@ class LowRankFISTA(Solver):
         task = _completion(problem)
         spare = np.zeros((task.entries.n, 0))
         with single_threaded_blas():
-            return task.certify(Fit.of(task.entries, x), spare, _COLD_POWER_STEPS)
+            return task.certify(Factors.of(task.entries, x), spare, _COLD_POWER_STEPS)
 
-    def _zero_level(self, problem: Problem) -> float | None:
+    def _lambda_max(self, problem: Problem) -> float | None:
         task = _completion(problem)
         if not task.target.weight:
             return np.inf
@@ -99,14 +100,14 @@ class LowRankFISTA(Solver):
 
 
 def _completion(problem: Problem) -> Completion:
-    ((factor, loss),) = problem.f._summands()
+    ((factor, loss),) = weighted_summands(problem.f)
     assert isinstance(loss, ObservedEntries)
     entries, g = Entries.of(loss), problem.g
     if isinstance(g, LowRank):
-        target = Target(0.0, min(g.rank, entries.n))
+        target = RankPenalty(0.0, min(g.rank, entries.n))
     else:
         assert isinstance(g, Nuclear)
-        target = Target(g.weight / factor / entries.unit, entries.n)
+        target = RankPenalty(g.weight / factor / entries.unit, entries.n)
     task = Completion(entries, target, factor, g.convex, problem.tol)
     if not 1e-280 < task.scale < 1e280:
         raise ValueError(

@@ -6,7 +6,7 @@ from functools import partial
 
 from proxkit._core.arrays import Array, inner, norm
 from proxkit._core.checks import check_number
-from proxkit._core.point import Point
+from proxkit._core.loss import Point, is_quadratic, point_at, point_at_zero
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
 from proxkit.solvers.splitting import _curvature as curvature
 from proxkit.solvers.splitting._base import Pairs, Snapshot, SplittingSolver
@@ -49,13 +49,15 @@ class _Alternation(Scheme):
     def __init__(self, split: Split, x0: Array, stiffness: float, weight: float) -> None:
         problem = split.problem
         self._split, self._f, self._stiffness = split, problem.f, stiffness
-        self._is_exact = self._f._quadratic and curvature.has_hessian(problem)
-        self._point = self._f._at_zero(problem.zeros()) if self._is_exact else self._f._at(x0)
+        self._is_exact = is_quadratic(self._f) and curvature.has_hessian(problem)
+        self._point = (
+            point_at_zero(self._f, problem.zeros()) if self._is_exact else point_at(self._f, x0)
+        )
         self._system = System(split, self._point)
         # A transform solves so exactly that x can come from zero, with no further product with A.
         self._from_zero = self._is_exact and self._system.spectra is not None
         if not self._from_zero:
-            self._point = self._f._at(x0)
+            self._point = point_at(self._f, x0)
         self._damping = 0.0 if curvature.has_hessian(problem) else stiffness
         self._adopt(weight)
 
@@ -94,7 +96,7 @@ class _Alternation(Scheme):
         point = self._point
         for _ in range(MAX_SHRINKS):
             move = -self._inverse(slope)
-            trial = self._f._at(point.x + move)
+            trial = point_at(self._f, point.x + move)
             if self._is_exact:
                 return trial
             squared, excess = inner(move, move), trial.excess(point, move)

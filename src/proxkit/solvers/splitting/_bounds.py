@@ -11,7 +11,8 @@ import numpy as np
 
 from proxkit._core.arrays import EPS, Array, Map, inner, norm
 from proxkit._core.lazy import lazy
-from proxkit._core.point import Point
+from proxkit._core.loss import Point, is_quadratic
+from proxkit._core.penalty import has_iterative_prox
 from proxkit.solvers.splitting import _curvature as curvature
 from proxkit.solvers.splitting._pieces import Multiplier, Piece, Split
 
@@ -34,7 +35,7 @@ class Bounds:
         split = self._split
         if not self._problem.convex or not math.isfinite(point.value + norm(imbalance)):
             return -math.inf
-        if any(piece.h._iterative for piece in multipliers):
+        if any(has_iterative_prox(piece.h) for piece in multipliers):
             return -math.inf  # h*(y) was read from a prox that is not exact.
         if self._diagonal is not None:
             costs = sum(cost for _, cost in multipliers.values())
@@ -82,7 +83,7 @@ class Bounds:
             hessian = curvature.hessian_matrix(point, problem) if moves_x else 0.0
             self._inverse = curvature.factorised(self._gram + hessian)
             # Only a Hessian that changes is worth forming again, and ever more rarely.
-            self._retry_at = 2**62 if problem.f._quadratic else int(1.3 * self._failures) + 1
+            self._retry_at = 2**62 if is_quadratic(problem.f) else int(1.3 * self._failures) + 1
         gram, moved, move = curvature.gram_map(self._yielding), point, np.zeros_like(point.x)
         pull, size = imbalance - point.grad, math.inf
         rounding = 16 * EPS * (norm(point.grad) + norm(pull) + self._stiffness * norm(point.x))
@@ -100,7 +101,7 @@ class Bounds:
             if self._inverse is None or not size < old_size / 2:
                 break
             move = move + self._inverse(imbalance)
-            moved = problem.f._at(point.x - move) if moves_x else point
+            moved = problem.at(point.x - move) if moves_x else point
             imbalance = moved.grad + pull - self._stiffness * gram(move)
         self._failures += 1
         return -math.inf

@@ -7,11 +7,12 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, Map, as_double, double_dtype, norm
-from proxkit._core.point import Point
-from proxkit.certificates.problem import Problem
-from proxkit.losses._linear import LinearPoint
-from proxkit.operators._matrix import Matrix
-from proxkit.solvers._smooth_part import hessian_at
+from proxkit._core.loss import Point, is_quadratic
+from proxkit._core.operator import adjoint_product
+from proxkit._core.term import offers
+from proxkit.certificates._problem import Problem
+from proxkit.losses._linear_form import LinearPoint
+from proxkit.operators._matrix import StoredMatrix
 from proxkit.solvers.splitting._pieces import Piece, random_point
 
 _MAX_DENSE = 1500
@@ -27,7 +28,7 @@ def is_small(problem: Problem) -> bool:
 
 
 def has_hessian(problem: Problem) -> bool:
-    return problem.f.convex and problem.f._offers("hessian_product")
+    return problem.f.convex and offers(problem.f, "hessian_product")
 
 
 def gram_map(pieces: Sequence[Piece]) -> Map:
@@ -44,14 +45,14 @@ def as_matrix(apply: Map, problem: Problem) -> Array:
 def hessian_matrix(point: Point, problem: Problem) -> Array:
     """Form ∇²f(x), by matrix products where A is stored."""
     if (
-        not (isinstance(point, LinearPoint) and isinstance(point.loss.A, Matrix))
+        not (isinstance(point, LinearPoint) and isinstance(point.form.A, StoredMatrix))
         or point.x.ndim > 1
     ):
-        return as_matrix(hessian_at(point), problem)
-    A, indices = point.loss.A, np.arange(len(point.x))
-    blocks = (A._columns(indices[at : at + _BLOCK]) for at in indices[::_BLOCK])
+        return as_matrix(point.hessian_product, problem)
+    A, indices = point.form.A, np.arange(len(point.x))
+    blocks = (A.columns(indices[at : at + _BLOCK]) for at in indices[::_BLOCK])
     curved = (np.array([point.curved(column) for column in block.T]).T for block in blocks)
-    return np.hstack([as_double(A._apply_adjoint(block)) for block in curved])
+    return np.hstack([as_double(adjoint_product(A, block)) for block in curved])
 
 
 def factorised(matrix: Array) -> Map | None:
@@ -89,9 +90,9 @@ def diagonal_in(apply: Map, into: Map, back: Map, problem: Problem) -> Array | N
 
 def strong_diagonal(problem: Problem) -> Array | None:
     """Return the positive diagonal of a constant Hessian that has nothing else, as in denoising."""
-    if not (problem.f._quadratic and has_hessian(problem)):
+    if not (is_quadratic(problem.f) and has_hessian(problem)):
         return None
-    hessian = hessian_at(problem.f._at_zero(problem.zeros()))
+    hessian = problem.at_zero().hessian_product
     diagonal = diagonal_in(hessian, np.asarray, np.asarray, problem)
     return diagonal if diagonal is not None and diagonal.min() > 1e-8 * diagonal.max() else None
 

@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, inner, norm
-from proxkit._core.loss import Loss, NoLoss
-from proxkit.certificates.problem import Problem
-from proxkit.losses._linear import LinearLoss, LinearPoint
+from proxkit._core.loss import Loss, NoLoss, is_quadratic, point_at
+from proxkit._core.term import strong_convexity
+from proxkit.certificates._problem import Problem
+from proxkit.losses._linear import LinearLoss, in_memory_form
+from proxkit.losses._linear_form import LinearPoint
 from proxkit.solvers._newton import newton_points
 from proxkit.solvers.splitting._base import Pairs, Snapshot, SplittingSolver
 from proxkit.solvers.splitting._curvature import strong_diagonal
@@ -40,7 +42,7 @@ class DualGradient(SplittingSolver):
             return "it needs a strongly convex g, or a multiple of ‖x − c‖² as f"
         if not isinstance(problem.f, LinearLoss | NoLoss):
             return f"it needs f of the form ℓ(Ax), but f is {problem.f!r}"
-        if isinstance(problem.f, LinearLoss) and problem.f._remote is not None:
+        if isinstance(problem.f, LinearLoss) and in_memory_form(problem.f) is None:
             return "it would hold a dual variable for each row of the Dask array"
         return None
 
@@ -55,10 +57,10 @@ class _Ascent:
         self._base = split.home if self._isotropic else _strongest(split)
         self._terms: list[Mapped] = [piece for piece in split.pieces if piece is not self._base]
         if self._isotropic:
-            modulus, self._slope = self._isotropic, problem.f._at_zero(problem.zeros()).grad
+            modulus, self._slope = self._isotropic, problem.at_zero().grad
         else:
             assert self._base is not None
-            modulus = self._base.h._strong_convexity
+            modulus = strong_convexity(self._base.h)
             if isinstance(problem.f, LinearLoss):
                 self._terms.append(_Fit(problem.f, problem))
         self._steps = [modulus / (len(self._terms) * term.size**2) for term in self._terms]
@@ -70,7 +72,7 @@ class _Ascent:
             pull = pull + term.backward(y)
         if self._base is None:
             return pull / -self._isotropic, pull
-        step = 1 / self._isotropic if self._isotropic else _ENDLESS / self._base.h._strong_convexity
+        step = 1 / self._isotropic if self._isotropic else _ENDLESS / strong_convexity(self._base.h)
         return self._base.prox(pull * -step, step), pull
 
     def snapshots(self) -> Iterator[Snapshot]:
@@ -107,8 +109,8 @@ def isotropic_curvature(problem: Problem) -> float:
 
 
 def _strongest(split: Split) -> Piece | None:
-    direct = (piece for piece in split.pieces if piece.K is None and piece.h._strong_convexity)
-    return max(direct, key=lambda piece: piece.h._strong_convexity, default=None)
+    direct = (piece for piece in split.pieces if piece.K is None and strong_convexity(piece.h))
+    return max(direct, key=lambda piece: strong_convexity(piece.h), default=None)
 
 
 class _Fit(Mapped):
@@ -121,8 +123,9 @@ class _Fit(Mapped):
 
     def prox(self, v: Array, step: float) -> Array:
         near = _Near(self._f, v)
-        start = near._at(np.zeros_like(v) if self._last is None else self._last - v)
-        bend = 1 / step + self._f._rows.curvature(near.rows_at(start.x).prediction)
+        start = point_at(near, np.zeros_like(v) if self._last is None else self._last - v)
+        rows = near.rows_at(start.x)
+        bend = 1 / step + rows.form.row_loss.curvature(rows.prediction)
         for point in islice(newton_points(start, 1 / step, lambda r: r / bend), 50):
             error = norm((point.grad + point.x / step) / bend)
             if error <= 1e-13 * norm(point.x) + 1e-15 * norm(v):
@@ -135,10 +138,12 @@ class _Near(Loss):
     """d ↦ ℓ(v + d)."""
 
     def __init__(self, f: LinearLoss, v: Array) -> None:
-        self._f, self._v, self._quadratic = f, v, f._quadratic
+        self._f, self._v, self._quadratic = f, v, is_quadratic(f)
 
     def rows_at(self, d: ArrayLike) -> LinearPoint:
-        return LinearPoint(self._f, self._v, image=self._v + np.asarray(d))
+        point = point_at(self._f, self._v)
+        assert isinstance(point, LinearPoint)
+        return point.with_image(self._v, self._v + np.asarray(d))
 
     def __call__(self, x: ArrayLike) -> float:
         return self.rows_at(x).value

@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, as_double, inner, norm
+from proxkit._core.dual import feasible_scalings, free_entries
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import gaussian
-from proxkit._core.penalty import Penalty
-from proxkit.certificates.problem import Problem
-from proxkit.operators._base import Operator
+from proxkit._core.operator import Operator, adjoint_product, product
+from proxkit._core.penalty import Penalty, is_indicator, split_terms
+from proxkit._core.term import offers
+from proxkit.certificates._problem import Problem
 
 
 class Pair(NamedTuple):
@@ -38,10 +40,10 @@ class Mapped(ABC):
         self.K, self._problem = K, problem
 
     def forward(self, x: Array) -> Array:
-        return x if self.K is None else as_double(self.K._apply(x))
+        return x if self.K is None else as_double(product(self.K, x))
 
     def backward(self, y: Array) -> Array:
-        x = y if self.K is None else as_double(self.K._apply_adjoint(y))
+        x = y if self.K is None else as_double(adjoint_product(self.K, y))
         return x if self._problem.dtype.kind == "c" else x.real
 
     @lazy
@@ -79,7 +81,7 @@ class Piece(Mapped):
 
     def multiplier(self, pair: Pair) -> Multiplier:
         """Find h*(y) from the equality in Fenchel's inequality, so that h needs no conjugate."""
-        value = 0.0 if self.h._indicator else float(self.h(pair.z))
+        value = 0.0 if is_indicator(self.h) else float(self.h(pair.z))
         noise = EPS * pair.weight * inner(pair.z, pair.z)
         return Multiplier(pair.y, inner(pair.y, pair.z) - value + noise)
 
@@ -90,27 +92,27 @@ class Piece(Mapped):
     @lazy
     def is_constrained(self) -> bool:
         """Whether h is infinite anywhere."""
-        return self.h._indicator or any(self.h(v) == math.inf for v in self._probes())
+        return is_indicator(self.h) or any(self.h(v) == math.inf for v in self._probes())
 
     @lazy
     def is_yielding(self) -> bool:
         """Whether any y, once scaled, has a finite h*(y), so that y may be changed at will."""
-        return all(self.h._free(v) is None and self.scaled(v) for v in self._probes())
+        return all(free_entries(self.h, v) is None and self.scaled(v) for v in self._probes())
 
     def scaled(self, y: Array) -> tuple[float, float] | None:
         """Return the largest known s ≤ 1 with a finite h*(s·y), and that value."""
-        candidates = self.h._dual_candidates(y)
+        candidates = feasible_scalings(self.h, y)
         return max(((s, v) for s, v in candidates if s > 0 and v < math.inf), default=None)
 
     @lazy
     def infimum(self) -> float:
         """A number that h is never below."""
-        if self.h._indicator:
+        if is_indicator(self.h):
             return 0.0
         zero = self.forward(self._problem.zeros())
         if not self.prox(zero, 1.0).any():
             return float(self.h(zero))
-        return -float(self.h.conjugate(zero)) if self.h._offers("conjugate") else -math.inf
+        return -float(self.h.conjugate(zero)) if offers(self.h, "conjugate") else -math.inf
 
 
 class Split:
@@ -118,7 +120,7 @@ class Split:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.pieces = [Piece(h, K, problem) for h, K in problem.g._pieces(problem.shape)]
+        self.pieces = [Piece(h, K, problem) for h, K in split_terms(problem.g, problem.shape)]
 
     @property
     def is_whole(self) -> bool:
@@ -142,7 +144,7 @@ class Split:
     def refusal(self) -> str | None:
         """Say why no splitting method can take g."""
         for piece in self.pieces:
-            if not piece.h._offers("prox"):
+            if not offers(piece.h, "prox"):
                 return f"{piece.h!r} has no prox()"
             if not piece.h.convex:
                 return f"splitting needs convex terms, and {piece.h!r} does not set convex = True"

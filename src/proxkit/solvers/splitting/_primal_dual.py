@@ -6,10 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from proxkit._core.arrays import Array, inner, norm
+from proxkit._core.arrays import Array, blend, inner, norm
 from proxkit._core.checks import check_number
-from proxkit._core.loss import lipschitz_of
-from proxkit._core.point import Point, blend
+from proxkit._core.loss import Point, is_quadratic, lipschitz_of, point_at
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
 from proxkit.solvers.splitting._base import Pairs, Snapshot, SplittingSolver
 from proxkit.solvers.splitting._pieces import Split
@@ -45,7 +44,7 @@ class _CondatVu(Scheme):
     def __init__(self, split: Split, stiffness: float, weight: float) -> None:
         self._home, self._f, self.weight = split.home, split.problem.f, weight
         self.dualised = [piece for piece in split.pieces if piece is not split.home]
-        known = lipschitz_of(self._f) if self._f._quadratic and self._f.convex else None
+        known = lipschitz_of(self._f) if is_quadratic(self._f) and self._f.convex else None
         self._backtracks = known is None
         self._curvature = stiffness if known is None else known
         self._last: Point | None = None
@@ -74,7 +73,7 @@ class _CondatVu(Scheme):
     def _slope(self, state: Variables) -> tuple[Point, Array]:
         """Return f at x, and the Lagrangian's gradient."""
         x, *duals = state
-        point = self._last if self._last is not None and self._last.x is x else self._f._at(x)
+        point = self._last if self._last is not None and self._last.x is x else point_at(self._f, x)
         slope = point.grad
         for piece, y in zip(self.dualised, duals, strict=True):
             slope = slope + piece.backward(y)
@@ -92,7 +91,7 @@ class _CondatVu(Scheme):
                 x = self._home.prox(x, 1 / inverse_step)
             if not self._backtracks:
                 return x, 0.96 * (2 - self._curvature / (2 * slack))
-            self._last, move = self._f._at(x), x - point.x
+            self._last, move = point_at(self._f, x), x - point.x
             excess = self._last.excess(point, move)
             if math.isfinite(excess) and excess <= slack * inner(move, move) / 2:
                 return x, 1.0

@@ -7,11 +7,10 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, Map, as_double
+from proxkit._core.conjugate_gradients import solve_positive
 from proxkit._core.lazy import lazy
-from proxkit._core.point import Point
-from proxkit.losses._krylov import solve_positive
+from proxkit._core.loss import Point, is_quadratic
 from proxkit.operators._matrix import SparseMatrix
-from proxkit.solvers._smooth_part import hessian_at
 from proxkit.solvers.splitting import _curvature as curvature
 from proxkit.solvers.splitting._pieces import Split
 
@@ -24,7 +23,7 @@ class System:
     def __init__(self, split: Split, point: Point) -> None:
         self._problem, self._pieces, self._point = split.problem, split.pieces, point
         self._is_curved = curvature.has_hessian(split.problem)
-        self.hessian: Map = hessian_at(point) if self._is_curved else np.zeros_like
+        self.hessian: Map = point.hessian_product if self._is_curved else np.zeros_like
         self._gram = curvature.gram_map(split.pieces)
 
     @lazy
@@ -54,7 +53,7 @@ class System:
         for piece in self._pieces:
             if piece.K is not None and not isinstance(piece.K, SparseMatrix):
                 return None
-            K: Any = scipy.sparse.eye_array(size) if piece.K is None else as_double(piece.K._stored)
+            K: Any = scipy.sparse.eye_array(size) if piece.K is None else as_double(piece.K.array)
             rows = np.diff(K.tocsr().indptr).astype(float)
             if rows @ rows > _MAX_BAND_ENTRIES:
                 return None
@@ -112,8 +111,8 @@ def has_fast_solve(split: Split, iterating: bool) -> bool:
     problem = split.problem
     if curvature.is_small(problem):
         return True
-    if not problem.f._quadratic:
+    if not is_quadratic(problem.f):
         return False
-    system = System(split, problem.f._at_zero(problem.zeros()))
+    system = System(split, problem.at_zero())
     is_direct = system.spectra is not None or system.bands is not None
     return is_direct or (iterating and system.inner_spectra is not None)

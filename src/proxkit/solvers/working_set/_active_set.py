@@ -11,8 +11,8 @@ import scipy
 from numpy.typing import DTypeLike
 
 from proxkit._core.arrays import Array
+from proxkit._core.blas_threads import single_threaded_blas
 from proxkit._core.compile import vector_kernel
-from proxkit._core.threads import single_threaded_blas
 from proxkit.solvers.working_set._blocks import LocalPenalty
 
 # A dependent column gets this relative pivot. The step then runs along the null direction until

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape
-from proxkit._core.sparsity import Sparsity
+from proxkit._core.separable import SeparableForm
 
 # Stand-ins for the weights zero and infinity, which keep 0/0 and 0·∞ out of the arithmetic.
 _TINY, _HUGE = 1e-200, 1e300
@@ -39,9 +39,9 @@ class LocalPenalty:
 
 
 class Blocks:
-    """A `Sparsity` over the flattened x. Without groups, each entry is a block."""
+    """A `SeparableForm` over the flattened x. Without groups, each entry is a block."""
 
-    def __init__(self, form: Sparsity, shape: Shape) -> None:
+    def __init__(self, form: SeparableForm, shape: Shape) -> None:
         self.form = form
         self.l1, self.l2 = _flat(form.l1, shape), _flat(form.l2, shape)
         self.count = int(np.prod(shape))

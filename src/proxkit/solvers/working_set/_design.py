@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit._core.threads import in_parallel, single_threaded_blas
-from proxkit.operators._matrix import SMALL, DenseMatrix, Matrix, SparseMatrix
+from proxkit._core.blas_threads import single_threaded_blas
+from proxkit._core.threads import in_parallel
+from proxkit.operators._blocks import SMALL
+from proxkit.operators._matrix import DenseMatrix, SparseMatrix, StoredMatrix
 from proxkit.solvers.working_set import _gather
 from proxkit.solvers.working_set._hessian import NO_ROWS
 
@@ -58,7 +60,7 @@ class Design(ABC):
 
     is_sparse: bool
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: StoredMatrix) -> None:
         self.n = matrix.shape[0]
 
     @abstractmethod
@@ -89,7 +91,7 @@ class DenseDesign(Design):
         self._slots = np.full(matrix.shape[1] + 1, -1)
 
     def centres(self, features: Array) -> Array:
-        sample = self._matrix._stored[:: max(1, self.n // 128)][:, features].astype(np.float64)
+        sample = self._matrix.array[:: max(1, self.n // 128)][:, features].astype(np.float64)
         return np.asarray(sample[0] + (sample - sample[0]).mean(axis=0))
 
     def stored(self, features: Array) -> float:
@@ -99,15 +101,15 @@ class DenseDesign(Design):
         """Fill each row of `out` with a scaled column, from the design's row `first` on."""
         matrix, part = self._matrix, slice(first, first + out.shape[1])
         roots = np.ascontiguousarray(roots[:, part])
-        if matrix._stored.size <= SMALL:
-            columns = matrix._stored.T[chosen.features, part] - chosen.centres[:, None]
+        if matrix.array.size <= SMALL:
+            columns = matrix.array.T[chosen.features, part] - chosen.centres[:, None]
             columns[chosen.features < 0] = 1
             np.multiply(columns, roots[chosen.tasks], out=out)
             return out
-        gather = _gather.gather_columns if matrix._by_column else _gather.gather_from_rows
-        task = partial(gather, matrix._lines, *chosen, roots, first, out)
+        gather = _gather.gather_columns if matrix.by_column else _gather.gather_from_rows
+        task = partial(gather, matrix.lines, *chosen, roots, first, out)
         in_parallel(
-            task, out.shape[not matrix._by_column], out.size * (1 if matrix._by_column else 4)
+            task, out.shape[not matrix.by_column], out.size * (1 if matrix.by_column else 4)
         )
         return out
 
@@ -188,7 +190,7 @@ class SparseDesign(Design):
 
     def __init__(self, matrix: SparseMatrix) -> None:
         super().__init__(matrix)
-        self._arrays = matrix._arrays
+        self._arrays = matrix.csc_arrays
 
     def centres(self, features: Array) -> Array:
         # Only a full column can have a mean far beyond its spread, and centring it fills nothing.
@@ -223,7 +225,7 @@ class SparseDesign(Design):
         return products
 
 
-def design_of(matrix: Matrix) -> Design:
+def design_of(matrix: StoredMatrix) -> Design:
     if isinstance(matrix, SparseMatrix):
         return SparseDesign(matrix)
     assert isinstance(matrix, DenseMatrix)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array
-from proxkit._core.threads import single_threaded_blas
+from proxkit._core.blas_threads import single_threaded_blas
 from proxkit.solvers.working_set._blocks import LocalPenalty
 from proxkit.solvers.working_set._hessian import Gram, Hessian
 

@@ -2,17 +2,22 @@
 
 import math
 from contextlib import nullcontext
-from dataclasses import replace
 
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, inner
-from proxkit._core.penalty import Penalty
-from proxkit._core.point import Point
-from proxkit._core.threads import single_threaded_blas
-from proxkit.certificates.certificate import Certificate
-from proxkit.certificates.problem import Problem
-from proxkit.losses._linear import LinearPoint
+from proxkit._core.blas_threads import single_threaded_blas
+from proxkit._core.loss import Point, is_quadratic, lower_bound_of, point_at
+from proxkit._core.penalty import Penalty, at_lambda
+from proxkit.certificates._certificate import (
+    Certificate,
+    deciding_figure,
+    pass_mark,
+    scale_of,
+    with_scale,
+)
+from proxkit.certificates._problem import Problem
+from proxkit.losses._linear_form import LinearPoint
 from proxkit.solvers._base import Iterates, PointIterate
 from proxkit.solvers.working_set._blocks import Blocks
 from proxkit.solvers.working_set._design import Accuracy
@@ -42,7 +47,7 @@ class RoundIterate(PointIterate):
         if certificate.gap is not None or self._settled:
             return certificate
         # One large column can hide the others in the residual, but not in a Newton step.
-        return replace(certificate, _scale=1e-9 * certificate._scale)
+        return with_scale(certificate, 1e-9 * scale_of(certificate))
 
 
 def residual_step(layout: Blocks, step: float) -> float:
@@ -65,7 +70,7 @@ def _stretched(point: Point, g: Penalty) -> Point:
     factor = 1 - (inner(point.slope(), image) + penalty) / curvature if curvature > 0 else 1.0
     if not 1.01 < factor < 10:
         return point
-    longer = LinearPoint(point.loss, factor * point.x, factor * image)
+    longer = point.with_image(factor * point.x, factor * image)
     return longer if longer.value + g(longer.x) < point.value + penalty else point
 
 
@@ -87,7 +92,7 @@ class Rounds:
         threads = single_threaded_blas if is_pooled else nullcontext
         with threads():
             slope = inner(start.grad, start.grad)
-            step = 2 * (start.value - self._problem.f._lower_bound) / slope if slope else 1.0
+            step = 2 * (start.value - lower_bound_of(self._problem.f)) / slope if slope else 1.0
             iterate = self._iterate(start, step, math.inf if slope else 0.0)
         while True:
             yield iterate
@@ -99,7 +104,7 @@ class Rounds:
         settled = not point.grad.any() or (is_final and decrease <= max(problem.tol, 1e-14))
         iterate = RoundIterate(problem, point, residual_step(self._layout, step), settled)
         # Unless the model is exact, and solved exactly, a gap as large as the gain remains.
-        is_exact = problem.f._quadratic and self._layout.labels is None
+        is_exact = is_quadratic(problem.f) and self._layout.labels is None
         is_far = not is_exact and max(_FAR, problem.tol) < decrease < math.inf
         iterate.worth_checking = is_final and not is_far
         if iterate.worth_checking or decrease == math.inf:
@@ -116,24 +121,24 @@ class Rounds:
             reduction = self._reduction(iterate.certificate)
         else:
             reduction = _DESCENT if selector.level > 1 else _LOOSE
-        self._was_final = selector.level == 1 and self._problem.f._quadratic
+        self._was_final = selector.level == 1 and is_quadratic(self._problem.f)
         hessian = space.hessian(point, self._damping, sweeps=-2.5 * math.log(reduction))
-        g = self._problem.g if selector.level == 1 else self._problem.g._at_level(selector.level)
+        g = self._problem.g if selector.level == 1 else at_lambda(self._problem.g, selector.level)
         point, decrease = self._search(g, point, self._minimise(point, hessian, reduction), hessian)
-        if decrease > _FAR and g.convex and not self._problem.f._quadratic:
+        if decrease > _FAR and g.convex and not is_quadratic(self._problem.f):
             point = _stretched(point, g)
         return point, 1 / hessian.diagonal[space.offsets :].max(), decrease
 
     def _reduction(self, certificate: Certificate) -> float:
         """Return how far to solve the model, and sharpen the Hessian if the last one failed."""
-        quadratic, missed = self._problem.f._quadratic, self._selector.missed
-        figure, last = certificate._figure, self._figure
+        quadratic, missed = is_quadratic(self._problem.f), self._selector.missed
+        figure, last = deciding_figure(certificate), self._figure
         self._figure = figure
         if self._was_thorough and not missed and not figure < (0.3 if quadratic else 0.9) * last:
             self._space.sharpen()
         if not 0 < figure < math.inf:
             return _LOOSE
-        needed = 0.2 * certificate._threshold(self._problem.tol) / figure
+        needed = 0.2 * pass_mark(certificate, self._problem.tol) / figure
         # Precision is wasted while blocks are still being found.
         useful = 0.5 * missed
         if self._fits_lengths and missed < 0.1:
@@ -141,7 +146,7 @@ class Rounds:
             needed, useful = 1.5 * math.sqrt(needed), useful / 100
         if not quadratic:
             # Newton's method cannot gain more than the square of the error.
-            useful = max(useful, min(0.1, figure / (certificate._threshold(1.0) or math.inf)))
+            useful = max(useful, min(0.1, figure / (pass_mark(certificate, 1.0) or math.inf)))
         return min(max(needed, useful, _TIGHT), _LOOSE)
 
     def _minimise(self, point: Point, hessian: Hessian, reduction: float) -> Array:
@@ -185,7 +190,7 @@ class Rounds:
     def _search(self, g: Penalty, point: Point, x: Array, hessian: Hessian) -> tuple[Point, float]:
         """Return the first point towards x that lowers F enough, and the relative decrease."""
         f, space = self._problem.f, self._space
-        here, there, full = g(point.x), g(x), f._at(x)
+        here, there, full = g(point.x), g(x), point_at(f, x)
         fun = point.value + here
         promised = max(inner(point.grad, point.x - x) + here - there, 0.0) if g.convex else 0.0
         # The predictions are rounded at the size of x's largest terms, not of the residual.
@@ -198,7 +203,7 @@ class Rounds:
                 factor = 0.1 if share == 1 else 3 / share
                 self._damping = min(max(factor * self._damping, 1e-12), 10.0)
                 return trial, decrease / abs(fun) if abs(decrease) > noise else 0.0
-            if f._quadratic and share == 1:
+            if is_quadratic(f) and share == 1:
                 space.sharpen()
             if not math.isfinite(there):
                 break

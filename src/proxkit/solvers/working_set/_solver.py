@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.certificates.certificate import Certificate
-from proxkit.certificates.problem import Problem
-from proxkit.certificates.residual import natural_step
-from proxkit.solvers._base import Iterates, Solver, Stretch
+from proxkit._core.loss import is_quadratic, point_at, point_at_zero
+from proxkit._core.separable import separable_form
+from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._problem import Problem
+from proxkit.certificates._residual import natural_step
+from proxkit.losses._linear import linear_form
+from proxkit.solvers._base import Iterates, PathSegment, Solver
 from proxkit.solvers.working_set._blocks import Blocks
 from proxkit.solvers.working_set._rounds import Rounds, residual_step
 from proxkit.solvers.working_set._source import source_of
@@ -44,11 +47,11 @@ class WorkingSet(Solver):
     _continues_itself = True
 
     def _refusal(self, problem: Problem) -> str | None:
-        if source_of(problem.f) is None:
+        if source_of(linear_form(problem.f)) is None:
             return "it needs a loss such as LeastSquares or Logistic on a stored matrix"
         if problem.dtype.kind == "c":
             return "it needs real data"
-        form = problem.g._sparsity(problem.shape)
+        form = separable_form(problem.g, problem.shape)
         if form is None:
             return f"{problem.g!r} is not an ℓ1, elastic-net, group, MCP or SCAD penalty"
         if form.groups is not None:
@@ -63,19 +66,20 @@ class WorkingSet(Solver):
         return None
 
     def _workspace(self, problem: Problem) -> Workspace:
-        kind: Any = source_of(problem.f)
-        return Workspace(kind(problem.f), problem.shape, problem.f._quadratic)
+        build = source_of(linear_form(problem.f))
+        assert build is not None
+        return Workspace(build(), problem.shape, is_quadratic(problem.f))
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
         f, space = problem.f, self._workspace(problem)
-        point = f._at(x0) if x0.any() else None
+        point = point_at(f, x0) if x0.any() else None
         # A start that is worse than zero would only crowd the working set.
         if point is None or not point.value + problem.g(x0) <= problem.value_at_zero:
-            point, space.sampled_rounds = f._at_zero(problem.zeros()), _SAMPLED_ROUNDS
+            point, space.sampled_rounds = point_at_zero(f, problem.zeros()), _SAMPLED_ROUNDS
         return Rounds(problem, _layout(problem), space).iterates(point)
 
     def _assess(self, problem: Problem, x: Any) -> Certificate:
-        point = problem.f._at(x)
+        point = problem.at(x)
         return problem.certify(point, residual_step(_layout(problem), natural_step(point)))
 
     def _for_path(self) -> Solver:
@@ -87,7 +91,7 @@ class _AlongPath(WorkingSet):
 
     _kept: Workspace | None = None
 
-    def _trace(self, problem: Problem, levels: Array) -> Generator[Stretch, None, None]:
+    def _segments(self, problem: Problem, levels: Array) -> Generator[PathSegment, None, None]:
         layout, space = _layout(problem), self._workspace(problem)
         if can_trace(problem, layout, space):
             yield from Tracer(problem, layout, space).stretches(levels[levels > 0])
@@ -98,6 +102,6 @@ class _AlongPath(WorkingSet):
 
 
 def _layout(problem: Problem) -> Blocks:
-    form = problem.g._sparsity(problem.shape)
+    form = separable_form(problem.g, problem.shape)
     assert form is not None
     return Blocks(form, problem.shape)

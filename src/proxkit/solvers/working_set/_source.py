@@ -2,16 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial, singledispatch
 
 import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array
-from proxkit._core.loss import Loss
-from proxkit._core.point import Point
-from proxkit.losses._linear import LinearLoss, LinearPoint
-from proxkit.losses._rows import Rows
-from proxkit.operators._matrix import Matrix
+from proxkit._core.loss import Point
+from proxkit._core.operator import adjoint_product
+from proxkit.losses._linear_form import InMemoryForm, LinearPoint
+from proxkit.losses._rows import RowLoss
+from proxkit.operators._matrix import StoredMatrix
 from proxkit.solvers.working_set._design import Accuracy, Design, Selection, design_of
 from proxkit.solvers.working_set._hessian import Columns
 
@@ -63,7 +65,7 @@ class Weights:
     """
 
     def __init__(
-        self, rows: Rows, z: Array, damping: float, known: LinearPoint | None = None
+        self, rows: RowLoss, z: Array, damping: float, known: LinearPoint | None = None
     ) -> None:
         n = len(z)
         self.coupling = None
@@ -98,11 +100,11 @@ def gram_of(
 class LocalSource(Source):
     is_local = True
 
-    def __init__(self, loss: LinearLoss) -> None:
-        assert isinstance(loss.A, Matrix)
-        self._rows, self._matrix, self._design = loss._rows, loss.A, design_of(loss.A)
+    def __init__(self, form: InMemoryForm) -> None:
+        assert isinstance(form.A, StoredMatrix)
+        self._rows, self._matrix, self._design = form.row_loss, form.A, design_of(form.A)
         self.n, self.is_sparse = self._design.n, self._design.is_sparse
-        self.has_intercept, self.stored_in_all = loss._has_intercept, loss.A._stored.size
+        self.has_intercept, self.stored_in_all = form.has_intercept, form.A.array.size
 
     def centres(self, features: Array) -> Array:
         return self._design.centres(features)
@@ -111,7 +113,7 @@ class LocalSource(Source):
         return self._design.stored(features)
 
     def fingerprints(self) -> Array:
-        return self._matrix._apply_adjoint(np.random.default_rng(0).standard_normal(self.n))
+        return adjoint_product(self._matrix, np.random.default_rng(0).standard_normal(self.n))
 
     def _weights(self, point: Point, damping: float) -> Weights:
         assert isinstance(point, LinearPoint)
@@ -158,12 +160,9 @@ class LocalSource(Source):
         return Columns(store, (math.prod(self._rows.shape[1:]), n), diagonal)
 
 
-def source_of(loss: Loss) -> type[Source] | None:
-    """Return the kind of source that can serve the loss, which is built as ``kind(loss)``."""
-    if isinstance(loss, LinearLoss) and isinstance(loss.A, Matrix):
-        return LocalSource
-    if isinstance(loss, LinearLoss) and loss._remote is not None:
-        from proxkit.solvers.working_set._dask_source import DaskSource  # It imports Dask.
-
-        return DaskSource
+@singledispatch
+def source_of(form: object) -> Callable[[], Source] | None:
+    """Return what builds the source for a loss of this form. Other storage registers its own."""
+    if isinstance(form, InMemoryForm) and isinstance(form.A, StoredMatrix):
+        return partial(LocalSource, form)
     return None

@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.certificates.certificate import ROUNDING
-from proxkit.certificates.problem import Problem
-from proxkit.certificates.stacked import certify_stack, fit_by_gram, fit_by_products
+from proxkit._core.loss import is_quadratic
+from proxkit.certificates._certificate import ROUNDING
+from proxkit.certificates._problem import Problem
+from proxkit.certificates._stacked import certify_stack, fit_by_gram, fit_by_products
 from proxkit.losses._linear import LinearLoss
-from proxkit.solvers._base import Stretch
+from proxkit.solvers._base import PathSegment
 from proxkit.solvers.working_set._blocks import Blocks
 from proxkit.solvers.working_set._hessian import Gram
 from proxkit.solvers.working_set._selection import strongest
@@ -31,7 +32,7 @@ _MAX_ELASTIC_SUPPORT = 250
 def can_trace(problem: Problem, layout: Blocks, space: Workspace) -> bool:
     form = layout.form
     return bool(
-        problem.f._quadratic
+        is_quadratic(problem.f)
         and space.source.is_local
         and len(problem.shape) == 1
         and form.groups is None
@@ -48,14 +49,14 @@ class Tracer:
         assert isinstance(problem.f, LinearLoss)
         self._problem, self._f, self._layout, self._space = problem, problem.f, layout, space
         self._form = replace(layout.form, l1=layout.l1, l2=layout.l2)
-        self._zero = problem.f._at_zero(problem.zeros())
+        self._zero = problem.at_zero()
         self._x, self._grad = self._zero.x, self._zero.grad
         self._reached = float(layout.strength(self._grad).max())
         # The gradient is piecewise linear in the level, and this is its latest slope.
         self._drift = np.zeros(problem.shape)
         self._missed = np.empty(0, np.intp)
 
-    def stretches(self, levels: Array) -> Iterator[Stretch]:
+    def stretches(self, levels: Array) -> Iterator[PathSegment]:
         """Yield converged stretches of the falling `levels`, for as long as this way pays."""
         space, problem, failures = self._space, self._problem, 0
         n, p = self._f.A.shape
@@ -79,7 +80,7 @@ class Tracer:
             passed = stack.gap <= max(problem.tol, ROUNDING) * stack.fun
             good = len(part) if passed.all() else int(passed.argmin())
             if good:
-                yield Stretch(entries, values[:good], *(figure[:good] for figure in stack[:3]))
+                yield PathSegment(entries, values[:good], *(figure[:good] for figure in stack[:3]))
             levels, failures = levels[good:], 0 if good else failures + 1
             # Where the Gram matrix is not precise enough to tell, the data is.
             by_gram &= good == len(part)

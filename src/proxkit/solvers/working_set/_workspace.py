@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape
-from proxkit._core.point import Point
+from proxkit._core.loss import Point
 from proxkit._core.result import Status
 from proxkit.solvers._base import Breakdown
 from proxkit.solvers.working_set._blocks import Blocks

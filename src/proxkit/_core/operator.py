@@ -1,0 +1,291 @@
+"""The interface of linear maps, and their algebra."""
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import DTypeLike
+
+from proxkit._core.arrays import Array, Shape, double_dtype
+from proxkit._core.checks import as_floating, check_number, check_real
+from proxkit._core.description import Description
+from proxkit._core.lazy import lazy
+from proxkit._core.linalg import largest_singular_value
+
+
+class Operator(Description, ABC):
+    """A linear map from arrays of `input_shape` to arrays of `output_shape`.
+
+    ``A @ x`` applies it, to each trailing column if x has one axis more; ``A @ B`` composes;
+    ``c * A`` scales; ``A.H`` is the adjoint. A result has the type that `dtype` and x promote to.
+    """
+
+    __array_ufunc__ = None
+
+    # The functions below this class describe these. Range and columns are the adjoint's side.
+    _real_domain = False
+    _real_range = False
+    _follows_input = False
+    _row_gram: float | None = None
+    _column_gram: float | None = None
+    _adjoint_error = 0.0
+
+    def __init__(self, input_shape: Shape, output_shape: Shape, dtype: DTypeLike) -> None:
+        self.input_shape = input_shape
+        self.output_shape = output_shape
+        self.dtype = np.dtype(dtype)
+
+    @abstractmethod
+    def _forward(self, x: Array) -> Array:
+        """Apply the map to an array of `input_shape`. The result may share memory with x."""
+
+    @abstractmethod
+    def _backward(self, y: Array) -> Array:
+        """Apply the adjoint to an array of `output_shape`."""
+
+    def _apply(self, x: Array) -> Array:
+        """Like `_forward`, but x may have a trailing axis of columns."""
+        return _by_column(self._forward, x, self.input_shape)
+
+    def _apply_adjoint(self, y: Array) -> Array:
+        return _by_column(self._backward, y, self.output_shape)
+
+    @property
+    def _takes_complex(self) -> bool:
+        """Whether x is complex by nature, and not merely allowed to be."""
+        return self.dtype.kind == "c" and not self._real_domain
+
+    @property
+    def _gives_complex(self) -> bool:
+        return self.dtype.kind == "c" and not self._real_range
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the map as a matrix."""
+        return math.prod(self.output_shape), math.prod(self.input_shape)
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint."""
+        return _Adjoint(self)
+
+    def norm(self) -> float:
+        """Return the largest singular value: by formula if there is one, else by Lanczos."""
+        return self._norm
+
+    @lazy
+    def _norm(self) -> float:
+        known = self._known_norm()
+        if known is not None:
+            return known
+        dtype = double_dtype(self.dtype) if self._takes_complex else np.dtype(float)
+        return largest_singular_value(self._forward, self._backward, self.input_shape, dtype)
+
+    def _known_norm(self) -> float | None:
+        gram = self._column_gram if self._row_gram is None else self._row_gram
+        return None if gram is None else math.sqrt(gram)
+
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Operator) or hasattr(other, "matvec") or scipy.sparse.issparse(other):
+            return compose(self, as_factor(other))
+        x = as_floating(other, "x")
+        if self.input_shape not in (x.shape, x.shape[:-1]) or not x.size:
+            raise ValueError(f"x has shape {x.shape}, but {self!r} takes {self.input_shape}")
+        if self._real_domain:
+            check_real(x, repr(self))
+        y = self._apply(x)
+        return y.copy() if np.may_share_memory(x, y) else y
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        return compose(as_factor(other), self)
+
+    def __mul__(self, factor: float) -> "Operator":
+        if not isinstance(factor, numbers.Real):
+            raise TypeError(
+                f"* scales an operator by a real number, but got {type(factor).__name__}; "
+                "@ applies and composes"
+            )
+        return _Product(_Scaling(check_number(factor, "the factor"), self.output_shape), self)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+
+def product(A: Operator, x: Array) -> Array:
+    """Return Ax unchecked. x may have a trailing axis of columns, and Ax may share its memory."""
+    return A._apply(x)
+
+
+def adjoint_product(A: Operator, y: Array) -> Array:
+    """Return Aᴴy, as `product` does Ax."""
+    return A._apply_adjoint(y)
+
+
+def frame_constant(A: Operator) -> float | None:
+    """Return the c with AAᴴ = cI, if there is one and it is known."""
+    return A._row_gram
+
+
+def has_real_domain(A: Operator) -> bool:
+    """Say whether x stays real although the output is complex."""
+    return A._real_domain
+
+
+def probe_dtypes(A: Operator) -> tuple[np.dtype[Any], np.dtype[Any]]:
+    """Return the dtypes of x and of Ax that reach all of the map: complex where it is by nature."""
+    domain, image = (complex if c else float for c in (A._takes_complex, A._gives_complex))
+    return np.dtype(domain), np.dtype(image)
+
+
+def follows_input(A: Operator) -> bool:
+    """Say whether A has no precision of its own; its `dtype` is then the narrowest it returns."""
+    return A._follows_input
+
+
+def adjoint_error(A: Operator) -> float:
+    """Return the relative error that a dot test found in the user's part of the map."""
+    return A._adjoint_error
+
+
+@singledispatch
+def as_factor(other: object) -> Operator:
+    """Wrap the other factor of ``@``. The `operators` package registers how."""
+    raise NotImplementedError
+
+
+def _by_column(apply: Callable[[Array], Array], x: Array, shape: Shape) -> Array:
+    if x.ndim == len(shape):
+        return apply(x)
+    return np.stack([apply(x[..., column]) for column in range(x.shape[-1])], axis=-1)
+
+
+class Structured(Operator):
+    """A map that is given by a formula, and so works in the precision of its input."""
+
+    _follows_input = True
+
+    def __init__(self, input_shape: Shape, output_shape: Shape, is_complex: bool = False) -> None:
+        super().__init__(input_shape, output_shape, np.complex64 if is_complex else np.float32)
+
+
+class Reshape(Structured):
+    """The same entries in another shape, in C order."""
+
+    _row_gram = _column_gram = 1.0
+
+    def __repr__(self) -> str:
+        return f"<reshape {self.input_shape} to {self.output_shape}>"
+
+    def _forward(self, x: Array) -> Array:
+        return x.reshape(self.output_shape + x.shape[len(self.input_shape) :])
+
+    def _backward(self, y: Array) -> Array:
+        return y.reshape(self.input_shape + y.shape[len(self.output_shape) :])
+
+    _apply, _apply_adjoint = _forward, _backward
+
+
+class _Scaling(Structured):
+    def __init__(self, factor: float, shape: Shape) -> None:
+        super().__init__(shape, shape)
+        self._factor = factor
+        if 0 < factor * factor < math.inf:
+            self._row_gram = self._column_gram = factor * factor
+
+    def __repr__(self) -> str:
+        return f"{self._factor:g}·I"
+
+    def _known_norm(self) -> float:
+        return abs(self._factor)
+
+    def _forward(self, x: Array) -> Array:
+        return self._factor * x
+
+    def _backward(self, y: Array) -> Array:
+        return self._factor * y
+
+    _apply, _apply_adjoint = _forward, _backward
+
+
+class _Adjoint(Operator):
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.output_shape, operator.input_shape, operator.dtype)
+        self._operator = operator
+        self._real_domain, self._real_range = operator._real_range, operator._real_domain
+        self._row_gram, self._column_gram = operator._column_gram, operator._row_gram
+        self._follows_input = operator._follows_input
+        self._adjoint_error = operator._adjoint_error
+
+    def __repr__(self) -> str:
+        return f"{self._operator!r}.H"
+
+    def _forward(self, x: Array) -> Array:
+        return self._operator._apply_adjoint(x)
+
+    def _backward(self, y: Array) -> Array:
+        return self._operator._apply(y)
+
+    _apply, _apply_adjoint = _forward, _backward
+
+    @property
+    def H(self) -> Operator:
+        return self._operator
+
+    def _known_norm(self) -> float:
+        return self._operator.norm()
+
+
+def compose(outer: Operator, inner: Operator) -> Operator:
+    """Return x ↦ outer(inner(x)). A flat side fits any shape of its size, in C order."""
+    given, wanted = inner.output_shape, outer.input_shape
+    if given != wanted and (outer.shape[1] != inner.shape[0] or min(len(given), len(wanted)) > 1):
+        raise ValueError(
+            f"cannot compose: {inner!r} gives shape {given}, but {outer!r} takes {wanted}"
+        )
+    if outer._real_domain and inner._gives_complex:
+        raise ValueError(
+            f"cannot compose: {inner!r} gives complex numbers, but {outer!r} takes real ones"
+        )
+    return _Product(outer, inner if given == wanted else _Product(Reshape(given, wanted), inner))
+
+
+class _Product(Operator):
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        self._outer, self._inner = outer, inner
+        self._real_domain = inner._real_domain or (outer._real_domain and not inner._takes_complex)
+        self._real_range = outer._real_range or (inner._real_range and not outer._gives_complex)
+        dtype = np.promote_types(outer.dtype, inner.dtype)
+        if self._real_domain and self._real_range:
+            dtype = np.finfo(dtype).dtype
+        super().__init__(inner.input_shape, outer.output_shape, dtype)
+        self._follows_input = outer._follows_input and inner._follows_input
+        self._adjoint_error = max(outer._adjoint_error, inner._adjoint_error)
+        # A real output reaches only half of a complex domain.
+        self._is_onto = bool(inner._row_gram) and not (inner._real_range and outer._takes_complex)
+        if self._is_onto and outer._row_gram and inner._row_gram:
+            self._row_gram = outer._row_gram * inner._row_gram
+        if outer._column_gram and inner._column_gram:
+            self._column_gram = outer._column_gram * inner._column_gram
+
+    def __repr__(self) -> str:
+        return f"({self._outer!r} @ {self._inner!r})"
+
+    def _forward(self, x: Array) -> Array:
+        return self._outer._apply(self._inner._apply(x))
+
+    def _backward(self, y: Array) -> Array:
+        return self._inner._apply_adjoint(self._outer._apply_adjoint(y))
+
+    _apply, _apply_adjoint = _forward, _backward
+
+    def _known_norm(self) -> float | None:
+        if self._outer._column_gram or self._is_onto:
+            return self._outer.norm() * self._inner.norm()
+        return None

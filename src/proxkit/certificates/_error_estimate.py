@@ -1,0 +1,56 @@
+"""An estimate of F(x) − min F, which vetoes a small residual where there is no gap.
+
+One steep direction makes ‖∇f(0)‖ large, and beside it any residual in the others looks small.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from proxkit._core.arrays import EPS, Array, inner, norm
+from proxkit._core.conjugate_gradients import ConjugateGradients
+from proxkit._core.loss import Point
+from proxkit._core.term import offers
+
+_PROBES = 12
+
+
+def estimated_error(point: Point, mapping: Array, step: float, fun: float, enough: float) -> float:
+    """Return the lesser of a first- and a second-order estimate, given the gradient mapping G.
+
+    Work stops once it is known on which side of `enough` the estimate lies.
+    """
+    slope = norm(point.grad)
+    first_order = norm(mapping) * max(norm(point.x), abs(fun) / slope if slope else 0.0)
+    if first_order <= enough:
+        return first_order
+    return min(first_order, newton_gain(point, mapping, 1 / step, enough)[0])
+
+
+def newton_gain(point: Point, mapping: Array, steepest: float, enough: float) -> tuple[float, bool]:
+    """Return ½GᵀH⁻¹G as far as a few conjugate-gradient steps on f's Hessian H reveal it.
+
+    Also say whether they met a direction in which f is flat. Its curvature is taken to be the
+    rounding of the `steepest`, so that a G which is itself only rounding gains nothing there.
+    """
+    cg = ConjugateGradients(partial(_curved, point), mapping)
+    gain, first = 0.0, cg.energy
+    for _ in range(_PROBES):
+        curvature, length = cg.curvature(), inner(cg.direction, cg.direction)
+        if not (flat := 16 * EPS * steepest * length) < curvature < math.inf:
+            return (gain + cg.energy / flat * cg.energy / 2 if flat else math.inf), True
+        steepest = max(steepest, curvature / length)
+        gain += cg.energy / curvature * cg.energy / 2
+        cg.advance(curvature)
+        if gain > enough or cg.energy <= 1e-12 * first:
+            break
+    return gain, False
+
+
+def _curved(point: Point, v: Array) -> Array:
+    if offers(point.loss, "hessian_product"):
+        return point.hessian_product(v)
+    # A long difference keeps small curvatures above the rounding of the gradients.
+    distance = 1e-4 * (norm(point.x) or 1.0) / norm(v)
+    return np.asarray((point.at(point.x + distance * v).grad - point.grad) / distance)

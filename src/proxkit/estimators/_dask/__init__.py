@@ -1,1 +1,0 @@
-"""The linear estimators' handling of Dask arrays and DataFrames."""

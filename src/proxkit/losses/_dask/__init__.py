@@ -1,1 +1,0 @@
-"""Losses ℓ(Ax + c) whose rows stay in the blocks of a Dask array."""

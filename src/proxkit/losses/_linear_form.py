@@ -1,0 +1,226 @@
+"""The capability of a loss that is ℓ(Ax + c), and its implementation for rows in memory."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import EPS, Array, Shape, as_double, blend, inner
+from proxkit._core.checks import check_array, check_weight
+from proxkit._core.dual import DualPoint
+from proxkit._core.lazy import lazy
+from proxkit._core.loss import Loss, Point
+from proxkit._core.operator import Operator, adjoint_product, product
+from proxkit.losses._free_entries import FreeColumns
+from proxkit.losses._rows import RowLoss
+
+MakeRowLoss: TypeAlias = Callable[[Array, Array | None], RowLoss]
+
+
+class FormPoint(Point, ABC):
+    """A point of such a loss, which knows the best intercept c there; zero if it has none."""
+
+    @lazy
+    @abstractmethod
+    def intercept(self) -> Array: ...
+
+
+class LinearForm(ABC):
+    """A row loss bound to its data. `b` and `weights` are checked, and stored as A's rows are."""
+
+    A: Operator
+    b: Any
+    weights: Any
+    has_intercept: bool
+
+    row_loss: RowLoss
+    """ℓ, on all the rows if they are in memory and otherwise on none."""
+
+    shape: Shape
+    """The shape of x."""
+
+    target_dtype: np.dtype[Any]
+    """The dtype that b was given in."""
+
+    @property
+    @abstractmethod
+    def lower_bound(self) -> float:
+        """A number that the loss is never below."""
+
+    @abstractmethod
+    def at(self, loss: Loss, x: Array) -> FormPoint:
+        """Evaluate lazily the `loss` that holds this form."""
+
+    def at_zero(self, loss: Loss, zero: Array) -> FormPoint:
+        return self.at(loss, zero)
+
+    def with_exact_conjugate(self) -> "LinearForm":
+        return self
+
+
+@singledispatch
+def bind(
+    A: Operator, b: Any, weights: Any, has_intercept: bool, make_row_loss: MakeRowLoss
+) -> LinearForm:
+    """Check the data and return its form. A matrix whose rows are elsewhere registers its own."""
+    return InMemoryForm(A, b, weights, has_intercept, make_row_loss)
+
+
+class InMemoryForm(LinearForm):
+    """The form for any operator whose output Ax can be held."""
+
+    def __init__(
+        self, A: Operator, b: Any, weights: Any, has_intercept: bool, make_row_loss: MakeRowLoss
+    ) -> None:
+        self.A, self.b, self.has_intercept = A, check_array(b, "b"), has_intercept
+        outputs, self.target_dtype = A.output_shape, np.asarray(b).dtype
+        if outputs not in (self.b.shape, self.b.shape[:-1]):
+            raise ValueError(f"b has shape {self.b.shape}, but A's output has shape {outputs}")
+        if has_intercept and len(outputs) > 1:
+            raise ValueError(f"an intercept needs rows, but A's output has shape {outputs}")
+        self.weights = weights = _check_row_weights(weights, outputs)
+        if weights is not None and weights.ndim < self.b.ndim:
+            weights = weights[..., None]
+        self.row_loss = make_row_loss(as_double(self.b), weights)
+        self.shape = A.input_shape + self.row_loss.shape[len(outputs) :]
+        self.free_columns = FreeColumns(A, self.row_loss, has_intercept)
+
+    @lazy
+    def lower_bound(self) -> float:
+        return self.row_loss.lower_bound
+
+    def at(self, loss: Loss, x: Array) -> "LinearPoint":
+        return LinearPoint(loss, x, self)
+
+    def at_zero(self, loss: Loss, zero: Array) -> "LinearPoint":
+        point = self.at(loss, zero)
+        point.image = np.zeros(self.row_loss.shape, np.promote_types(zero.dtype, self.b.dtype))
+        return point
+
+
+def _check_row_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Array | None:
+    if weights is None:
+        return None
+    checked = check_weight(weights, "weights")
+    if not isinstance(checked, np.ndarray):
+        checked = np.full(shape, checked)
+    if checked.shape != shape:
+        raise ValueError(f"weights has shape {checked.shape}, but A's output has shape {shape}")
+    if not checked.any():
+        raise ValueError("weights are all zero")
+    return checked
+
+
+class LinearPoint(FormPoint):
+    """A point that keeps Ax, so that combinations of points need no new product."""
+
+    def __init__(self, loss: Loss, x: Array, form: InMemoryForm) -> None:
+        super().__init__(loss, x)
+        self.form = form
+
+    def with_image(self, x: Array, image: Array) -> "LinearPoint":
+        """Return the same loss at another x, whose Ax is known."""
+        point = LinearPoint(self.loss, x, self.form)
+        point.image = image
+        return point
+
+    @lazy
+    def image(self) -> Array:
+        """Ax."""
+        return as_double(product(self.form.A, self.x))
+
+    @lazy
+    def intercept(self) -> Array:
+        if self.form.has_intercept:
+            return self.form.row_loss.best_intercept(self.image)
+        return np.zeros(self.image.shape[len(self.form.A.output_shape) :])
+
+    @lazy
+    def prediction(self) -> Array:
+        """Ax + c."""
+        return self.image + self.intercept if self.form.has_intercept else self.image
+
+    @lazy
+    def value(self) -> float:
+        return self.form.row_loss.value(self.prediction)
+
+    def slope(self) -> Array:
+        """Return u = ∇ℓ(Ax + c). Where it is one subtraction it is not kept, to spare memory."""
+        return self._new_slope() if self.form.row_loss.quadratic else self._kept_slope
+
+    @lazy
+    def _kept_slope(self) -> Array:
+        return self._new_slope()
+
+    def _new_slope(self) -> Array:
+        rows = self.form.row_loss
+        slope = rows.derivative(self.prediction)
+        if not self.form.has_intercept or not rows.diagonal:
+            return slope
+        # The intercept leaves rounding in Σu, which columns with a large mean would amplify.
+        if rows.quadratic and rows.weights is None:
+            return np.asarray(slope - slope.sum(axis=0) / len(slope))
+        shares = rows.curvature(self.prediction)
+        total = shares.sum(axis=0)
+        return np.asarray(slope - shares * (slope.sum(axis=0) / np.where(total, total, np.inf)))
+
+    @lazy
+    def grad(self) -> Array:
+        return as_double(adjoint_product(self.form.A, self.slope()))
+
+    def hessian_product(self, v: Array) -> Array:
+        """Return ∇²f(x)·v."""
+        change = as_double(product(self.form.A, v))
+        return as_double(adjoint_product(self.form.A, self.curved(change)))
+
+    def curved(self, change: Array) -> Array:
+        """Return the change in u for a small change in Ax, with the intercept following it."""
+        rows, z = self.form.row_loss, self.prediction
+        curved = rows.hessian_product(z, change)
+        if not self.form.has_intercept:
+            return curved
+        if rows.diagonal:
+            curvature = rows.curvature(z)
+            total = np.maximum(curvature.sum(axis=0), np.finfo(float).tiny)
+            return np.asarray(curved - curvature * (curved.sum(axis=0) / total))
+        units = np.eye(z.shape[1])
+        responses = np.array([rows.hessian_product(z, np.broadcast_to(e, z.shape)) for e in units])
+        shift = np.linalg.lstsq(responses.sum(axis=1), curved.sum(axis=0), rcond=1e-12)[0]
+        return np.asarray(curved - np.tensordot(shift, responses, axes=1))
+
+    def toward(self, other: Point, t: float) -> Point:
+        assert isinstance(other, LinearPoint)
+        point = self.with_image(blend(self.x, other.x, t), blend(self.image, other.image, t))
+        if self.form.row_loss.quadratic:
+            point.grad = blend(self.grad, other.grad, t)
+        return point
+
+    def excess(self, base: Point, move: Array) -> float:
+        assert isinstance(base, LinearPoint)
+        rows = self.form.row_loss
+        change = self.prediction - base.prediction
+        if rows.quadratic:
+            excess = 0.5 * inner(change, rows.weighted(change))
+        else:
+            excess = self.value - base.value - inner(base.slope(), change)
+            if abs(excess) <= 1e-10 * abs(base.value):
+                excess = 0.5 * inner(self.slope() - base.slope(), change)
+        # A change that is only the rounding of two products says nothing about curvature.
+        is_noise = inner(change, change) <= (4 * EPS) ** 2 * inner(base.image, base.image)
+        return 0.0 if is_noise and math.isfinite(excess) else excess
+
+    def dual(self, free: Array | None) -> DualPoint | None:
+        rows, slope = self.form.row_loss, self.slope()
+        if free is None:
+            return DualPoint(self.grad, lambda scale: rows.conjugate(scale * slope))
+        balanced = self.form.free_columns.balance(slope, self.prediction, free)
+        if balanced is None:
+            return None
+        grad = adjoint_product(self.form.A, balanced)
+        return DualPoint(grad, lambda scale: rows.conjugate(scale * balanced)).vanishing(
+            free, self.x
+        )

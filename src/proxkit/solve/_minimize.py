@@ -1,0 +1,103 @@
+"""The front door."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+from proxkit._core.loss import Loss
+from proxkit._core.penalty import Penalty
+from proxkit._core.result import Result, State, Status, warn
+from proxkit._core.term import offers
+from proxkit.certificates._problem import Problem
+from proxkit.solve._choice import choose
+from proxkit.solve._continuation import continued
+from proxkit.solve._loop import Controls, run
+from proxkit.solve._precision import rounded_answer, working_tol
+from proxkit.solve._setup import make_problem
+from proxkit.solvers._base import Method, Solver
+
+
+def minimize(
+    f: Loss | None,
+    g: Penalty | None = None,
+    x0: Any = None,
+    *,
+    solver: str | Solver = "auto",
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    continuation: bool | Literal["auto"] = "auto",
+    callback: Callable[[State], object] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimise F(x) = f(x) + g(x), and certify the answer.
+
+    Parameters
+    ----------
+    f : Loss or None
+        The smooth term. None minimises g alone.
+    g : Penalty, optional
+        The penalty or set, or a sum of them.
+    x0 : array_like, optional
+        The start; zero by default. It is needed if neither term fixes the shape of x.
+    solver : str or solver object, default "auto"
+        A name or an object of `proxkit.solvers`. "auto" chooses by what the terms offer.
+    tol : float, default 1e-6
+        The solve has converged when gap ≤ tol·|F(x)|, or without a gap when
+        residual ≤ tol·‖∇f(0)‖.
+    max_iter : int, optional
+        The most iterations, continuation included. Each solver has a generous default.
+    max_time : float, optional
+        The most seconds, checked after each iteration.
+    continuation : bool or "auto", default "auto"
+        Whether to approach g through larger multiples of it. "auto" does so only under
+        ``solver="auto"``.
+    callback : callable, optional
+        Called as ``callback(state)`` after each iteration, with `x`, `fun`, `nit` and the latest
+        `gap` and `residual`. Raising `StopIteration` stops the solve.
+    progress : bool, default False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Result
+        `success` means that the certificate passed.
+
+    Warns
+    -----
+    ConvergenceWarning
+        On any other ending but a stop by the callback.
+    """
+    controls = Controls(max_iter, max_time, callback, progress)
+    problem, method = plan(make_problem(f, g, x0, tol=tol), solver, continuation)
+    return warned(solve(problem, method, x0, controls))
+
+
+def plan(
+    problem: Problem, solver: str | Solver, continuation: bool | Literal["auto"]
+) -> tuple[Problem, Method]:
+    """Choose the solver, and settle whether it uses continuation."""
+    if continuation not in (True, False, "auto"):
+        raise ValueError(f"continuation must be True, False or 'auto', but is {continuation!r}")
+    wanted = solver == "auto" if continuation == "auto" else bool(continuation)
+    return replace(problem, continuation=wanted), choose(solver, problem)
+
+
+def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Result:
+    """Run a solver that accepts the problem. It does not warn, so that callers can warn once."""
+    start = solver.start(problem, x0)
+    working = replace(problem, tol=working_tol(problem))
+    if problem.continuation and not solver.continues_itself and offers(problem.g, "prox"):
+        iterates = continued(solver, working, start)
+    else:
+        iterates = solver.iterates(working, start)
+    del start  # Large images should not be kept longer than the solver needs them.
+    outcome = run(solver.limits, iterates, working.tol, controls)
+    return outcome.result(solver.name, problem.tol, *rounded_answer(problem, outcome))
+
+
+def warned(result: Result) -> Result:
+    """Emit the one warning that an unsuccessful result owes the user."""
+    if result.status not in (Status.CONVERGED, Status.STOPPED):
+        warn(result.message)
+    return result
