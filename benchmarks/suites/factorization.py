@@ -16,9 +16,13 @@ from numpy.typing import NDArray
 from sklearn import decomposition
 from sklearn.datasets import load_digits
 
+import proxkit as pk
 from benchmarks.data import MissingData, data_file
 from benchmarks.harness import best_time, isolated, print_table
 from proxkit import estimators
+from proxkit.factorization._factor_loss import FactorLoss
+from proxkit.factorization._hals import sweep_components
+from proxkit.factorization._row_solvers import solve_rows
 
 Array = NDArray[Any]
 Entrant = tuple[str, dict[str, Any]]
@@ -130,6 +134,34 @@ def peak_memory(name: str) -> str:
     )
 
 
+def kernel_rows() -> Iterator[list[Any]]:
+    """Time the coordinate methods that are written for many small problems at once.
+
+    They stand beside the general solver's only for as long as they are quicker than it.
+    """
+    X, rng = load("dictionary-digits"), np.random.default_rng(0)
+    atoms = X[rng.permutation(len(X))[:100]]
+    atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
+    coder = estimators.SparseCoder(atoms, transform_alpha=0.2)
+    design, g = pk.operators.aslinear(atoms.T), pk.penalties.L1(0.2)
+    own = best_time(lambda: coder.transform(X))[0]
+    general = best_time(lambda: [pk.minimize(pk.losses.LeastSquares(design, x), g) for x in X])[0]
+    yield ["exact codes", "minimize, row by row", 1e3 * own, 1e3 * general, general / own]
+
+    y, weights = rng.random((10, X.shape[1])), np.zeros((10, 1))
+    q, start = FactorLoss(y @ y.T, y @ np.abs(X.T)), rng.random((10, len(X)))
+    options = (weights[:, 0], weights[:, 0], True, np.inf, 5)
+    own = best_time(lambda: sweep_components(q.gram, q.cross, start.copy(), *options))[0]
+    by_row = best_time(lambda: solve_rows(q, start.copy(), weights, weights, True, 5))[0]
+    yield [
+        "HALS on a dense factor",
+        "the same sweeps by row",
+        1e3 * own,
+        1e3 * by_row,
+        by_row / own,
+    ]
+
+
 def rows(name: str) -> Iterator[list[Any]]:
     seconds, value = isolated(measure, name, None)
     yield [name, "proxkit", seconds, f"{value:.6g}", "", ""]
@@ -142,6 +174,10 @@ def rows(name: str) -> Iterator[list[Any]]:
 
 
 def main(names: list[str]) -> None:
+    if names in ([], ["kernels"]):
+        print_table(["kernel", "against", "ms", "its ms", "ratio"], kernel_rows())
+        if names:
+            return
     if unknown := set(names) - set(MODELS):
         raise SystemExit(f"Unknown: {', '.join(unknown)}. Workloads: {', '.join(MODELS)}")
     present = []

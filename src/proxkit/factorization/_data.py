@@ -8,15 +8,10 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, as_double, inner
-from proxkit._core.checks import (
-    as_floating,
-    check_finite,
-    check_mask,
-    check_not_empty,
-    refuse_non_finite,
-)
+from proxkit._core.checks import as_floating, check_mask, check_not_empty
 from proxkit._core.lazy import lazy
 from proxkit.factorization._products import sampled
+from proxkit.operators._blocks import check_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,11 +160,7 @@ def _check_range(data: Data, name: str) -> None:
     if 1e-200 < data.energy < 1e200:
         return
     entries = data.values if data.dense else data.values.data
-    if data.dense:
-        check_finite(entries, name)
-    elif not np.isfinite(entries).all():
-        listed, bad = data.values.tocoo(), np.argmin(np.isfinite(entries))
-        refuse_non_finite(name, entries[bad], (listed.row[bad], listed.col[bad]))
+    check_entries(data.values, name, 0)
     if entries.any():
         raise ValueError(
             f"the largest entry of {name} is {np.abs(entries).max():.3g}, whose square is too "
