@@ -9,19 +9,24 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from benchmarks.workloads import GROUP_SIZE, Problem
+from benchmarks import r_session
+from benchmarks.problem import GROUP_SIZE, Problem
 
 _MANY = 1_000_000
+_LOSSES = {"logistic": "Logistic", "multinomial": "Multinomial", "poisson": "Poisson"}
+_R_FAMILIES = {"lasso": "gaussian", "logistic": "binomial"}
 
 
 def proxkit(problem: Problem, tol: float | None):
     import proxkit as pk
 
-    loss = pk.losses.Logistic if problem.model == "logistic" else pk.losses.LeastSquares
+    loss = getattr(pk.losses, _LOSSES.get(problem.model, "LeastSquares"))
     f = loss(problem.X, problem.y, intercept=problem.intercept)
     weight = 1.0 if problem.is_path else problem.lambdas[0]
     if problem.model == "group":
         g = pk.penalties.GroupL1(weight, GROUP_SIZE)
+    elif problem.l1_ratio < 1:
+        g = pk.penalties.ElasticNet(weight * problem.l1_ratio, weight * (1 - problem.l1_ratio))
     else:
         g = (pk.penalties.L21 if problem.model == "multitask" else pk.penalties.L1)(weight)
     options = {} if tol is None else {"tol": tol}
@@ -144,6 +149,8 @@ def adelie(problem: Problem, tol: float, steps: int = 1, threads: int = 1):
     X, y, p = problem.X, problem.y, problem.X.shape[1]
     if problem.model == "logistic":
         family = adelie.glm.binomial((y > 0).astype(X.dtype))
+    elif problem.model == "poisson":
+        family = adelie.glm.poisson(y)
     else:
         family = (adelie.glm.multigaussian if y.ndim > 1 else adelie.glm.gaussian)(y)
     if scipy.sparse.issparse(X):
@@ -155,6 +162,7 @@ def adelie(problem: Problem, tol: float, steps: int = 1, threads: int = 1):
         X, family, groups=groups, penalty=np.ones(len(groups), y.dtype), lmda_path=levels,
         intercept=problem.intercept, early_exit=False, tol=tol, irls_tol=tol, adev_tol=1.0,
         ddev_tol=0.0, max_iters=10 * _MANY, n_threads=threads, progress_bar=False,
+        alpha=problem.l1_ratio,
     )  # fmt: skip
     solutions = state.betas[-len(problem.lambdas) :].toarray()
     return solutions.reshape(len(solutions), p, *y.shape[1:])
@@ -169,17 +177,28 @@ adelie_stepped_threaded = partial(adelie_stepped, threads=os.cpu_count())
 def glmnet(problem: Problem, tol: float):
     import glmnet
 
-    kind = glmnet.LogitNet if problem.model == "logistic" else glmnet.ElasticNet
+    kind = glmnet.ElasticNet if problem.model == "lasso" else glmnet.LogitNet
     model = kind(
         lambda_path=_lead_in(problem, 6), standardize=False, fit_intercept=problem.intercept,
-        n_splits=0, tol=tol, max_iter=10 * _MANY,
+        n_splits=0, tol=tol, max_iter=10 * _MANY, alpha=problem.l1_ratio,
     )  # fmt: skip
     path = model.fit(problem.X, problem.y).coef_path_
+    if problem.model == "multinomial":
+        return path.T
     return path.reshape(problem.X.shape[1], -1).T[-len(problem.lambdas) :]
+
+
+def r_glmnet(problem: Problem, tol: float):
+    family = _R_FAMILIES.get(problem.model, problem.model)
+    return r_session.holding(problem).glmnet(family, problem.l1_ratio, tol)
 
 
 def peers(problem: Problem) -> list[str]:
     """Name the entrants that can take a problem."""
+    if problem.is_path and problem.intercept:
+        # adelie's multinomial penalty is grouped, and python-glmnet has no Poisson model.
+        names = ["r_glmnet"] * r_session.has_glmnet() + ["glmnet"] * (problem.model != "poisson")
+        return names + ["adelie"] * (problem.model != "multinomial")
     names = ["adelie_stepped"] * (not problem.is_path) + ["skglm", "celer", "adelie"]
     if problem.model == "logistic":
         return [*names, "liblinear", "glmnet"]

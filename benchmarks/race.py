@@ -19,7 +19,7 @@ import numpy as np
 from benchmarks import entrants
 from benchmarks.data import MissingData
 from benchmarks.harness import best_time, geometric_mean, isolated, print_table
-from benchmarks.workloads import Problem
+from benchmarks.problem import Problem
 
 ACCURACY = 1e-6
 CALIBRATION = Path(__file__).with_name("calibration.json")
@@ -69,7 +69,7 @@ def _calibrate(file: str, peer: str, optima: list[float], cutoff: float) -> list
                 signal.setitimer(signal.ITIMER_PROF, limit)  # The signal ends this process.
                 start = time.process_time()
                 solutions = solve(problem, _TOLERANCES[step])
-                seconds = time.process_time() - start
+                seconds = time.process_time() - start + getattr(solutions, "seconds_in_r", 0)
             signal.setitimer(signal.ITIMER_PROF, 0)
             error = _error(problem, solutions, optima)
             if error <= ACCURACY:
@@ -114,6 +114,7 @@ def _row(name: str, problem: Problem, file: str) -> list:
     entry = calibrated(name, problem, file)
     optima = entry.pop("optima")
     able = {peer: found for peer, found in entry.items() if isinstance(found, list)}
+    able = {peer: able[peer] for peer in entrants.peers(problem) if peer in able}
     quickest = min(seconds for _, seconds in able.values())
     able |= {f"{peer}_threaded": found for peer, found in able.items() if "adelie" in peer}
     times = {
