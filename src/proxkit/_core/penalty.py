@@ -12,7 +12,7 @@ from proxkit._core.arrays import Array, Shape, Weight, as_double, epsilon, inner
 from proxkit._core.checks import as_floating, check_number
 from proxkit._core.dual import DualDomain
 from proxkit._core.operator import Operator
-from proxkit._core.separable import Separability, SeparableForm, separable_form
+from proxkit._core.separable import Separability, SeparableForm, separable_form_in_box
 from proxkit._core.slopes import HasSlopes, maximiser, slope_range
 from proxkit._core.term import Term, optional
 
@@ -68,6 +68,9 @@ class Penalty(DualDomain, Separability, ABC):
     def _summands(self) -> tuple["Penalty", ...]:
         return (self,)
 
+    def _unmerged(self) -> list["Penalty"]:
+        return [self]
+
     def _merged(self, other: "Penalty") -> "Penalty | None":
         return None
 
@@ -114,6 +117,11 @@ def at_lambda(g: Penalty, lam: float) -> Penalty:
 def summands(g: Penalty) -> tuple[Penalty, ...]:
     """Return the terms of a sum, or g alone."""
     return g._summands()
+
+
+def unmerged(g: Penalty) -> list[Penalty]:
+    """Return terms whose sum is g, among which every `Box` that was added to it stands alone."""
+    return g._unmerged()
 
 
 def absorbed(g: Penalty, other: Penalty) -> Penalty | None:
@@ -288,6 +296,9 @@ class ScaledPenalty(Wrapper, HasSplitting, HasSlopes):
     def _feasible_scalings(self, u: Array) -> list[tuple[float, float]]:
         return [(s, self.factor * value) for s, value in super()._feasible_scalings(u)]
 
+    def _unmerged(self) -> list[Penalty]:
+        return [self._around(term) for term in unmerged(self.g)]
+
     def _merged(self, other: Penalty) -> Penalty | None:
         constrained = merged_pair(self.g, other) if isinstance(other, Set) else None
         return None if constrained is None else constrained._scaled(self.factor)
@@ -303,7 +314,7 @@ class ScaledPenalty(Wrapper, HasSplitting, HasSlopes):
         return maximiser(self.g, u / self.factor)
 
     def _sparsity(self, shape: Shape) -> SeparableForm | None:
-        form, c = separable_form(self.g, shape), self.factor
+        form, c = separable_form_in_box(self.g, shape), self.factor
         if form is None or not c:
             return None
         if form.concave:
@@ -334,6 +345,9 @@ class PenaltySum(Penalty, HasSplitting):
 
     def _summands(self) -> tuple[Penalty, ...]:
         return self.terms
+
+    def _unmerged(self) -> list[Penalty]:
+        return [part for term in self.terms for part in unmerged(term)]
 
     def _split_terms(self, shape: Shape) -> SplitTerms:
         return [piece for term in self.terms for piece in split_terms(term, shape)]

@@ -1,5 +1,6 @@
 """The description of a penalty that coordinate methods work from."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -16,6 +17,7 @@ class SeparableForm:
     each entry's group, 0 to G − 1; `group_weight` is a float or has length G.
 
     With `concave`, the ℓ1 part is instead `factor` times MCP or SCAD of weight `l1` and `gamma`.
+    Without groups, x may also be held between `lower` and `upper`, which broadcast to its shape.
     """
 
     l1: float | Array = 0.0
@@ -26,6 +28,20 @@ class SeparableForm:
     concave: Literal["mcp", "scad"] | None = None
     gamma: float = 0.0
     factor: float = 1.0
+    lower: float | Array = -math.inf
+    upper: float | Array = math.inf
+
+    @property
+    def has_box(self) -> bool:
+        ends = self.lower, self.upper
+        return not all(isinstance(end, float) and math.isinf(end) for end in ends)
+
+    @property
+    def floor(self) -> float | Array:
+        """The lower bound that `lower` and `positive` set together."""
+        if not self.positive:
+            return self.lower
+        return max(self.lower, 0.0) if isinstance(self.lower, float) else np.maximum(self.lower, 0)
 
 
 class Separability:
@@ -35,9 +51,15 @@ class Separability:
         return None
 
 
-def separable_form(g: Separability, shape: Shape) -> SeparableForm | None:
+def separable_form_in_box(g: Separability, shape: Shape) -> SeparableForm | None:
     """Describe g on an x of this shape, or return None if it has no such form."""
     return g._sparsity(shape)
+
+
+def separable_form(g: Separability, shape: Shape) -> SeparableForm | None:
+    """Like `separable_form_in_box`, for a method that knows no bounds but x ≥ 0."""
+    form = separable_form_in_box(g, shape)
+    return None if form is None or form.has_box else form
 
 
 def ridge_weight(g: Separability, shape: Shape) -> float | Array | None:

@@ -13,12 +13,13 @@ _SLICE = 1 << 19
 
 
 class Block(NamedTuple):
-    """The rows from `start` on. A pass may lack any of the three arrays."""
+    """The rows from `start` on. A pass may lack any of the arrays."""
 
     start: int
     X: Any
     b: Any
     weights: Any
+    offset: Any = None
 
     def row_weights(self) -> Array:
         size = len(self.b) if self.X is None else self.X.shape[0]

@@ -34,9 +34,8 @@ class LeastSquaresEvaluator(Evaluator):
     def intercept(self, x: Array) -> Array:
         if not self.has_intercept:
             return super().intercept(x)
-        return np.asarray(
-            self.summary.target_means.reshape(self.shape[1:]) - self.summary.means @ x
-        )
+        means = self.summary.target_means - self.summary.offset_means
+        return np.asarray(means.reshape(self.shape[1:]) - self.summary.means @ x)
 
     def _evaluate(self, xs: list[Array]) -> list[Evaluation]:
         return [self._expanded(x) or self._measured(x) for x in xs]

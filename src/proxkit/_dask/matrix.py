@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, double_dtype
-from proxkit._core.checks import as_floating, check_not_empty, check_weight, is_dask
+from proxkit._core.checks import as_floating, check_not_empty, check_number, check_weight, is_dask
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import largest_singular_value
 from proxkit._dask.block import Block, as_matrix
@@ -61,6 +61,13 @@ class DaskMatrix(DataMatrix):
             rows = self.shape[0]
             raise ValueError(f"{name} has shape {found.shape}, but {self.name} has {rows} rows")
         return found
+
+    def row_offset(self, offset: Any) -> DaskArray:
+        """Return None, or an offset in the same blocks, with its values unchecked."""
+        if offset is not None and not is_dask(offset) and np.ndim(offset) == 0:
+            value = check_number(offset, "offset")
+            return da.full(self.output_shape, value, chunks=self.array.chunks[:1])
+        return None if offset is None else self.per_row(offset, "offset")
 
     def column_moments(self, weights: DaskArray) -> tuple[Moments, bool]:
         found = Passes(self.array, None, weights, self.name).total(_moments, name=self.name)

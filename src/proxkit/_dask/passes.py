@@ -25,14 +25,19 @@ class Passes:
     """
 
     def __init__(
-        self, X: DaskArray | None, b: DaskArray = None, weights: DaskArray = None, name: str = "X"
+        self,
+        X: DaskArray | None,
+        b: DaskArray = None,
+        weights: DaskArray = None,
+        name: str = "X",
+        offset: DaskArray = None,
     ) -> None:
         # Persisted blocks live only as long as their array does.
-        self._name, self._arrays = name, (X, b, weights)
+        self._name, self._arrays = name, (X, b, weights, offset)
         sizes = (b if X is None else X).chunks[0]
         self._graph: dict[Any, Any] = {}
         keys: list[list[Any]] = []
-        for array in (X, b, weights):
+        for array in (X, b, weights, offset):
             # Optimised once, and not for every pass.
             blocks = [] if array is None else array.to_delayed().ravel().tolist()
             self._graph.update(blocks[0].dask if blocks else {})
@@ -69,8 +74,8 @@ class Passes:
 
 
 def _run(name: str, start: int, size: int, job: Callable[[Block], Any], X: Any, *rest: Any) -> Any:
-    b, weights = (part.toarray() if hasattr(part, "toarray") else part for part in rest)
-    for part in (X, b, weights):
+    b, weights, offset = (part.toarray() if hasattr(part, "toarray") else part for part in rest)
+    for part in (X, b, weights, offset):
         if part is not None and part.shape[0] != size:
             raise ValueError(
                 f"the Dask block at row {start} has {part.shape[0]} rows, but its array's chunks "
@@ -78,4 +83,4 @@ def _run(name: str, start: int, size: int, job: Callable[[Block], Any], X: Any, 
             )
     # Trial steps may overflow; the solver deals with what comes of it.
     with np.errstate(all="ignore"):
-        return job(Block(start, None if X is None else as_matrix(X, name), b, weights))
+        return job(Block(start, None if X is None else as_matrix(X, name), b, weights, offset))

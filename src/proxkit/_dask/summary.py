@@ -54,6 +54,14 @@ def checked_weights(block: Block, name: str) -> Array:
     return block.row_weights()
 
 
+def checked_offset(offset: Any, start: int | None) -> Array:
+    """Return a block's offset, refusing what is not real and finite."""
+    offset = as_floating(offset, "offset")
+    check_real(offset, "offset")
+    check_entries(offset, "offset", start)
+    return as_double(offset)
+
+
 def _summarise(block: Block, name: str, width: int, has_intercept: bool) -> dict[str, Any]:
     if block.X.shape[1] != width:
         raise ValueError(f"{name} has {width} columns, but a block has shape {block.X.shape}")
@@ -61,6 +69,7 @@ def _summarise(block: Block, name: str, width: int, has_intercept: bool) -> dict
     b = as_double(as_floating(block.b, "b"))
     check_entries(b, "b", block.start)
     weights = checked_weights(block, "weights")
+    offset = np.zeros(len(b)) if block.offset is None else checked_offset(block.offset, block.start)
     columns, counts, weight = b.reshape(len(b), -1), weights > 0, float(weights.sum())
     found: dict[str, Any] = {"sparse": int(scipy.sparse.issparse(block.X))}
     for kind, rows in (("counted", counts), ("ignored", ~counts)):
@@ -71,6 +80,7 @@ def _summarise(block: Block, name: str, width: int, has_intercept: bool) -> dict
     if weight:
         found["starts"] = [block.start]
         found["targets"] = Moments(weight, column_means(columns, weights))
+        found["offset"] = Moments(weight, column_means(offset.reshape(len(b), -1), weights))
         found["columns"] = (
             Moments(weight, column_means(block.X, weights)) if has_intercept else None
         )
@@ -88,6 +98,7 @@ class DataSummary:
         self.is_sparse = bool(found["sparse"])
         self.weight: float = found["targets"].weight
         self.target_means: Array = found["targets"].mean
+        self.offset_means: Array = found["offset"].mean
         self.means: Array = found["columns"].mean if has_intercept else np.zeros(width)
         self.has_all_targets = all(column.complete for column in found["counted"].values())
         self._columns = list(zip(found["counted"].values(), found["ignored"].values(), strict=True))

@@ -34,9 +34,10 @@ class Predictor(NamedTuple):
 
 def row_loss_on(block: Block, row_loss: RowLoss) -> RowLoss:
     b = as_double(as_floating(block.b, "b"))
-    if block.weights is None:
-        return row_loss.on_rows(b, None)
-    return row_loss.on_rows(b, block.row_weights().reshape((-1,) + (1,) * (b.ndim - 1)))
+    shape = (-1,) + (1,) * (b.ndim - 1)
+    weights = None if block.weights is None else block.row_weights().reshape(shape)
+    offset = None if block.offset is None else np.asarray(block.offset, np.float64)
+    return row_loss.on_rows(b, weights).shifted(offset)
 
 
 def squares(block: Block, row_loss: RowLoss, at: Predictor, centres: Array | None) -> Sums:

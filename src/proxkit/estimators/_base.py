@@ -12,6 +12,7 @@ from proxkit._core.arrays import Array, Shape
 from proxkit._core.checks import check_flag
 from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty
+from proxkit.estimators._bounds import check_bounds
 from proxkit.estimators._data import Data
 from proxkit.estimators._objective import Fit, Objective, Settings
 from proxkit.estimators._storage import storage_of
@@ -23,6 +24,8 @@ class LinearModel(BaseEstimator, ABC):
     """A subclass writes `__init__`, `_loss` and `_penalty`."""
 
     _debias_keeps: Literal["auto", "support"] = "support"
+    lower_bounds: Any = None
+    upper_bounds: Any = None
 
     def _remember(self, arguments: dict[str, Any]) -> None:
         """Store the `locals()` of `__init__` unchecked and unchanged, as cloning requires."""
@@ -38,7 +41,7 @@ class LinearModel(BaseEstimator, ABC):
     def _penalty(self, shape: Shape) -> Penalty:
         """Return the penalty that goes with the mean loss, for coefficients of this shape."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -49,6 +52,9 @@ class LinearModel(BaseEstimator, ABC):
         y : array_like of shape (n_samples,) or, where the model allows, (n_samples, n_targets)
         sample_weight : array_like of shape (n_samples,), optional
             Non-negative weights. Whole numbers act as repeated rows.
+        offset : array_like of shape (n_samples,), optional
+            A given term of the linear predictor, such as the logarithm of an exposure. With
+            several targets, or more than two classes, it may have a column for each.
 
         Returns
         -------
@@ -60,7 +66,7 @@ class LinearModel(BaseEstimator, ABC):
             If the certificate did not pass. It is both proxkit's and scikit-learn's.
         """
         with reported_failures():
-            self._fit(self._training_data(X, y, sample_weight))
+            self._fit(self._training_data(X, y, sample_weight, offset))
         return self
 
     @property
@@ -68,12 +74,12 @@ class LinearModel(BaseEstimator, ABC):
         """`coef_` as a sparse matrix, with a row for each target."""
         return scipy.sparse.csr_matrix(self.coef_)
 
-    def _training_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        return storage_of(X).training_data(self, X, y, sample_weight)[0]
+    def _training_data(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+        return storage_of(X).training_data(self, X, y, sample_weight, offset)[0]
 
-    def _linear_predictions(self, X: Any) -> Any:
+    def _linear_predictions(self, X: Any, offset: Any) -> Any:
         check_is_fitted(self)
-        return storage_of(X).linear_predictions(self, X)
+        return storage_of(X).linear_predictions(self, X, offset)
 
     def _fit(self, data: Data) -> None:
         self._keep(self._solve(data, self._warm_coef()))
@@ -86,7 +92,13 @@ class LinearModel(BaseEstimator, ABC):
         flags = ("fit_intercept", "standardize", "positive", "debias")
         chosen = {name: self._flag(name) for name in flags}
         settings = Settings(
-            tol=self.tol, max_iter=self.max_iter, debias_keeps=self._debias_keeps, **chosen
+            tol=self.tol,
+            max_iter=self.max_iter,
+            debias_keeps=self._debias_keeps,
+            bounds=check_bounds(
+                self.lower_bounds, self.upper_bounds, data.X.shape[1], chosen["positive"]
+            ),
+            **chosen,
         )
         return Objective(data, self._loss, settings)
 
@@ -121,15 +133,17 @@ class Regressor(RegressorMixin, LinearModel):
 
     def _loss(self, data: Data) -> Loss:
         intercept = self._flag("fit_intercept")
-        return LeastSquares(data.operator, data.y, weights=data.weights, intercept=intercept)
+        return LeastSquares(
+            data.operator, data.y, weights=data.weights, offset=data.offset, intercept=intercept
+        )
 
     def _keep(self, fit: Fit) -> None:
         # As in scikit-learn, no intercept is a single zero however many targets there are.
         super()._keep(fit if self._flag("fit_intercept") else fit._replace(intercept=0.0))
 
-    def predict(self, X: Any) -> Any:
-        """Return X·coef_ᵀ + intercept_."""
-        return self._linear_predictions(X)
+    def predict(self, X: Any, *, offset: Any = None) -> Any:
+        """Return X·coef_ᵀ + intercept_ + offset. The offset is zero unless it is given."""
+        return self._linear_predictions(X, offset)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R² = 1 − Σ wᵢ(yᵢ − ŷᵢ)²/Σ wᵢ(yᵢ − ȳ)², averaged over the targets."""

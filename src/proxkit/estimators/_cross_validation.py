@@ -41,7 +41,9 @@ class CrossValidated(ElasticModel):
     def _keep_errors(self, errors: Array) -> None:
         """Store the errors by l1_ratio, alpha and fold under the name of their measure."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
+    ) -> Self:
         """Choose the penalty by cross-validation, and fit all the rows with it.
 
         Parameters
@@ -54,6 +56,9 @@ class CrossValidated(ElasticModel):
             Non-negative weights, for fitting and for the held-out error.
         groups : array_like of shape (n_samples,), optional
             A label for each row, for a `cv` such as ``GroupKFold``.
+        offset : array_like of shape (n_samples,), optional
+            A given term of the linear predictor, such as the logarithm of an exposure. With
+            several targets, or more than two classes, it may have a column for each.
 
         Returns
         -------
@@ -69,7 +74,7 @@ class CrossValidated(ElasticModel):
         if not ratios:
             raise ValueError("l1_ratio is empty")
         with reported_failures():
-            data = self._training_data(X, y, sample_weight)
+            data = self._training_data(X, y, sample_weight, offset)
             folds = data.folds(self.cv, groups, getattr(self, "classes_", None))
             if not folds:
                 raise ValueError(f"cv yields no folds: {self.cv!r}")

@@ -16,7 +16,8 @@ from proxkit._core.arrays import Array, as_double
 from proxkit._core.checks import check_array, check_weight
 from proxkit._core.lazy import lazy
 from proxkit.losses._linear import LinearLoss, linear_form
-from proxkit.losses._linear_form import MakeRowLoss
+from proxkit.losses._linear_form import MakeRowLoss, check_offset
+from proxkit.losses._rows import check_offset_shape
 from proxkit.operators._blocks import Scaling
 from proxkit.operators._convert import to_operator
 from proxkit.operators._data_matrix import DataMatrix
@@ -36,6 +37,7 @@ class Data:
     X: Any
     y: Array
     weights: Array | None
+    offset: Any = None
 
     @lazy
     def operator(self) -> DataMatrix:
@@ -53,6 +55,19 @@ class Data:
         other = replace(self, y=y, weights=weights)
         other.operator = self.operator
         return other
+
+    def with_offset(self, offset: Any) -> "Data":
+        other = self.with_rows(self.y, self.weights)
+        other.offset = offset
+        return other
+
+    def one_target(self, column: int) -> "Data":
+        """Return the rows with one column of y, and of an offset that has several."""
+        data = self.with_rows(self.y[:, column], self.weights)
+        if self.offset is None:
+            return data
+        check_offset_shape(self.offset.shape, self.y.shape[:1], self.y.shape)
+        return data.with_offset(self.offset[:, column]) if self.offset.ndim == 2 else data
 
     def class_totals(self, classes: int) -> Array:
         """Return the total weight of each class."""
@@ -75,7 +90,8 @@ class Data:
 
     def take(self, rows: Any) -> "Data":
         weights = None if self.weights is None else self.weights[rows]
-        return Data(_take_rows(self.X, rows), self.y[rows], weights)
+        offset = None if self.offset is None else self.offset[rows]
+        return Data(_take_rows(self.X, rows), self.y[rows], weights, offset)
 
     def standardized(self, center: bool) -> tuple["Data", Scaling]:
         """Return the rows with columns of weighted variance one, as `DataMatrix` makes them."""
@@ -94,7 +110,7 @@ class Data:
         self, make_row_loss: MakeRowLoss, columns: Array, coefs: Array, intercepts: Array
     ) -> Array:
         """Return the weighted mean loss of each of `coefs`, which cover only `columns`."""
-        rows, total = make_row_loss(self.y, self.weights), self.total_weight
+        rows, total = make_row_loss(self.y, self.weights).shifted(self.offset), self.total_weight
         pairs = zip(self._images(columns, coefs), intercepts, strict=True)
         return np.array([rows.value(image + intercept) / total for image, intercept in pairs])
 
@@ -121,7 +137,9 @@ def _take_rows(X: Any, rows: Any) -> Any:
     return X[rows]
 
 
-def training_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Data, Array | None]:
+def training_data(
+    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any
+) -> tuple[Data, Array | None]:
     X, y = validate_data(
         estimator,
         X,
@@ -131,12 +149,14 @@ def training_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[D
         **_FORMATS,
     )
     weights = None if sample_weight is None else _checked_weights(sample_weight, X.shape[0])
+    # Only the loss knows how many columns it may have.
+    offset = check_offset(offset, X.shape[:1], X.shape[:1] + np.shape(offset)[1:2])
     if is_classifier(estimator):
         check_classification_targets(y)
         labels, indices = np.unique(y, return_inverse=True)
-        return Data(X, indices, weights), labels
+        return Data(X, indices, weights, offset), labels
     y = y.toarray() if scipy.sparse.issparse(y) else y
-    return Data(X, check_array(y, "y", real=True), weights), None
+    return Data(X, check_array(y, "y", real=True), weights, offset), None
 
 
 def _checked_weights(sample_weight: Any, rows: int) -> Array:
@@ -149,9 +169,16 @@ def _checked_weights(sample_weight: Any, rows: int) -> Array:
     return weights
 
 
-def linear_predictions(estimator: Any, X: Any) -> Any:
+def linear_predictions(estimator: Any, X: Any, offset: Any) -> Any:
     X = validate_data(estimator, X, reset=False, **_FORMATS)
-    return X @ estimator.coef_.T + estimator.intercept_
+    z = X @ estimator.coef_.T + estimator.intercept_
+    offset = check_offset(offset, z.shape[:1], z.shape)
+    return z if offset is None else plus_offset(z, offset)
+
+
+def plus_offset(z: Array, offset: Array) -> Array:
+    """Add an offset with an entry for each row, or for each prediction, in z's precision."""
+    return np.asarray((z.T + offset.T).T, z.dtype)
 
 
 def by_rows(function: Callable[[Array], Array], scores: Any) -> Any:

@@ -24,8 +24,8 @@ class _EachTarget(Regressor, ElasticModel):
         warm, (_, targets) = self._warm_coef(), data.y.shape
         starts = np.atleast_2d(warm.T) if warm is not None else ()
         fits = [
-            self._solve(data.with_rows(y, data.weights), starts[k] if k < len(starts) else None)
-            for k, y in enumerate(data.y.T)
+            self._solve(data.one_target(k), starts[k] if k < len(starts) else None)
+            for k in range(targets)
         ]
         coefs, intercepts, funs, gaps, nits = zip(*fits, strict=True)
         if targets == 1:
@@ -62,6 +62,9 @@ class ElasticNet(_EachTarget):
         stays in X's units. It copies X once, and sparse data stays sparse.
     positive : bool, default False
         Whether to require w ≥ 0.
+    lower_bounds, upper_bounds : float or array_like of shape (n_features,), optional
+        Limits on `coef_`, in X's own units whether or not `standardize` is set. They may be
+        infinite, and they hold for every target and through debiasing.
     penalty_weights : array_like, optional
         A factor on the penalty of each feature, or with `groups` of each group. Zero leaves it
         unpenalised and infinity excludes it.
@@ -102,6 +105,8 @@ class ElasticNet(_EachTarget):
         fit_intercept: bool = True,
         standardize: bool = False,
         positive: bool = False,
+        lower_bounds: ArrayLike | None = None,
+        upper_bounds: ArrayLike | None = None,
         penalty_weights: ArrayLike | None = None,
         debias: bool = False,
         tol: float = 1e-6,
@@ -130,6 +135,8 @@ class Lasso(_EachTarget):
         fit_intercept: bool = True,
         standardize: bool = False,
         positive: bool = False,
+        lower_bounds: ArrayLike | None = None,
+        upper_bounds: ArrayLike | None = None,
         penalty_weights: ArrayLike | None = None,
         debias: bool = False,
         tol: float = 1e-6,
@@ -159,7 +166,9 @@ class GroupLasso(_EachTarget):
     penalty_weights : array_like, optional
         The factors v, in the order of the blocks, the sorted labels or the lists. They are one by
         default, with no hidden √size.
-    fit_intercept, standardize, positive, debias, tol, max_iter, warm_start, progress
+    fit_intercept, standardize, positive, lower_bounds, upper_bounds
+        As in `ElasticNet`.
+    debias, tol, max_iter, warm_start, progress
         As in `ElasticNet`.
     """
 
@@ -171,6 +180,8 @@ class GroupLasso(_EachTarget):
         fit_intercept: bool = True,
         standardize: bool = False,
         positive: bool = False,
+        lower_bounds: ArrayLike | None = None,
+        upper_bounds: ArrayLike | None = None,
         penalty_weights: ArrayLike | None = None,
         debias: bool = False,
         tol: float = 1e-6,
@@ -200,6 +211,8 @@ class MultiTaskLasso(Regressor, ElasticModel):
         fit_intercept: bool = True,
         standardize: bool = False,
         positive: bool = False,
+        lower_bounds: ArrayLike | None = None,
+        upper_bounds: ArrayLike | None = None,
         penalty_weights: ArrayLike | None = None,
         debias: bool = False,
         tol: float = 1e-6,

@@ -42,7 +42,9 @@ class ElasticNetCV(_RegressorCV):
         As in `ElasticNet`. They apply within each fold, so the errors are the final model's kind.
     progress, verbose
         Either shows a progress bar over the folds.
-    groups, fit_intercept, positive, penalty_weights, tol, max_iter
+    groups, fit_intercept, positive, lower_bounds, upper_bounds
+        As in `ElasticNet`.
+    penalty_weights, tol, max_iter
         As in `ElasticNet`.
     precompute, copy_X, selection, random_state
         Accepted without effect. For shuffled folds, pass a seeded splitter as `cv`.
@@ -76,6 +78,8 @@ class ElasticNetCV(_RegressorCV):
         fit_intercept: bool = True,
         standardize: bool = False,
         positive: bool = False,
+        lower_bounds: ArrayLike | None = None,
+        upper_bounds: ArrayLike | None = None,
         penalty_weights: ArrayLike | None = None,
         debias: bool = False,
         tol: float = 1e-6,
@@ -108,6 +112,8 @@ class LassoCV(_RegressorCV):
         fit_intercept: bool = True,
         standardize: bool = False,
         positive: bool = False,
+        lower_bounds: ArrayLike | None = None,
+        upper_bounds: ArrayLike | None = None,
         penalty_weights: ArrayLike | None = None,
         debias: bool = False,
         tol: float = 1e-6,
@@ -141,6 +147,8 @@ class GroupLassoCV(_RegressorCV):
         fit_intercept: bool = True,
         standardize: bool = False,
         positive: bool = False,
+        lower_bounds: ArrayLike | None = None,
+        upper_bounds: ArrayLike | None = None,
         penalty_weights: ArrayLike | None = None,
         debias: bool = False,
         tol: float = 1e-6,

@@ -20,7 +20,7 @@ from proxkit.estimators._storage import storage_of
 from proxkit.losses import Logistic, Multinomial
 from proxkit.losses._logistic import LogisticRows
 from proxkit.losses._multinomial import MultinomialRows
-from proxkit.losses._rows import RowLoss
+from proxkit.losses._rows import RowLoss, check_offset_shape
 
 
 def _class_factors(class_weight: Any, labels: Array, totals: Array) -> Array:
@@ -48,21 +48,36 @@ def _renumbering(present: Array, where: str, labels: Array) -> Array:
     return np.where(present, np.cumsum(present) - 1, 0)
 
 
+def _offset_for(present: Array, data: Data) -> Data:
+    """Keep an offset's columns for the present classes; of two, only the log odds matter."""
+    if data.offset is None:
+        return data
+    rows = data.y.shape[:1]
+    wanted = rows if len(present) == 2 else (*rows, len(present))
+    check_offset_shape(data.offset.shape, wanted, wanted)
+    if present.all():
+        return data
+    kept = data.offset[:, np.flatnonzero(present)]
+    return data.with_offset(kept[:, 1] - kept[:, 0] if kept.shape[1] == 2 else kept)
+
+
 class _Classifier(ClassifierMixin, ElasticModel):
-    def _training_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        data, labels = storage_of(X).training_data(self, X, y, sample_weight)
+    def _training_data(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+        data, labels = storage_of(X).training_data(self, X, y, sample_weight, offset)
         assert labels is not None
         totals = data.class_totals(len(labels))
         factors = _class_factors(self.class_weight, labels, totals)
         present = totals * factors > 0
         indices = _renumbering(present, "y", labels)
         self.classes_ = labels[present]
-        return data.reclassed(indices, factors)
+        return _offset_for(present, data.reclassed(indices, factors))
 
     def _loss(self, data: Data) -> Loss:
         loss = Logistic if data.y.max() == 1 else Multinomial
         intercept = self._flag("fit_intercept")
-        return loss(data.operator, data.y, weights=data.weights, intercept=intercept)
+        return loss(
+            data.operator, data.y, weights=data.weights, offset=data.offset, intercept=intercept
+        )
 
     def _warm_coef(self) -> Array | None:
         coef = super()._warm_coef()
@@ -72,23 +87,23 @@ class _Classifier(ClassifierMixin, ElasticModel):
         coef = fit.coef.reshape(len(fit.coef), -1)
         super()._keep(fit._replace(coef=coef, intercept=np.atleast_1d(fit.intercept)))
 
-    def decision_function(self, X: Any) -> Any:
+    def decision_function(self, X: Any, *, offset: Any = None) -> Any:
         """Return each class's score, or with two classes the log odds of the second."""
-        scores = self._linear_predictions(X)
+        scores = self._linear_predictions(X, offset)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Any, *, offset: Any = None) -> Any:
         """Return the most probable label of each row."""
-        scores = self.decision_function(X)
+        scores = self.decision_function(X, offset=offset)
         return storage_of(X).by_rows(partial(_most_probable, classes=self.classes_), scores)
 
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: Any, *, offset: Any = None) -> Any:
         """Return the probabilities, with a column for each of `classes_`."""
-        return np.exp(self.predict_log_proba(X))
+        return np.exp(self.predict_log_proba(X, offset=offset))
 
-    def predict_log_proba(self, X: Any) -> Any:
+    def predict_log_proba(self, X: Any, *, offset: Any = None) -> Any:
         """Return the logarithms of the probabilities, which stay finite where those underflow."""
-        return storage_of(X).by_rows(_log_probabilities, self.decision_function(X))
+        return storage_of(X).by_rows(_log_probabilities, self.decision_function(X, offset=offset))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the weighted share of the rows whose label is predicted."""
@@ -122,9 +137,9 @@ class SparseLogisticRegression(_Classifier):
         ``groups=1`` gives the classes the same features.
     class_weight : dict or "balanced", optional
         A factor on the sample weights of each label. "balanced" gives the classes equal totals.
-    fit_intercept, standardize, positive, penalty_weights, debias, tol, max_iter
+    fit_intercept, standardize, positive, lower_bounds, upper_bounds
         As in `ElasticNet`.
-    warm_start, progress
+    penalty_weights, debias, tol, max_iter, warm_start, progress
         As in `ElasticNet`.
 
     Attributes
@@ -148,6 +163,8 @@ class SparseLogisticRegression(_Classifier):
         fit_intercept: bool = True,
         standardize: bool = False,
         positive: bool = False,
+        lower_bounds: ArrayLike | None = None,
+        upper_bounds: ArrayLike | None = None,
         penalty_weights: ArrayLike | None = None,
         debias: bool = False,
         tol: float = 1e-6,
@@ -186,6 +203,8 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidated):
         fit_intercept: bool = True,
         standardize: bool = False,
         positive: bool = False,
+        lower_bounds: ArrayLike | None = None,
+        upper_bounds: ArrayLike | None = None,
         penalty_weights: ArrayLike | None = None,
         debias: bool = False,
         tol: float = 1e-6,
@@ -200,7 +219,8 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidated):
         if present.all():
             return train, test
         indices = _renumbering(present, "the training part of each fold", self.classes_)
-        return train.reclassed(indices, 1.0 * present), test.reclassed(indices, 1.0 * present)
+        train, test = (part.reclassed(indices, 1.0 * present) for part in (train, test))
+        return _offset_for(present, train), _offset_for(present, test)
 
     def _held_out_errors(self, data: Data, models: PathFit) -> Array:
         classes = models.intercepts.shape[1:]

@@ -8,14 +8,16 @@ import numpy as np
 
 from proxkit._core.arrays import Array, Shape, as_double
 from proxkit._core.loss import Loss, with_dtype
-from proxkit._core.penalty import Penalty
+from proxkit._core.penalty import Penalty, is_entrywise
 from proxkit._core.result import Result, held_failures
 from proxkit._core.term import shape_of
+from proxkit.estimators._bounds import in_solver_units, separate_box, signs_allowed
 from proxkit.estimators._data import Data
 from proxkit.losses import Multinomial
 from proxkit.losses._linear import LinearLoss
 from proxkit.operators._blocks import Scaling
 from proxkit.penalties import L1
+from proxkit.sets import Box
 from proxkit.solve._debias import debias
 from proxkit.solve._inspection import lambda_max
 from proxkit.solve._minimize import minimize
@@ -37,6 +39,7 @@ class Settings:
     tol: float
     max_iter: int | None
     debias_keeps: Literal["auto", "support"]
+    bounds: Box | None
 
 
 class Fit(NamedTuple):
@@ -73,8 +76,21 @@ class Objective:
         self.shape: Shape = shape_of(self.loss) or (data.X.shape[1], *data.y.shape[1:])
 
     def top_alpha(self, g: Penalty) -> float:
-        """Return the least alpha at which alpha·g makes every penalised coefficient zero."""
+        """Return the least alpha at which alpha·g makes every penalised coefficient zero.
+
+        Bounds count only where they forbid a sign.
+        """
+        g, box = separate_box(g, self._settings.bounds, self.shape)
+        if box is not None and is_entrywise(g):
+            g = g + signs_allowed(box)
         return lambda_max(self.loss, g) / self._total
+
+    def _summed(self, g: Penalty) -> tuple[Penalty, Box | None]:
+        """Return the penalty that goes with the summed loss, and its box in the user's units."""
+        g, box = separate_box(g, self._settings.bounds, self.shape)
+        if box is None:
+            return self._total * g, None
+        return self._total * g + in_solver_units(box, self._scaling, self.shape), box
 
     def solve(self, g: Penalty, start: Array | None = None, progress: bool = False) -> Fit:
         """Minimise the mean loss plus g. `start` is in the user's units, and may be stale."""
@@ -82,9 +98,10 @@ class Objective:
             start = None if shape_of(self.loss) else np.zeros(self.shape, self._dtype)
         elif self._scaling is not None:
             start = (start.T * self._scaling.scale).T
-        result = minimize(self.loss, self._total * g, start, progress=progress, **self._limits())
-        result = self._polished(result, self._total * g)
-        x = self._debiased(result.x) if self._settings.debias else np.asarray(result.x)
+        g, box = self._summed(g)
+        result = minimize(self.loss, g, start, progress=progress, **self._limits())
+        result = self._polished(result, g)
+        x = self._debiased(result.x, box) if self._settings.debias else np.asarray(result.x)
         f: Any = self.loss
         intercept = f.intercept(as_double(x)) if self._settings.fit_intercept else 0.0
         coefs, intercepts = self._in_user_units(slice(None), x[None], np.asarray(intercept)[None])
@@ -93,7 +110,8 @@ class Objective:
             intercepts = intercepts - intercepts.mean()
         gap = np.nan if result.gap is None else result.gap
         return Fit(
-            coefs[0].astype(self._dtype),
+            # Undoing the scaling may round a coefficient past its bound.
+            (coefs[0] if box is None else box.project(coefs[0])).astype(self._dtype),
             np.full(self.shape[1:], intercepts[0], self._dtype)[()],
             result.fun / self._total,
             gap / self._total,
@@ -104,9 +122,10 @@ class Objective:
     def solve_path(self, g: Penalty, alphas: Array) -> PathFit:
         """Minimise the mean loss plus alpha·g for each alpha."""
         assert isinstance(self.loss, LinearLoss)
-        xs = path(self.loss, self._total * g, alphas, **self._limits()).x
+        g, box = self._summed(g)
+        xs = path(self.loss, g, alphas, **self._limits()).x
         if self._settings.debias:
-            self._debias_path(xs)
+            self._debias_path(xs, box)
         columns = np.flatnonzero(xs.any(axis=0).reshape(self.shape[0], -1).any(axis=1))
         xs = xs[:, columns]
         intercepts = np.zeros((len(xs), *self.shape[1:]))
@@ -144,14 +163,16 @@ class Objective:
             columns
         ]
 
-    def _debiased(self, x: Any) -> Array:
-        if not self._settings.positive:
+    def _debiased(self, x: Any, box: Box | None) -> Array:
+        if box is None and not self._settings.positive:
             return np.asarray(debias(self.loss, x, keep=self._settings.debias_keeps))
-        support = L1(np.where(x == 0, np.inf, 0.0), positive=True)
+        support: Penalty = L1(np.where(x == 0, np.inf, 0.0), positive=self._settings.positive)
+        if box is not None:
+            support += in_solver_units(box, self._scaling, self.shape)
         return np.asarray(minimize(self.loss, support, x, **self._limits()).x)
 
-    def _debias_path(self, xs: Array) -> None:
+    def _debias_path(self, xs: Array, box: Box | None) -> None:
         supports = xs != 0
         for index, x in enumerate(xs):
             is_repeat = index and np.array_equal(supports[index], supports[index - 1])
-            xs[index] = xs[index - 1] if is_repeat else self._debiased(x)
+            xs[index] = xs[index - 1] if is_repeat else self._debiased(x, box)

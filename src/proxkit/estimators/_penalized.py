@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Shape
 from proxkit._core.checks import check_number
@@ -39,14 +40,17 @@ class PenalizedRegression(Regressor):
         "squared_error", "huber", "poisson", "logistic" or "multinomial"; or what builds f as
         ``loss(X, y, weights=..., intercept=...)``, such as
         ``functools.partial(pk.losses.Huber, delta=2)``. It is passed `weights` only if there are
-        sample weights, and `intercept` only with `fit_intercept`.
+        sample weights, `offset` only if there is one, and `intercept` only with `fit_intercept`.
     penalty : Penalty, Set, "l1" or None, default "l1"
-        g. "l1" is ``pk.penalties.L1()``, and None is no penalty.
+        g. "l1" is ``pk.penalties.L1()``, and None is no penalty. A `Box` among its terms binds
+        `coef_` in X's own units, as `lower_bounds` and `upper_bounds` do.
     alpha : float, default 1
         The λ of g, as on a path: a factor, which for MCP and SCAD multiplies the weight.
     debias : bool, default False
         Whether to refit on the support, or at the rank, without g.
-    fit_intercept, standardize, positive, tol, max_iter, warm_start, progress
+    fit_intercept, standardize, positive, lower_bounds, upper_bounds
+        As in `ElasticNet`.
+    tol, max_iter, warm_start, progress
         As in `ElasticNet`. Per-feature weights belong to the penalty.
     """
 
@@ -61,6 +65,8 @@ class PenalizedRegression(Regressor):
         fit_intercept: bool = True,
         standardize: bool = False,
         positive: bool = False,
+        lower_bounds: ArrayLike | None = None,
+        upper_bounds: ArrayLike | None = None,
         debias: bool = False,
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -77,6 +83,8 @@ class PenalizedRegression(Regressor):
                 f"y as pk.losses.Huber does, but is {self.loss!r}"
             )
         options: dict[str, Any] = {} if data.weights is None else {"weights": data.weights}
+        if data.offset is not None:
+            options["offset"] = data.offset
         if self._flag("fit_intercept"):
             options["intercept"] = True
         # Either way X is checked first, so that an error names X.
@@ -98,13 +106,13 @@ class PenalizedRegression(Regressor):
         g = at_lambda(g, check_number(self.alpha, "alpha", at_least=0))
         return g + NonNegative() if self._flag("positive") else g
 
-    def predict(self, X: Any) -> Any:
-        """Return the mean response at z = X·coef_ᵀ + intercept_.
+    def predict(self, X: Any, *, offset: Any = None) -> Any:
+        """Return the mean response at z = X·coef_ᵀ + intercept_ + offset.
 
         That is exp(z) for the Poisson loss, probabilities for the logistic and multinomial ones,
         and z for any other.
         """
-        z = super().predict(X)
+        z = super().predict(X, offset=offset)
         if self._family == "multinomial":
             return storage_of(X).by_rows(partial(scipy.special.softmax, axis=1), z)
         if self._family == "logistic":

@@ -13,12 +13,12 @@ class Storage(Protocol):
     """What `fit`, `predict` and `score` do with their arguments."""
 
     def training_data(
-        self, estimator: Any, X: Any, y: Any, sample_weight: Any
+        self, estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any
     ) -> tuple[Data, Array | None]:
         """Check the arguments and record the features. A classifier's labels come second."""
 
-    def linear_predictions(self, estimator: Any, X: Any) -> Any:
-        """Check X against a fitted estimator, and return X·coef_ᵀ + intercept_."""
+    def linear_predictions(self, estimator: Any, X: Any, offset: Any) -> Any:
+        """Check X against a fitted estimator, and return X·coef_ᵀ + intercept_ + offset."""
 
     def by_rows(self, function: Callable[[Array], Array], scores: Any) -> Any:
         """Apply a function of whole rows to predictions, lazily if they are lazy."""

@@ -24,6 +24,9 @@ class HuberRows(RowLoss):
     def _clipped(self, residual: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(residual, -self.delta), self.delta))
 
+    def _shifted(self, offset: Array) -> RowLoss:
+        return self.on_rows(self.targets - offset, self.weights)
+
     def value(self, z: Array) -> float:
         residual = z - self.targets
         clipped = self._clipped(residual)
@@ -60,7 +63,7 @@ class HuberRows(RowLoss):
 
 
 class Huber(LinearLoss):
-    """The Huber loss, f(x) = Σᵢ wᵢ h((Ax + c − b)ᵢ), which resists outliers in b.
+    """The Huber loss, f(x) = Σᵢ wᵢ h((Ax + o + c − b)ᵢ), which resists outliers in b.
 
     h(r) is r²/2 for |r| ≤ δ, and δ|r| − δ²/2 beyond.
 
@@ -74,6 +77,8 @@ class Huber(LinearLoss):
         The residual δ at which the loss turns linear, in b's units.
     weights : array_like of shape (n,), optional
         The non-negative row weights w; one by default.
+    offset : array_like of shape (n,), or of the predictions' shape, optional
+        A given term o of the predictions.
     intercept : bool, default False
         Whether to minimise over an unpenalised intercept c, which ``f.intercept(x)`` returns.
     """
@@ -85,10 +90,11 @@ class Huber(LinearLoss):
         delta: float = 1.0,
         *,
         weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
         intercept: bool = False,
     ) -> None:
         self.delta = check_number(delta, "delta", above=0)
-        super().__init__(A, b, weights=weights, intercept=intercept)
+        super().__init__(A, b, weights=weights, offset=offset, intercept=intercept)
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, delta={self.delta:g})"

@@ -19,6 +19,9 @@ class SquaredRows(RowLoss):
     curvature_bound = 1.0
     quadratic = True
 
+    def _shifted(self, offset: Array) -> RowLoss:
+        return self.on_rows(self.targets - offset, self.weights)
+
     def value(self, z: Array) -> float:
         residual = z - self.targets
         return 0.5 * inner(residual, self.weighted(residual))
@@ -43,7 +46,7 @@ class SquaredRows(RowLoss):
 
 
 class LeastSquares(LinearLoss):
-    """The squared error, f(x) = ½ Σᵢ wᵢ |(Ax + c − b)ᵢ|².
+    """The squared error, f(x) = ½ Σᵢ wᵢ |(Ax + o + c − b)ᵢ|².
 
     Parameters
     ----------
@@ -54,6 +57,8 @@ class LeastSquares(LinearLoss):
         The targets. With a matrix, x has shape (p, k).
     weights : array_like of shape (n,), optional
         The non-negative row weights w; one by default.
+    offset : array_like of shape (n,), or of the predictions' shape, optional
+        A given term o of the predictions.
     intercept : bool, default False
         Whether to minimise over an unpenalised intercept c, which ``f.intercept(x)`` returns.
     """

@@ -17,19 +17,31 @@ from proxkit.operators._convert import to_operator
 
 
 class LinearLoss(PointLoss):
-    """f(x) = ℓ(Ax), or min_c ℓ(Ax + c) with an intercept. A subclass writes `_row_loss`."""
+    """f(x) = ℓ(Ax), or min_c ℓ(Ax + c) with an intercept. A subclass writes `_row_loss`.
+
+    An offset is part of the form's ℓ, so that neither a subclass nor a solver meets it.
+    """
 
     convex = True
     _takes_complex = False
+    offset: Any = None
 
     def __init__(
-        self, A: Any, b: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+        self,
+        A: Any,
+        b: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        intercept: bool = False,
     ) -> None:
         self._has_intercept = check_flag(intercept, "intercept")
         shape = b.shape if hasattr(b, "shape") else check_array(b, "b").shape
         self.A = to_operator(A, "A", shape)
-        self._form = form = bind(self.A, b, weights, self._has_intercept, self._checked_row_loss)
-        self.b, self.weights = form.b, form.weights
+        self._form = form = bind(
+            self.A, b, weights, offset, self._has_intercept, self._checked_row_loss
+        )
+        self.b, self.weights, self.offset = form.b, form.weights, form.offset
         self._shape, self._quadratic = form.shape, form.row_loss.quadratic
         self._dtype = self._solution_dtype(form.target_dtype)
 
@@ -47,7 +59,7 @@ class LinearLoss(PointLoss):
 
     @lazy
     def _form(self) -> LinearForm:
-        return bind(self.A, self.b, self.weights, self._has_intercept, self._row_loss)
+        return bind(self.A, self.b, self.weights, self.offset, self._has_intercept, self._row_loss)
 
     @property
     def _lower_bound(self) -> float:  # type: ignore[override]
@@ -62,13 +74,14 @@ class LinearLoss(PointLoss):
 
     def __repr__(self) -> str:
         options = ", weights=..." * (self.weights is not None)
+        options += ", offset=..." * (self.offset is not None)
         options += ", intercept=True" * self._has_intercept
         return f"{type(self).__name__}({self.A!r}, b of shape {self.b.shape}{options})"
 
     def _scaled(self, factor: float) -> Loss:
         # Scaling the row weights keeps the structure that the fast solvers look for.
         weights = factor if self.weights is None else factor * self.weights.astype(np.float64)
-        form = bind(self.A, self.b, weights, self._has_intercept, self._row_loss)
+        form = bind(self.A, self.b, weights, self.offset, self._has_intercept, self._row_loss)
         scaled = fresh_copy(self._with(weights=form.weights))
         scaled._form = form
         return scaled

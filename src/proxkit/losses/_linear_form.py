@@ -16,7 +16,7 @@ from proxkit._core.lazy import lazy
 from proxkit._core.loss import Loss, Point
 from proxkit._core.operator import Operator, adjoint_product, product
 from proxkit.losses._free_entries import FreeColumns
-from proxkit.losses._rows import RowLoss
+from proxkit.losses._rows import RowLoss, check_offset_shape
 
 MakeRowLoss: TypeAlias = Callable[[Array, Array | None], RowLoss]
 
@@ -30,15 +30,16 @@ class FormPoint(Point, ABC):
 
 
 class LinearForm(ABC):
-    """A row loss bound to its data. `b` and `weights` are checked, and stored as A's rows are."""
+    """A row loss bound to its data. `b`, `weights` and `offset` are checked, and stored like A."""
 
     A: Operator
     b: Any
     weights: Any
+    offset: Any
     has_intercept: bool
 
     row_loss: RowLoss
-    """ℓ, on all the rows if they are in memory and otherwise on none."""
+    """ℓ, on all the rows and with the offset if they are in memory, and otherwise on none."""
 
     shape: Shape
     """The shape of x."""
@@ -64,17 +65,23 @@ class LinearForm(ABC):
 
 @singledispatch
 def bind(
-    A: Operator, b: Any, weights: Any, has_intercept: bool, make_row_loss: MakeRowLoss
+    A: Operator, b: Any, weights: Any, offset: Any, has_intercept: bool, make_row_loss: MakeRowLoss
 ) -> LinearForm:
     """Check the data and return its form. A matrix whose rows are elsewhere registers its own."""
-    return InMemoryForm(A, b, weights, has_intercept, make_row_loss)
+    return InMemoryForm(A, b, weights, offset, has_intercept, make_row_loss)
 
 
 class InMemoryForm(LinearForm):
     """The form for any operator whose output Ax can be held."""
 
     def __init__(
-        self, A: Operator, b: Any, weights: Any, has_intercept: bool, make_row_loss: MakeRowLoss
+        self,
+        A: Operator,
+        b: Any,
+        weights: Any,
+        offset: Any,
+        has_intercept: bool,
+        make_row_loss: MakeRowLoss,
     ) -> None:
         self.A, self.b, self.has_intercept = A, check_array(b, "b"), has_intercept
         outputs, self.target_dtype = A.output_shape, np.asarray(b).dtype
@@ -85,7 +92,9 @@ class InMemoryForm(LinearForm):
         self.weights = weights = _check_row_weights(weights, outputs)
         if weights is not None and weights.ndim < self.b.ndim:
             weights = weights[..., None]
-        self.row_loss = make_row_loss(as_double(self.b), weights)
+        rows = make_row_loss(as_double(self.b), weights)
+        self.offset = check_offset(offset, outputs, rows.shape)
+        self.row_loss = rows.shifted(self.offset)
         self.shape = A.input_shape + self.row_loss.shape[len(outputs) :]
         self.free_columns = FreeColumns(A, self.row_loss, has_intercept)
 
@@ -100,6 +109,16 @@ class InMemoryForm(LinearForm):
         point = self.at(loss, zero)
         point.image = np.zeros(self.row_loss.shape, np.promote_types(zero.dtype, self.b.dtype))
         return point
+
+
+def check_offset(offset: ArrayLike | None, rows: Shape, predictions: Shape) -> Array | None:
+    """Return None, or a finite, real, double-precision offset; a number holds for every row."""
+    if offset is None:
+        return None
+    checked = as_double(check_array(offset, "offset", real=True))
+    checked = checked if checked.ndim else np.full(rows, checked)
+    check_offset_shape(checked.shape, rows, predictions)
+    return checked
 
 
 def _check_row_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Array | None:

@@ -84,7 +84,7 @@ def _best_intercept(weights: Array, signs: Array, z: Array) -> float:
 
 
 class Logistic(LinearLoss):
-    """The logistic loss, f(x) = Σᵢ wᵢ ln(1 + exp(−sᵢ·(Ax + c)ᵢ)), with sᵢ = ±1.
+    """The logistic loss, f(x) = Σᵢ wᵢ ln(1 + exp(−sᵢ·(Ax + o + c)ᵢ)), with sᵢ = ±1.
 
     Parameters
     ----------
@@ -95,6 +95,8 @@ class Logistic(LinearLoss):
         matrix is a problem of its own, and x then has shape (p, k).
     weights : array_like of shape (n,), optional
         The non-negative row weights w; one by default.
+    offset : array_like of shape (n,), or of the predictions' shape, optional
+        A given term o of the predictions.
     intercept : bool, default False
         Whether to minimise over an unpenalised intercept c, which ``f.intercept(x)`` returns.
     """

@@ -151,7 +151,7 @@ class MultinomialRows(RowLoss):
 
 
 class Multinomial(LinearLoss):
-    """The multinomial loss, f(x) = Σᵢ wᵢ (ln Σₖ exp(zᵢₖ) − zᵢ,bᵢ) at z = Ax + c.
+    """The multinomial loss, f(x) = Σᵢ wᵢ (ln Σₖ exp(zᵢₖ) − zᵢ,bᵢ) at z = Ax + o + c.
 
     With K classes, x has shape (p, K).
 
@@ -163,6 +163,8 @@ class Multinomial(LinearLoss):
         The class indices 0 to K − 1, each of which must occur.
     weights : array_like of shape (n,), optional
         The non-negative row weights w; one by default.
+    offset : array_like of shape (n,), or of the predictions' shape, optional
+        A given term o of the predictions.
     intercept : bool, default False
         Whether to minimise over K unpenalised intercepts c, which ``f.intercept(x)`` returns.
         They sum to zero.

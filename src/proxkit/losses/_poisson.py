@@ -61,7 +61,7 @@ class PoissonRows(RowLoss):
 
 
 class Poisson(LinearLoss):
-    """The Poisson loss with the log link, f(x) = Σᵢ wᵢ (exp(zᵢ) − bᵢzᵢ) at z = Ax + c.
+    """The Poisson loss with the log link, f(x) = Σᵢ wᵢ (exp(zᵢ) − bᵢzᵢ) at z = Ax + o + c.
 
     It is the negative log-likelihood without its constant, so it can be negative. Its gradient
     has no Lipschitz constant.
@@ -73,8 +73,9 @@ class Poisson(LinearLoss):
     b : array_like of shape (n,) or (n, k)
         Non-negative counts or rates. With a matrix, x has shape (p, k).
     weights : array_like of shape (n,), optional
-        The non-negative row weights w; one by default. For counts with exposures, pass the
-        rates as b and the exposures as weights.
+        The non-negative row weights w; one by default.
+    offset : array_like of shape (n,), or of the predictions' shape, optional
+        A given term o of the predictions, such as the logarithm of an exposure.
     intercept : bool, default False
         Whether to minimise over an unpenalised intercept c, which ``f.intercept(x)`` returns.
     """

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from proxkit._core.arrays import Array, Shape
+from proxkit._core.arrays import Array, Shape, inner
 from proxkit._core.lazy import fresh_copy
 
 
@@ -50,6 +50,15 @@ class RowLoss(ABC):
         other._take(b, weights)
         return other
 
+    def shifted(self, offset: Array | None) -> "RowLoss":
+        """Return z ↦ ℓ(z + offset), for an offset in z's shape or with one entry for each row."""
+        if offset is None:
+            return self
+        return self._shifted(offset if offset.ndim == len(self.shape) else offset[..., None])
+
+    def _shifted(self, offset: Array) -> "RowLoss":
+        return ShiftedRows(self, offset)
+
     def weighted(self, values: Array) -> Array:
         return values if self.weights is None else self.weights * values
 
@@ -86,3 +95,51 @@ class RowLoss(ABC):
     @abstractmethod
     def best_intercept(self, z: Array) -> Array:
         """Return argmin_c ℓ(z + c) over one intercept per column, to rounding error."""
+
+
+class ShiftedRows(RowLoss):
+    """z ↦ ℓ(z + offset), where ℓ is `rows`."""
+
+    def __init__(self, rows: RowLoss, offset: Array) -> None:
+        self.rows, self.offset = rows, offset
+        self.targets, self.weights = rows.targets, rows.weights
+        self.curvature_bound, self.diagonal = rows.curvature_bound, rows.diagonal
+
+    @property
+    def shape(self) -> Shape:
+        return self.rows.shape
+
+    @property
+    def lower_bound(self) -> float:
+        return self.rows.lower_bound
+
+    def on_rows(self, b: Array, weights: Array | None) -> Self:
+        raise TypeError("an offset belongs to its own rows; take other rows first, and then shift")
+
+    def value(self, z: Array) -> float:
+        return self.rows.value(z + self.offset)
+
+    def derivative(self, z: Array) -> Array:
+        return self.rows.derivative(z + self.offset)
+
+    def curvature(self, z: Array) -> Array:
+        return self.rows.curvature(z + self.offset)
+
+    def hessian_product(self, z: Array, v: Array) -> Array:
+        return self.rows.hessian_product(z + self.offset, v)
+
+    def coupling(self, z: Array) -> Array | None:
+        return self.rows.coupling(z + self.offset)
+
+    def conjugate(self, u: Array) -> float:
+        return self.rows.conjugate(u) - inner(u, np.broadcast_to(self.offset, u.shape))
+
+    def best_intercept(self, z: Array) -> Array:
+        return self.rows.best_intercept(z + self.offset)
+
+
+def check_offset_shape(given: Shape, rows: Shape, predictions: Shape) -> None:
+    """Refuse an offset that has neither an entry for each row nor one for each prediction."""
+    if given not in (rows, predictions):
+        wanted = " or ".join(map(str, dict.fromkeys([rows, predictions])))
+        raise ValueError(f"offset has shape {given}, but must have shape {wanted}")

@@ -28,8 +28,9 @@ from proxkit._core.penalty import (
     membership_slack,
     merged_pair,
     split_terms,
+    unmerged,
 )
-from proxkit._core.separable import SeparableForm, separable_form
+from proxkit._core.separable import SeparableForm, separable_form_in_box
 from proxkit._core.slopes import HasSlopes
 from proxkit._core.sum_rules import HasSumRules, absorbed_orthant, absorbed_ridge
 from proxkit._core.term import offers, strong_convexity
@@ -336,8 +337,11 @@ class WithRidge(Wrapper, HasSplitting, HasSlopes, HasSumRules):
         return is_uniform(self.g)
 
     def _sparsity(self, shape: Shape) -> SeparableForm | None:
-        form = separable_form(self.g, shape)
+        form = separable_form_in_box(self.g, shape)
         return None if form is None else replace(form, l2=form.l2 + self.l2)
+
+    def _unmerged(self) -> list[Penalty]:
+        return [*unmerged(self.g), SquaredL2(self.l2)]
 
     def _merged(self, other: Penalty) -> Penalty | None:
         inside = merged_pair(self.g, other)

@@ -2,12 +2,13 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, Shape, Weight, as_double, inner
-from proxkit._core.dual import critical_lambda, free_entries
+from proxkit._core.dual import critical_lambda, feasible_scalings, free_entries
 from proxkit._core.penalty import (
     Penalty,
     absorbed,
@@ -15,7 +16,9 @@ from proxkit._core.penalty import (
     is_uniform,
     membership_slack,
     merged_pair,
+    unmerged,
 )
+from proxkit._core.separable import SeparableForm, separable_form
 from proxkit._core.slopes import HasSlopes, maximiser, slope_range
 from proxkit._core.sum_rules import absorbed_orthant
 from proxkit._core.term import shape_of, strong_convexity
@@ -180,6 +183,26 @@ class Boxed(Entrywise):
     def _free(self, x: Array) -> Array | None:
         mine, boxed = free_entries(self.g, x), free_entries(self.box, x)
         return None if mine is None or boxed is None else mine & boxed
+
+    def _feasible_scalings(self, u: Array) -> list[tuple[float, float]]:
+        # A box only lowers the conjugate, so g's own bounds hold; they are better if it is far.
+        return [*super()._feasible_scalings(u), *feasible_scalings(self.g, u)]
+
+    def _sparsity(self, shape: Shape) -> SeparableForm | None:
+        self._check_shape(shape)
+        form, box = separable_form(self.g, shape), self.box
+        if form is None:
+            return None
+        form = replace(form, lower=box.lower, upper=box.upper)
+        # An infinite weight fixes its entry at zero. If the box forbids that, nothing is feasible.
+        is_fixed = np.isinf(form.l1)
+        low = np.where(is_fixed, np.maximum(box.lower, 0), form.floor)
+        return (
+            form if np.all(low <= np.where(is_fixed, np.minimum(box.upper, 0), box.upper)) else None
+        )
+
+    def _unmerged(self) -> list[Penalty]:
+        return [*unmerged(self.g), self.box]
 
     def _zero_level(self, u: Array) -> float | None:
         lower, upper = np.asarray(self.box.lower), np.asarray(self.box.upper)

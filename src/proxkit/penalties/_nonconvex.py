@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape, Weight
 from proxkit._core.checks import check_broadcast, check_flag, check_number, check_weight
-from proxkit._core.penalty import Penalty
+from proxkit._core.penalty import Penalty, ScaledPenalty, absorbed, at_lambda
 from proxkit._core.separable import SeparableForm
 from proxkit._core.sum_rules import HasSumRules
 from proxkit.penalties._base import CheckedPenalty
+from proxkit.penalties._entrywise import Boxed
+from proxkit.sets._box import Box, is_orthant
 from proxkit.sets._thresholding import largest_ratio, times, unweighted_entries, with_sizes
 
 
@@ -98,6 +100,44 @@ class _Folded(_Concave):
     def _sparsity(self, shape: Shape) -> SeparableForm:
         self._check_shape(shape)
         return SeparableForm(self.weight, 0.0, self.positive, concave=self._kind, gamma=self.gamma)
+
+    def _merged(self, other: Penalty) -> Penalty | None:
+        return (
+            BoxedFolded(self, other) if isinstance(other, Box) and not is_orthant(other) else None
+        )
+
+
+class BoxedFolded(Boxed):
+    """MCP or SCAD inside a box."""
+
+    convex = False
+    g: _Folded
+
+    def _prox(self, v: Array, step: float) -> Array:
+        """Return the best of the points at which the objective can have a local minimum.
+
+        Where it is convex that is the clipped prox. Otherwise its curved piece is concave, which
+        leaves the bounds, zero, and the minima of the straight pieces.
+        """
+        g, box, wide = self.g, self.box, np.asarray(v, np.float64)
+        soft = np.sign(wide) * np.maximum(np.abs(wide) - step * g._finite, 0)
+        ends = [np.where(np.isinf(end), wide, end) for end in (box.lower, box.upper)]
+        points = np.array([g.prox(wide, step), np.zeros_like(wide), soft, wide, *ends])
+        points = np.maximum(points, 0) if g.positive else points
+        points = points if g._fixed is None else np.where(g._fixed, 0, points)
+        points = np.clip(points, box.lower, box.upper)
+        costs = (points - wide) ** 2 / 2 + step * g._costs(np.abs(points), g._finite)
+        return np.asarray(np.choose(costs.argmin(axis=0), points), v.dtype)
+
+    def _scaled(self, factor: float) -> Penalty:
+        return ScaledPenalty(factor, self)
+
+    def _at_level(self, lam: float) -> Penalty:
+        return at_lambda(self.g, lam) + self.box
+
+    def _merged(self, other: Penalty) -> Penalty | None:
+        box = absorbed(self.box, other) if isinstance(other, Box) else None
+        return None if box is None else self.g + box
 
 
 class MCP(_Folded):

@@ -31,17 +31,20 @@ def _check_bound(value: Any, name: str, empty_at: float) -> Weight:
     return bound
 
 
-def check_interval(lower: Any, upper: Any) -> tuple[Weight, Weight]:
+def check_interval(
+    lower: Any, upper: Any, names: tuple[str, str] = ("lower", "upper")
+) -> tuple[Weight, Weight]:
     """Return bounds, which may be arrays and infinite, with lower ≤ upper."""
-    low, high = _check_bound(lower, "lower", math.inf), _check_bound(upper, "upper", -math.inf)
+    first, second = names
+    low, high = _check_bound(lower, first, math.inf), _check_bound(upper, second, -math.inf)
     try:
         lows, highs = np.broadcast_arrays(low, high)
     except ValueError:
         raise ValueError(
-            f"lower has shape {np.shape(low)}, which does not fit upper's {np.shape(high)}"
+            f"{first} has shape {np.shape(low)}, which does not fit {second}'s {np.shape(high)}"
         ) from None
     if (wrong := lows > highs).any():
-        raise ValueError(f"lower is above upper: {lows[wrong][0]:g} > {highs[wrong][0]:g}")
+        raise ValueError(f"{first} is above {second}: {lows[wrong][0]:g} > {highs[wrong][0]:g}")
     return low, high
 
 
@@ -114,7 +117,9 @@ class Box(CheckedTerm, Set):
 
     def _sparsity(self, shape: Shape) -> SeparableForm | None:
         self._check_shape(shape)
-        return SeparableForm(positive=True) if is_orthant(self) else None
+        if is_orthant(self):
+            return SeparableForm(positive=True)
+        return SeparableForm(lower=self.lower, upper=self.upper)
 
     def _merged(self, other: Penalty) -> Penalty | None:
         if not isinstance(other, Box):

@@ -17,6 +17,7 @@ from proxkit._core.penalty import (
     is_indicator,
     membership_slack,
     split_terms,
+    unmerged,
 )
 from proxkit._core.term import offers, shape_of
 from proxkit.sets._base import CheckedSet, complex_result_message
@@ -100,6 +101,9 @@ class Intersection(CheckedSet, HasSplitting):
         x = self._checked(x, "x")
         slack = max(membership_slack(x), 4 * len(self.sets) * self.tol)
         return bool(np.max(distances(self.sets, as_double(x))) <= slack * norm(x))
+
+    def _unmerged(self) -> list[Penalty]:
+        return [part for member in self.sets for part in unmerged(member)]
 
     def _split_terms(self, shape: Shape) -> SplitTerms:
         return [piece for member in self.sets for piece in split_terms(member, shape)]

@@ -10,7 +10,7 @@ from proxkit._core.arrays import Array, Shape
 from proxkit._core.checks import as_floating, check_real
 from proxkit._core.dual import free_entries
 from proxkit._core.penalty import Penalty, Set, Wrapper
-from proxkit._core.separable import SeparableForm, separable_form
+from proxkit._core.separable import SeparableForm, separable_form_in_box
 from proxkit._core.sum_rules import absorbed_orthant
 
 
@@ -61,7 +61,7 @@ class OnOrthant(Wrapper):
         return None if free is None else free & (x > 0)
 
     def _sparsity(self, shape: Shape) -> SeparableForm | None:
-        form = separable_form(self.g, shape)
+        form = separable_form_in_box(self.g, shape)
         return None if form is None else replace(form, positive=True)
 
 

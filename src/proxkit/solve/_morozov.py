@@ -127,12 +127,12 @@ def _by_splitting(
         return None
     if form.weights is not None or (offers(g, "prox") and not has_iterative_prox(g)):
         return None
-    data = norm(f.b)
+    data = norm(form.row_loss.targets)
     if not 0 <= level <= (_NEARLY_EXACT * data) ** 2 / 2:
         return None
     # A set's membership test allows for rounding, and the level does not.
     radius = max(math.sqrt(2 * level) - max(2e-12, epsilon(problem.dtype) / 2) * data, 0.0)
-    within = Composed(L2Ball(radius, f.b), f.A)
+    within = Composed(L2Ball(radius, form.row_loss.targets), f.A)
     stage = Problem(
         NoLoss(), PenaltySum(within, *summands(g)), problem.shape, problem.dtype, problem.tol
     )

@@ -19,10 +19,10 @@ from proxkit.operators._blocks import check_entries
 
 @dataclass(eq=False)
 class DaskData(Data):
-    """X, y and the weights are Dask arrays in the same blocks of whole rows."""
+    """X, y, the weights and the offset are Dask arrays in the same blocks of whole rows."""
 
     def _total(self, task: Any, *, reads_X: bool = False, **arguments: Any) -> Any:
-        passes = Passes(self.X if reads_X else None, self.y, self.weights)
+        passes = Passes(self.X if reads_X else None, self.y, self.weights, offset=self.offset)
         if reads_X and self.weights is not None:
             passes = passes.only(self._weighing[1])
         return passes.total(task, **arguments)
@@ -88,7 +88,8 @@ def _class_totals(block: Block, classes: int) -> Array:
 
 def _losses(block: Block, make_row_loss: MakeRowLoss, models: tuple[Array, Array, Array]) -> Array:
     check_entries(block.X, "X", block.start)
-    data = Data(block.X, block.b, None if block.weights is None else block.row_weights())
+    weights = None if block.weights is None else block.row_weights()
+    data = Data(block.X, block.b, weights, block.offset)
     if data.weights is not None and not data.weights.all():
         data = data.take(np.flatnonzero(data.weights))
     return data.total_weight * data.mean_losses(make_row_loss, *models)

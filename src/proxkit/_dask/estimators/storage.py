@@ -18,8 +18,9 @@ from proxkit._dask.estimators.scores import score as score
 from proxkit._dask.layout import DaskArray, floating_dtype, map_rows, whole_rows
 from proxkit._dask.matrix import DaskMatrix, lazy_product
 from proxkit._dask.passes import Passes
-from proxkit._dask.summary import checked_weights
-from proxkit.estimators._data import NO_WEIGHT
+from proxkit._dask.summary import checked_offset, checked_weights
+from proxkit.estimators._data import NO_WEIGHT, plus_offset
+from proxkit.losses._rows import check_offset_shape
 from proxkit.operators._blocks import check_entries
 
 
@@ -62,7 +63,7 @@ class _Labels:
 
 
 def training_data(
-    estimator: Any, X: Any, y: Any, sample_weight: Any
+    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any
 ) -> tuple[DaskData, Array | None]:
     """Do what `_data.training_data` does. The first pass of a loss checks X's entries."""
     matrix = DaskMatrix(X, "X")
@@ -85,18 +86,27 @@ def training_data(
         y = map_rows(_numbers, y, tail=y.shape[1:], dtype=floating_dtype(y, "y"))
     else:
         y = map_rows(partial(np.searchsorted, labels), y, tail=(), dtype=np.intp)
-    return DaskData(matrix.array, y, weights), labels
+    return DaskData(matrix.array, y, weights, matrix.row_offset(offset)), labels
 
 
 def _numbers(y: Any) -> Array:
     return as_floating(y.toarray() if hasattr(y, "toarray") else y, "y")
 
 
-def linear_predictions(estimator: Any, X: Any) -> DaskArray:
-    """Return X·coef_ᵀ + intercept_ without reading X."""
-    rows = whole_rows(X, "X", sized=False)
+def linear_predictions(estimator: Any, X: Any, offset: Any) -> DaskArray:
+    """Return X·coef_ᵀ + intercept_ + offset without reading X."""
+    rows = whole_rows(X, "X", sized=offset is not None)
     _check_features(estimator, X, rows, reset=False)
-    return lazy_product(rows, "X", estimator.coef_.T, estimator.intercept_)
+    z = lazy_product(rows, "X", estimator.coef_.T, estimator.intercept_)
+    if offset is None:
+        return z
+    offset = DaskMatrix(rows, "X").row_offset(offset)
+    check_offset_shape(offset.shape, z.shape[:1], z.shape)
+    return map_rows(_shifted, z, offset, tail=z.shape[1:], dtype=z.dtype)
+
+
+def _shifted(z: Array, offset: Any) -> Array:
+    return plus_offset(z, checked_offset(offset, None))
 
 
 def by_rows(function: Any, scores: DaskArray) -> DaskArray:
