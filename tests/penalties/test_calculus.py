@@ -18,7 +18,7 @@ def soft(v, threshold):
         P.Composed(P.L1(), [[1, 0], [1, 1]]),
         P.Composed(P.L1(), [[1, 0], [0, 1 + 1e-8]]),
         P.Composed(P.L1(), np.eye(3, 2)),
-        P.MCP() + S.Box(1, 2),
+        P.L0() + S.Box(1, 2),
         P.L1([1, 2]) + P.TV1D(),
         P.L2() + P.SquaredL2([1, 2]),
         P.L1() + P.Linf(),
