@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: .venv/has-core
 	$(BIN)/python examples/demo.py
@@ -15,6 +15,10 @@ lint: .venv/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict src
 	$(BIN)/lint-imports
+
+docs: .venv/has-dev
+	$(BIN)/sphinx-build -E -q -W --keep-going docs build/site
+	@echo "The manual is build/site/index.html"
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)

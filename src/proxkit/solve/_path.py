@@ -40,8 +40,6 @@ class Path:
     fun, gap, residual, nit : ndarray
         As in `Result`. A missing gap is NaN.
     status : list of Status
-    success : bool
-        Whether every point converged.
     """
 
     lambdas: Array
@@ -54,6 +52,7 @@ class Path:
 
     @property
     def success(self) -> bool:
+        """Whether every point converged."""
         return all(status is Status.CONVERGED for status in self.status)
 
     def __len__(self) -> int:
