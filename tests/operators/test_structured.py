@@ -12,10 +12,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from proxkit.operators import (
     DCT,
     Convolution,
+    Diagonal,
     Fourier,
     Gradient,
     Identity,
     Mask,
+    Radon,
+    Slice,
+    Stack,
     Wavelet,
     aslinear,
     check_adjoint,
@@ -59,6 +63,18 @@ OPERATORS = [
     Gradient(SHAPE) @ Mask(MASK).H,
     -2.5 * DCT(SHAPE) @ (3 * Identity(SHAPE)),
     0 * Identity(3),
+    Diagonal(draw(SHAPE)),
+    Diagonal(draw((2, 1, 7)) + 1j * draw((2, 1, 7)), SHAPE),
+    Diagonal(draw(7), (6, 1)),
+    Slice(SHAPE, np.s_[1::2, ::-3]),
+    Slice(SHAPE, (2, 3)),
+    Slice(SHAPE, [4, 1, 4]),
+    Radon(SHAPE, [0, 33, 90, 200]),
+    DCT(SHAPE) - 2 * Fourier(SHAPE),
+    Fourier(SHAPE, real=True) + Identity(SHAPE),
+    Fourier(SHAPE, real=True).H + Identity(SHAPE),
+    Stack([DCT(SHAPE), Fourier(SHAPE)]),
+    Stack([Fourier(SHAPE, real=True), Diagonal(1j * draw(SHAPE))]),
 ]
 
 

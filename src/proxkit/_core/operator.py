@@ -3,7 +3,7 @@
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import singledispatch
 from typing import Any
 
@@ -22,7 +22,8 @@ class Operator(Description, ABC):
     """A linear map from arrays of `input_shape` to arrays of `output_shape`.
 
     ``A @ x`` applies it, to each trailing column if x has one axis more; ``A @ B`` composes;
-    ``c * A`` scales; ``A.H`` is the adjoint. A result has the type that `dtype` and x promote to.
+    ``A + B`` adds; ``c * A`` scales; ``A.H`` is the adjoint. A result has the type that `dtype`
+    and x promote to.
     """
 
     __array_ufunc__ = None
@@ -117,6 +118,19 @@ class Operator(Description, ABC):
     def __neg__(self) -> "Operator":
         return self * -1
 
+    def __add__(self, other: Any) -> "Operator":
+        return _Sum(self, _as_summand(other))
+
+    def __radd__(self, other: Any) -> "Operator":
+        # The built-in sum() starts from zero.
+        return self if isinstance(other, int) and other == 0 else _Sum(_as_summand(other), self)
+
+    def __sub__(self, other: Any) -> "Operator":
+        return _Sum(self, -_as_summand(other))
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return _Sum(_as_summand(other), -self)
+
 
 def product(A: Operator, x: Array) -> Array:
     """Return Ax unchecked. x may have a trailing axis of columns, and Ax may share its memory."""
@@ -158,6 +172,12 @@ def adjoint_error(A: Operator) -> float:
 def as_factor(other: object) -> Operator:
     """Wrap the other factor of ``@``. The `operators` package registers how."""
     raise NotImplementedError
+
+
+def _as_summand(other: object) -> Operator:
+    if isinstance(other, numbers.Number):
+        raise TypeError(f"a number cannot be added to an operator; write {other} * Identity(shape)")
+    return as_factor(other)
 
 
 def _by_column(apply: Callable[[Array], Array], x: Array, shape: Shape) -> Array:
@@ -289,3 +309,45 @@ class _Product(Operator):
         if self._outer._column_gram or self._is_onto:
             return self._outer.norm() * self._inner.norm()
         return None
+
+
+class Parallel(Operator):
+    """A map made of several that take the same x and give the same shape."""
+
+    def __init__(self, parts: list[Operator], output_shape: Shape, verb: str) -> None:
+        first = parts[0]
+        for A in parts:
+            if (A.input_shape, A.output_shape) != (first.input_shape, first.output_shape):
+                raise ValueError(
+                    f"cannot {verb}: {first!r} maps shape {first.input_shape} to "
+                    f"{first.output_shape}, but {A!r} maps {A.input_shape} to {A.output_shape}"
+                )
+        super().__init__(first.input_shape, output_shape, np.result_type(*(A.dtype for A in parts)))
+        self._parts = parts
+        self._real_domain = any(A._real_domain for A in parts)
+        self._real_range = all(A._real_range for A in parts)
+        self._follows_input = all(A._follows_input for A in parts)
+        self._adjoint_error = max(A._adjoint_error for A in parts)
+
+    def _summed_adjoints(self, outputs: Iterable[Array]) -> Array:
+        first, *others = (A._apply_adjoint(y) for A, y in zip(self._parts, outputs, strict=True))
+        total = sum(others, first)
+        return total.real if self._real_domain else total
+
+
+class _Sum(Parallel):
+    def __init__(self, first: Operator, second: Operator) -> None:
+        parts = [B for A in (first, second) for B in (A._parts if isinstance(A, _Sum) else [A])]
+        super().__init__(parts, first.output_shape, "add")
+
+    def __repr__(self) -> str:
+        return f"({' + '.join(map(repr, self._parts))})"
+
+    def _forward(self, x: Array) -> Array:
+        first, *others = (A._apply(x.real if self._real_domain else x) for A in self._parts)
+        return sum(others, first)
+
+    def _backward(self, y: Array) -> Array:
+        return self._summed_adjoints([y] * len(self._parts))
+
+    _apply, _apply_adjoint = _forward, _backward

@@ -78,7 +78,7 @@ def wrap(A: Any, name: str, data_shape: Shape | None = None) -> Operator:
 
 @as_factor.register
 def _wrapped_factor(other: object) -> Operator:
-    return wrap(other, "the other factor")
+    return wrap(other, "the other operand")
 
 
 def _reshaped(A: Operator, inputs: Integers | None, outputs: Integers | None) -> Operator:

@@ -1,5 +1,9 @@
 """Maps that keep entries as they are."""
 
+import copy
+import math
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -59,3 +63,52 @@ class Mask(Structured):
         x = np.zeros(self.shape[1], y.dtype)
         x[self._indices] = y
         return x.reshape(self.input_shape)
+
+
+class Slice(Structured):
+    """The map x ↦ x[index]. The adjoint puts the entries back among zeros.
+
+    With it several variables are parts of one x: ``Slice((2, m, n), 0)`` is the first of two
+    matrices.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of x.
+    index : int, slice, array_like or tuple of these
+        Anything that NumPy takes, such as ``np.s_[:, 2:5]``. A single entry comes as a vector of
+        length one.
+    """
+
+    def __init__(self, shape: Integers, index: Any) -> None:
+        shape = check_shape(shape)
+        self.index = copy.deepcopy(index)
+        try:
+            places = np.arange(math.prod(shape)).reshape(shape)[self.index]
+        except (IndexError, TypeError, ValueError) as error:
+            raise ValueError(f"index does not fit shape {shape}: {error}") from None
+        if not places.size:
+            raise ValueError(f"index selects no entry of shape {shape}")
+        super().__init__(shape, places.shape or (1,))
+        self._selected_shape = places.shape
+        self._most_repeats = int(np.bincount(places.ravel()).max())
+        if self._most_repeats == 1:
+            self._row_gram = 1.0
+
+    def __repr__(self) -> str:
+        shown = repr(self.index)
+        return f"Slice({self.input_shape}, {shown if len(shown) <= 60 else '<index>'})"
+
+    def _forward(self, x: Array) -> Array:
+        return np.atleast_1d(x[self.index])
+
+    def _backward(self, y: Array) -> Array:
+        x = np.zeros(self.input_shape, y.dtype)
+        if self._most_repeats == 1:
+            x[self.index] = y.reshape(self._selected_shape)
+        else:
+            np.add.at(x, self.index, y)
+        return x
+
+    def _known_norm(self) -> float:
+        return math.sqrt(self._most_repeats)
