@@ -26,7 +26,11 @@ needs_shared_setting = pytest.mark.skipif(
 
 
 def blas():
-    return {library.num_threads for library in BLAS.lib_controllers}
+    # Some solvers bring a BLAS that was built without threads.
+    threaded = (
+        lib for lib in BLAS.lib_controllers if lib.info().get("threading_layer") != "disabled"
+    )
+    return {library.num_threads for library in threaded}
 
 
 def on_new_thread(function):

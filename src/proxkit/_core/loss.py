@@ -28,6 +28,7 @@ class Loss(Term, ABC):
     _dtype: np.dtype[Any] | None = None
     _lower_bound: float = -math.inf
     _quadratic: bool = False
+    _opaque: bool = True
 
     @abstractmethod
     def __call__(self, x: ArrayLike) -> float:
@@ -100,6 +101,9 @@ class Point:
 
     @lazy
     def grad(self) -> Array:
+        if not math.isfinite(self.value):
+            # x is outside f's domain, where a user's gradient may raise.
+            return np.full_like(self.x, math.nan)
         # A copy, since a user's function may reuse its buffer.
         grad = np.array(self._joint[1] if self._joint else self.loss.grad(self.x))
         if grad.shape != self.x.shape:
@@ -125,7 +129,9 @@ class Point:
     def excess(self, base: "Point", move: Array) -> float:
         """Return f(x) − f(base) − ⟨∇f(base), move⟩, where move = x − base.x."""
         excess = self.value - base.value - inner(base.grad, move)
-        if not abs(excess) <= 1e-10 * abs(base.value):
+        # A short move also tells of cancellation, where a constant hides the size of f's terms.
+        is_short = inner(move, move) <= 1e-12 * inner(base.x, base.x)
+        if not (math.isfinite(excess) and (is_short or abs(excess) <= 1e-10 * abs(base.value))):
             return excess
         # The values have cancelled; the gradients still carry the curvature.
         return 0.5 * inner(self.grad - base.grad, move)
@@ -159,6 +165,11 @@ def point_at_zero(f: Loss, zero: Array) -> Point:
 def is_quadratic(f: Loss) -> bool:
     """Say whether f's gradient is affine in x."""
     return f._quadratic
+
+
+def is_opaque(f: Loss) -> bool:
+    """Say whether f runs a user's code, which may fail far from where the solve was started."""
+    return f._opaque
 
 
 def lower_bound_of(f: Loss) -> float:
@@ -196,6 +207,8 @@ def lipschitz_of(f: Loss) -> float | None:
 class PointLoss(Loss):
     """A loss that writes `_at`, returning its own kind of `Point`, in place of public methods."""
 
+    _opaque = False
+
     def _checked(self, x: ArrayLike, name: str = "x") -> Array:
         x = as_floating(x, name)
         if self._shape is not None and x.shape != self._shape:
@@ -229,6 +242,7 @@ class NoLoss(Loss):
     lipschitz = 0.0
     _lower_bound = 0.0
     _quadratic = True
+    _opaque = False
 
     def __call__(self, x: ArrayLike) -> float:
         return 0.0
@@ -254,6 +268,10 @@ class LossSum(PointLoss):
         self._dtype = np.result_type(*dtypes) if dtypes else None
         self._lower_bound = sum(c * f._lower_bound for c, f in terms)
         self._quadratic = all(f._quadratic for _, f in terms)
+
+    @property
+    def _opaque(self) -> bool:  # type: ignore[override]
+        return any(f._opaque for _, f in self.terms)
 
     def __repr__(self) -> str:
         return " + ".join(repr(f) if c == 1 else f"{c:g} * {f!r}" for c, f in self.terms)

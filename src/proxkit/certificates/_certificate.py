@@ -27,6 +27,7 @@ class Certificate:
     gap: float | None
     residual: float
     _scale: float = field(default=0.0, repr=False, compare=False)
+    _height: float = field(default=math.inf, repr=False, compare=False)
 
 
 def scale_of(certificate: Certificate) -> float:
@@ -39,6 +40,16 @@ def with_scale(certificate: Certificate, scale: float) -> Certificate:
     return replace(certificate, _scale=scale)
 
 
+def with_height(certificate: Certificate, height: float) -> Certificate:
+    """Return the same figures, knowing that F is `height` once the loss's constant is taken out."""
+    return replace(certificate, _height=height)
+
+
+def tolerated_error(tol: float, fun: float, height: float, rounding_scale: float) -> float:
+    """Return the most that F(x) − min F may be: tol·min(|F|, height), or else rounding."""
+    return max(tol * min(abs(fun), height), ROUNDING * max(abs(fun), rounding_scale))
+
+
 def deciding_figure(certificate: Certificate) -> float:
     """Return the gap, or the residual where there is none."""
     return certificate.residual if certificate.gap is None else certificate.gap
@@ -46,10 +57,9 @@ def deciding_figure(certificate: Certificate) -> float:
 
 def pass_mark(certificate: Certificate, tol: float) -> float:
     """Return the most that the deciding figure may be."""
-    tol = max(tol, ROUNDING)
     if certificate.gap is None:
-        return tol * certificate._scale
-    return max(tol * abs(certificate.fun), ROUNDING * certificate._scale)
+        return max(tol, ROUNDING) * certificate._scale
+    return tolerated_error(tol, certificate.fun, certificate._height, certificate._scale)
 
 
 def passes(certificate: Certificate, tol: float) -> bool:

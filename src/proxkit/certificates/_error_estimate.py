@@ -1,5 +1,6 @@
 """An estimate of F(x) − min F, which vetoes a small residual where there is no gap.
 
+It serves where `_descent.py` cannot: for a g that is nonconvex or has no exact prox.
 One steep direction makes ‖∇f(0)‖ large, and beside it any residual in the others looks small.
 """
 
@@ -11,17 +12,25 @@ import numpy as np
 from proxkit._core.arrays import EPS, Array, inner, norm
 from proxkit._core.conjugate_gradients import ConjugateGradients
 from proxkit._core.loss import Point
+from proxkit._core.penalty import Penalty
 from proxkit._core.term import offers
+from proxkit.certificates._residual import forward_backward, natural_step
 
 _PROBES = 12
 
 
-def estimated_error(point: Point, mapping: Array, step: float, fun: float, enough: float) -> float:
-    """Return the lesser of a first- and a second-order estimate, given the gradient mapping G.
+def estimated_error(point: Point, g: Penalty, step: float, fun: float, enough: float) -> float:
+    """Return the lesser of a first- and a second-order estimate from the gradient mapping G.
 
     Work stops once it is known on which side of `enough` the estimate lies.
     """
     slope = norm(point.grad)
+    # A step that barely moves x would round the mapping to zero.
+    longer = max(step, 1e-8 * norm(point.x) / (slope or math.inf))
+    if longer > step and not g.convex:
+        # A long step could jump to another local minimum.
+        longer = max(step, min(longer, 1e-6 * natural_step(point)))
+    mapping = (point.x - forward_backward(point, g, longer)) / longer
     first_order = norm(mapping) * max(norm(point.x), abs(fun) / slope if slope else 0.0)
     if first_order <= enough:
         return first_order

@@ -9,15 +9,42 @@ import numpy as np
 from proxkit._core.arrays import EPS, Array, Shape, double_dtype, epsilon, inner, norm
 from proxkit._core.dual import free_entries
 from proxkit._core.lazy import lazy, share_lazy
-from proxkit._core.loss import Loss, Point, is_quadratic, lower_bound_of, point_at, point_at_zero
-from proxkit._core.penalty import Penalty
-from proxkit.certificates._certificate import ROUNDING, Certificate, passes, tightened
+from proxkit._core.loss import (
+    Loss,
+    Point,
+    is_opaque,
+    is_quadratic,
+    lower_bound_of,
+    point_at,
+    point_at_zero,
+)
+from proxkit._core.penalty import Penalty, has_iterative_prox
+from proxkit.certificates._certificate import (
+    ROUNDING,
+    Certificate,
+    passes,
+    tightened,
+    tolerated_error,
+    with_height,
+)
+from proxkit.certificates._descent import DescentSearch
 from proxkit.certificates._error_estimate import estimated_error
 from proxkit.certificates._gap import gap_above, lower_bound
-from proxkit.certificates._residual import forward_backward, natural_step, residual
+from proxkit.certificates._residual import natural_step, residual
+from proxkit.certificates._scales import extrapolated_to_zero, finite_size, variation
 
 # Rounding never excuses a gap above this share of F, unless F is below `_ZERO` times f(0).
 _WORST_SHARE, _ZERO = 1e-4, 1e-20
+# An x below this share of the start is on its way to zero.
+_SHRUNK = 1e-6
+
+
+@dataclass
+class Refutation:
+    """The point whose lower F last failed a small residual, and the step that found it."""
+
+    point: Point | None = None
+    step: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +57,14 @@ class Problem:
     dtype: np.dtype[Any]
     tol: float = 1e-6
     continuation: bool = False
+    start: Array | None = None
+    """Where a user's own f was started, if not at zero. It is then never called at zero."""
+    is_auto: bool = False
+    """Whether the user left the method to us."""
+
+    @lazy
+    def refutation(self) -> Refutation:
+        return Refutation()
 
     @property
     def convex(self) -> bool:
@@ -52,7 +87,7 @@ class Problem:
     def with_penalty(self, g: Penalty) -> "Problem":
         """Return the problem with another g, sharing what was computed from f."""
         other = replace(self, g=g)
-        share_lazy(self, other, "value_at_zero", "gradient_norm_at_zero")
+        share_lazy(self, other, "value_at_zero", "_sizes_at_zero")
         return other
 
     def bound(self, point: Point) -> float:
@@ -68,24 +103,54 @@ class Problem:
         scale = self.residual_scale(point, step) if gap is None else self.gap_scale(point, step)
         certificate = Certificate(fun, gap, residual(point, self.g, step), scale)
         if gap is None and passes(certificate, self.tol):
-            return self._check_error_estimate(certificate, point, step)
-        return certificate
+            return self.confirmed(certificate, point, step)
+        return self.measured(certificate, point)
 
-    def _check_error_estimate(
-        self, certificate: Certificate, point: Point, step: float
-    ) -> Certificate:
-        """Lower the residual's scale if F still seems further than `tol` from its minimum."""
-        enough = max(self.tol * abs(certificate.fun), ROUNDING * self.gap_scale(point, step))
-        if not self.gradient_norm_at_zero:
-            enough = max(enough, step * (EPS * self._gradient_norm_at_one) ** 2)
-        # A step that barely moves x would round the mapping to zero.
-        longer = max(step, 1e-8 * norm(point.x) / (norm(point.grad) or math.inf))
-        if longer > step and not self.g.convex:
-            # A long step could jump to another local minimum.
-            longer = max(step, min(longer, 1e-6 * natural_step(point)))
-        mapping = (point.x - forward_backward(point, self.g, longer)) / longer
-        error = estimated_error(point, mapping, step, certificate.fun, enough)
+    def measured(self, certificate: Certificate, point: Point | None = None) -> Certificate:
+        """Take the loss's constant out of what `tol` is relative to. Every gap must come here."""
+        if certificate.gap is None:
+            return certificate
+        if lower_bound_of(self.f) == -math.inf and not passes(certificate, self.tol):
+            return certificate  # The height would cost evaluations, and could not make it pass.
+        return with_height(certificate, self._height(certificate.fun, point))
+
+    def tolerance_at(self, point: Point, fun: float, rounding_scale: float) -> float:
+        """Return the most that F(x) − min F may be at a point where F is `fun`."""
+        return tolerated_error(self.tol, fun, self._height(fun, point), rounding_scale)
+
+    def _height(self, fun: float, point: Point | None) -> float:
+        """Return F above f's lower bound, or without one, how much F varies around x."""
+        if (floor := lower_bound_of(self.f)) > -math.inf:
+            return abs(fun - floor)
+        if point is None:
+            return math.inf
+        anchors = [self.zeros()] if self.start is None else [self.zeros(), self.start]
+        return variation(point, float(self.g(point.x)), anchors)
+
+    def confirmed(self, certificate: Certificate, point: Point, step: float) -> Certificate:
+        """Fail a residual that passed, if F is still further than `tol` from its minimum."""
+        enough = self.tolerance_at(point, certificate.fun, self.gap_scale(point, step))
+        enough = max(enough, step * self._gradient_floor(point, step) ** 2)
+        if self.g.convex and not has_iterative_prox(self.g):
+            error = self._gain_by_descent(point, step, enough)
+        else:
+            error = estimated_error(point, self.g, step, certificate.fun, enough)
         return tightened(certificate, self.tol, enough / error) if error > enough else certificate
+
+    def _gain_by_descent(self, point: Point, step: float, enough: float) -> float:
+        """Return how much lower F is at another point, which is kept for the next check."""
+        fun, known, start = self.objective(point), self.refutation.point, point
+        if known is not None and self.objective(known) < fun:
+            gain = fun - self.objective(known)
+            # Without convexity, the known point may lie in another basin than the solver's.
+            if self.convex or self.objective(point.toward(known, 0.5)) <= fun - gain / 2:
+                if gain > enough:
+                    return gain
+                start = known
+        lowest = DescentSearch(start, self.g, step, enough).lowest_point()
+        gain = fun - self.objective(lowest)
+        self.refutation.point, self.refutation.step = (lowest if gain > enough else None), step
+        return gain
 
     def gap_scale(self, point: Point, step: float) -> float:
         """Return the size of the terms whose rounding a gap cannot get below.
@@ -96,7 +161,7 @@ class Problem:
         if not size and local and is_quadratic(self.f):
             # Mixed signs keep the terms of xᵀQx from cancelling.
             signs = np.random.default_rng(0).choice([-1.0, 1.0], self.shape)
-            size = _size_or_zero(self.at(signs * point.x).value)
+            size = finite_size(self.at(signs * point.x).value)
         size = min(size, local) if size else local
         if _WORST_SHARE * point.value >= ROUNDING * size:
             return size
@@ -113,28 +178,43 @@ class Problem:
         local = norm(point.x) / step
         if self.gradient_norm_at_zero:
             # A loss that is very steep at zero must not excuse a large residual elsewhere.
-            return min(self.gradient_norm_at_zero, 10 * max(local, norm(point.grad)))
-        return max(local, EPS * self._gradient_norm_at_one)
+            local = min(self.gradient_norm_at_zero, 10 * max(local, norm(point.grad)))
+        return max(local, self._gradient_floor(point, step))
+
+    def _gradient_floor(self, point: Point, step: float) -> float:
+        """Return a gradient that counts as none. A minimum at x = 0 has no scale of its own."""
+        if not is_opaque(self.f):
+            return 0.0 if self.gradient_norm_at_zero else EPS * self._gradient_norm_elsewhere
+        size = norm(point.x)
+        has_shrunk = self.start is not None and size <= _SHRUNK * norm(self.start)
+        if has_shrunk and step * norm(point.grad) <= 10 * size:
+            return EPS * self._gradient_norm_elsewhere
+        return 0.0
+
+    @lazy
+    def _sizes_at_zero(self) -> tuple[float, float]:
+        with np.errstate(all="ignore"):
+            if self.start is not None:
+                return extrapolated_to_zero(self.at(self.start))
+            zero = self.at_zero()
+            return zero.value, norm(zero.grad)
 
     @lazy
     def value_at_zero(self) -> float:
+        """f(0), which is extrapolated from `start` if there is one."""
         with np.errstate(all="ignore"):
-            return self.at_zero().value
+            return self.at_zero().value if self.start is None else self._sizes_at_zero[0]
 
     @property
     def magnitude_at_zero(self) -> float:
-        return _size_or_zero(self.value_at_zero)
+        return finite_size(self.value_at_zero)
 
-    @lazy
+    @property
     def gradient_norm_at_zero(self) -> float:
-        with np.errstate(all="ignore"):
-            return _size_or_zero(norm(self.at_zero().grad))
+        return finite_size(self._sizes_at_zero[1])
 
     @lazy
-    def _gradient_norm_at_one(self) -> float:
+    def _gradient_norm_elsewhere(self) -> float:
         with np.errstate(all="ignore"):
-            return _size_or_zero(norm(self.at(self.zeros() + 1).grad))
-
-
-def _size_or_zero(value: float) -> float:
-    return abs(value) if math.isfinite(value) else 0.0
+            x = self.zeros() + 1 if self.start is None else self.start
+            return finite_size(norm(self.at(x).grad))

@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, inner, norm
-from proxkit._core.loss import Point
+from proxkit._core.arrays import EPS, Array, norm
+from proxkit._core.loss import Point, is_opaque
 from proxkit._core.penalty import Penalty
+
+# Curvature is measured over this share of the distance that x may move.
+_SHARE = 1e-3
 
 
 def forward_backward(point: Point, g: Penalty, step: float) -> Array:
@@ -34,16 +37,20 @@ def natural_step(point: Point) -> float:
         return 1.0
     # The distance at which the linear model of f reaches zero, or failing that x's own size.
     root_distance = abs(point.value) / slope if slope else 0.0
-    distance = (
-        1e-3 * (max(root_distance, norm(point.x)) if math.isfinite(root_distance) else 0.0) or 1e-3
-    )
+    is_guess = is_opaque(point.loss)  # A user's f may hold any constant, and only hold nearby.
+    if not math.isfinite(root_distance) or (is_guess and point.x.any()):
+        root_distance = 0.0
+    distance = _SHARE * (max(root_distance, norm(point.x)) or 1.0)
+    is_guess = is_guess and root_distance > 0
     for _ in range(60):
         move = direction * (-distance / length)
-        curvature = 2 * abs(point.at(point.x + move).excess(point, move)) / inner(move, move)
-        if not math.isfinite(curvature):
+        curvature = 2 * abs(point.at(point.x + move).excess(point, move)) / distance / distance
+        if not math.isfinite(curvature) or (is_guess and curvature * distance > slope):
             distance /= 16
         elif curvature * distance > 1e-12 * slope:
             return 1 / curvature
+        elif is_guess and distance < _SHARE:
+            distance /= _SHARE
         else:
             break
-    return 1e3 * distance / length
+    return distance / _SHARE / length

@@ -9,7 +9,7 @@ import numpy as np
 from proxkit import losses, sets
 from proxkit._core.arrays import Array, Map, epsilon, inner
 from proxkit._core.checks import check_array, check_choice
-from proxkit._core.loss import Loss, Point, weighted_summands
+from proxkit._core.loss import Loss, weighted_summands
 from proxkit._core.result import Status, warn
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._problem import Problem
@@ -108,13 +108,19 @@ def _on_support(problem: Problem, x: Array, controls: Controls) -> Array:
 
 
 def _refits(problem: Problem, x: Array, precondition: Map) -> Iterates:
-    def steepness(point: Point) -> float:
+    def steepness(grad: Array) -> float:
         # In the preconditioner's metric, so that the scales of the columns do not matter.
-        size = math.sqrt(abs(inner(point.grad, precondition(point.grad))))
+        size = math.sqrt(abs(inner(grad, precondition(grad))))
         return size if math.isfinite(size) else math.inf
 
     start = problem.at(x)
-    sizes = steepness(problem.at_zero()), steepness(start)
+    if problem.start is None:
+        at_zero = problem.at_zero().grad
+    else:
+        at_zero = start.grad - start.hessian_product(x)
+    sizes = steepness(at_zero), steepness(start.grad)
     scale = max((size for size in sizes if size < math.inf), default=0.0)
     for point in newton_points(start, precondition=precondition):
-        yield CertifiedIterate(point.x, Certificate(point.value, None, steepness(point), scale))
+        yield CertifiedIterate(
+            point.x, Certificate(point.value, None, steepness(point.grad), scale)
+        )

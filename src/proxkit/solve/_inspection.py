@@ -111,6 +111,8 @@ def lambda_max_of(problem: Problem) -> float:
 def _from_gradient(problem: Problem) -> float | None:
     f, g, zero = problem.f, problem.g, problem.zeros()
     gradient = point_at_zero(f, zero).grad
+    if not np.isfinite(gradient).all():
+        raise ValueError(f"{f!r} has no finite gradient at zero, so there is no lambda_max")
     free = free_entries(g, zero + 1)
     if free is None:
         return critical_lambda(g, -gradient)

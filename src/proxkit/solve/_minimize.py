@@ -1,6 +1,7 @@
 """The front door."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -14,7 +15,7 @@ from proxkit.solve._continuation import continued
 from proxkit.solve._loop import Controls, run
 from proxkit.solve._precision import rounded_answer, working_tol
 from proxkit.solve._setup import make_problem
-from proxkit.solvers._base import Method, Solver
+from proxkit.solvers._base import Iterates, Method, PointIterate, Solver
 
 
 def minimize(
@@ -43,8 +44,8 @@ def minimize(
     solver : str or solver object, default "auto"
         A name or an object of `proxkit.solvers`. "auto" chooses by what the terms offer.
     tol : float, default 1e-6
-        The solve has converged when gap ≤ tol·|F(x)|, or without a gap when
-        residual ≤ tol·‖∇f(0)‖.
+        The solve has converged when gap ≤ tol·|F(x)|, with any constant in f taken out of F.
+        Without a gap, residual ≤ tol·‖∇f(0)‖ must hold and a search must find no F lower by more.
     max_iter : int, optional
         The most iterations, continuation included. Each solver has a generous default.
     max_time : float, optional
@@ -80,7 +81,7 @@ def plan(
     if continuation not in (True, False, "auto"):
         raise ValueError(f"continuation must be True, False or 'auto', but is {continuation!r}")
     wanted = solver == "auto" if continuation == "auto" else bool(continuation)
-    return replace(problem, continuation=wanted), choose(solver, problem)
+    return replace(problem, continuation=wanted, is_auto=solver == "auto"), choose(solver, problem)
 
 
 def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Result:
@@ -91,9 +92,26 @@ def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Resu
         iterates = continued(solver, working, start)
     else:
         iterates = solver.iterates(working, start)
+    if problem.is_auto:
+        iterates = _adopting_refutations(solver, working, iterates)
     del start  # Large images should not be kept longer than the solver needs them.
     outcome = run(solver.limits, iterates, working.tol, controls)
     return outcome.result(solver.name, problem.tol, *rounded_answer(problem, outcome))
+
+
+def _adopting_refutations(solver: Method, problem: Problem, iterates: Iterates) -> Iterates:
+    """Move to the lower point whenever a check finds one, and restart the solver there."""
+    found = problem.refutation
+    while True:
+        with closing(iterates):
+            while found.point is None:
+                yield next(iterates)
+        while (point := found.point) is not None:
+            found.point = None
+            adopted = PointIterate(problem, point, found.step)
+            adopted.worth_checking = True
+            yield adopted
+        iterates = solver.iterates(problem, adopted.x)
 
 
 def warned(result: Result) -> Result:

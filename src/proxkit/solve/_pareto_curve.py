@@ -49,7 +49,8 @@ class ParetoSearch:
     def __init__(self, problem: Problem, solver: Method, level: float, controls: Controls) -> None:
         self._problem = replace(problem, dtype=double_dtype(problem.dtype))
         self._dtype, self._solver = problem.dtype, solver
-        self._zero = self._trial(math.inf, solver.start(self._problem, None))
+        # A user's f that was started elsewhere may fail at zero, so its start stands in.
+        self._zero = self._trial(math.inf, solver.start(self._problem, problem.start))
         self._set = SublevelSet(problem, level, self._zero.loss)
         # A factored x is too large to probe; its penalty is the nuclear norm.
         self._split = None if self._zero.point is None else Split(self._problem)
@@ -112,7 +113,7 @@ class ParetoSearch:
 
     def _first_lambda(self, zero: _Trial) -> float:
         problem, top = self._problem, 0.0
-        if self._split is None or self._is_whole:
+        if problem.start is None and (self._split is None or self._is_whole):
             with_kink = critical_lambda(problem.g, np.ones(problem.shape)) if self._split else 1.0
             try:
                 top = 0.0 if with_kink is None else lambda_max_of(problem)
@@ -134,7 +135,8 @@ class ParetoSearch:
         """Return the tolerance on f + λ·g that leaves g within the user's."""
         share = 1.0
         if self._trials and (cost := lam * abs(self._trials[-1].penalty)):
-            share = cost / (cost + max(abs(self._set.level), 0.0))
+            level = self._set.level
+            share = cost / (cost + min(abs(level), abs(level - lower_bound_of(self._problem.f))))
         return max(self._tightness * share * self._problem.tol, _FINEST_TOL)
 
     def _next_lambda(self) -> float:

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from proxkit._core.arrays import double_dtype
 from proxkit._core.checks import as_floating, check_number
-from proxkit._core.loss import Loss, NoLoss, dtype_of
+from proxkit._core.loss import Loss, NoLoss, dtype_of, is_opaque
 from proxkit._core.penalty import Penalty
 from proxkit._core.term import shape_of
 from proxkit.certificates._problem import Problem
@@ -25,7 +26,7 @@ def make_problem(
     if not isinstance(g, Penalty):
         raise TypeError(f"g must be a pk.Penalty or pk.Set, but is {g!r}")
     shape = shape_of(g) if shape_of(f) is None else shape_of(f)
-    dtype = dtype_of(f)
+    dtype, start = dtype_of(f), None
     if x is not None:
         # A factored matrix must not be expanded just to read its shape.
         given = x if isinstance(x, LowRankMatrix) else as_floating(x, name)
@@ -36,8 +37,11 @@ def make_problem(
             dtype = given.dtype
         elif given.dtype.kind == "c" and dtype.kind != "c":
             raise ValueError(f"{name} is complex, but the data of f is real")
+        if is_opaque(f) and isinstance(given, np.ndarray) and given.any():
+            start = np.array(given, double_dtype(dtype))
     if shape is None:
         raise ValueError(f"{name} is needed, since neither f nor g fixes the shape of x")
     if shape_of(g) not in (None, shape):
         raise ValueError(f"f needs x of shape {shape}, but g needs {shape_of(g)}")
-    return Problem(f, g, shape, np.dtype(dtype or float), check_number(tol, "tol", at_least=0))
+    tol = check_number(tol, "tol", at_least=0)
+    return Problem(f, g, shape, np.dtype(dtype or float), tol, start=start)

@@ -13,6 +13,8 @@ from proxkit.solvers._base import Breakdown
 
 _GROWTH = 1.1
 MAX_SHRINKS = 200
+# A fixed step is too long once this many steps in a row have overshot to no avail.
+_MAX_OVERSHOOTS = 50
 
 
 def check_step(step: Any, *rules: str) -> float | str:
@@ -61,6 +63,7 @@ class Stepper:
         self._runaway = 1e12 * (abs(start.value) + self.step * inner(start.grad, start.grad))
         # A user's step may be far from 1/L, where a residual would prove nothing.
         self._natural = None if isinstance(choice, str) else natural_step(start)
+        self._overshoots, self._lowest, self._shortest = 0, math.inf, math.inf
 
     @property
     def certifying_step(self) -> float:
@@ -80,7 +83,8 @@ class Stepper:
                 point.prefetch(*then)
             move = point.x - base.x
             if self._fixed:
-                return self._unless_runaway(point, base), move
+                self._require_stable(point, base, move)
+                return point, move
             allowed = self._margin * inner(move, move) / (2 * self.step)
             excess = point.excess(base, move)
             # Where the curvature is the same in all directions, the two differ by rounding only.
@@ -92,10 +96,27 @@ class Stepper:
             del point, move
         raise no_descent()
 
-    def _unless_runaway(self, point: Point, base: Point) -> Point:
-        if not math.isfinite(point.value) or point.value > max(self._runaway, base.value) > 0:
+    def _require_stable(self, point: Point, base: Point, move: Array) -> None:
+        runs_away = (
+            not math.isfinite(point.value) or point.value > max(self._runaway, base.value) > 0
+        )
+        if runs_away or self._oscillates(point, base, move):
             raise Breakdown(
                 Status.DIVERGED,
                 f"the fixed step {self.step:.3g} is too long; shorten it or use backtracking",
             )
-        return point
+
+    def _oscillates(self, point: Point, base: Point, move: Array) -> bool:
+        """Say whether steps keep overshooting while neither F nor their length falls.
+
+        That is how divergence looks where a bounded set, or a bounded gradient, holds x back.
+        """
+        squared = inner(move, move)
+        overshoots = self.step * point.excess(base, move) > squared / 2
+        if not overshoots or squared <= EPS * inner(point.x, point.x):
+            return False
+        fun = self._problem.objective(point)
+        is_progress = fun < self._lowest or squared < self._shortest
+        self._lowest, self._shortest = min(fun, self._lowest), min(squared, self._shortest)
+        self._overshoots = 0 if is_progress else self._overshoots + 1
+        return self._overshoots >= _MAX_OVERSHOOTS

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from proxkit._core.arrays import EPS, Array, double_dtype, inner, norm
 from proxkit._core.checks import check_array
 from proxkit._core.linalg import numerical_rank, svd
-from proxkit._core.loss import Loss, Point, is_quadratic, point_at
+from proxkit._core.loss import Loss, Point, is_opaque, is_quadratic, point_at
 from proxkit.certificates._problem import Problem
 from proxkit.losses._observed import ObservedEntries
 from proxkit.operators._low_rank import LowRankMatrix, from_svd, zero_matrix
@@ -86,7 +86,10 @@ def iterates(
     """Yield the iterates; the arguments are `FrankWolfe`'s options."""
     ball, evaluate = problem.g, _evaluator(problem.f)
     assert isinstance(ball, NuclearBall)
-    at_zero = _frobenius(evaluate(x.u[:, :0], x.vt[:0])[1])
+    if is_opaque(problem.f):
+        at_zero = problem.gradient_norm_at_zero
+    else:
+        at_zero = _frobenius(evaluate(x.u[:, :0], x.vt[:0])[1])
     if x.s.sum() > ball.radius:
         x = _matrix(x.u, np.diag(x.s * (ball.radius / x.s.sum())), x.vt)
     for k in count():
@@ -96,6 +99,8 @@ def iterates(
         descent = inner(x.u * x.s, turn) + ball.radius * top
         slopes = _frobenius(grad), at_zero
         certificate = oracle_certificate(problem, value, descent, ball.radius, slopes)
+        point = problem.at(x.toarray()) if is_opaque(problem.f) else None
+        certificate = problem.measured(certificate, point)
         yield AtomIterate(x, certificate, partial(_atoms, x, ball.radius), x.s / (ball.radius or 1))
         lefts, rights = [x.u, left[:, None]], [x.vt.T, right[:, None]]
         rotates = is_exact and reoptimize and (k + 1) % reoptimize == 0

@@ -13,8 +13,9 @@ from proxkit._core.checks import check_choice, check_flag, check_integer, check_
 from proxkit._core.loss import Point
 from proxkit._core.penalty import Set
 from proxkit._core.term import offers
-from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._certificate import Certificate, passes
 from proxkit.certificates._problem import Problem
+from proxkit.certificates._residual import natural_step
 from proxkit.sets import NuclearBall
 from proxkit.solvers._base import Iterates, Solver
 from proxkit.solvers._steps import require_gradient
@@ -145,4 +146,7 @@ def _best_atom(problem: Problem, point: Point) -> Point:
 def _certificate(problem: Problem, point: Point, atom: Point, penalty: float = 0.0) -> Certificate:
     descent, extent = inner(point.grad, point.x - atom.x), max(norm(point.x), norm(atom.x))
     slopes = norm(point.grad), problem.gradient_norm_at_zero
-    return oracle_certificate(problem, point.value + penalty, descent, extent, slopes)
+    certificate = oracle_certificate(problem, point.value + penalty, descent, extent, slopes)
+    if certificate.gap is None and passes(certificate, problem.tol) and offers(problem.g, "prox"):
+        return problem.confirmed(certificate, point, natural_step(point))
+    return problem.measured(certificate, point)

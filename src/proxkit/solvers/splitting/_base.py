@@ -83,7 +83,7 @@ class SplittingCertifier:
         if problem.convex:
             # A problem whose terms all reach their own minima needs no multipliers.
             floor = gap_above(self._floor, fun)
-            at_floor = Certificate(fun, floor, residual, rounding + self._noise)
+            at_floor = problem.measured(Certificate(fun, floor, residual, rounding + self._noise))
             if floor is not None and passes(at_floor, problem.tol):
                 return at_floor
         if (bound := self._bounds.at(point, multipliers, imbalance)) > -math.inf:
@@ -92,7 +92,7 @@ class SplittingCertifier:
             # would later pass for a bound near the optimum.
             terms = rounding + abs(point.value) + force * force / self._stiffness
             self._best = max(self._best, bound - ROUNDING * terms)
-            return Certificate(fun, gap, residual, rounding)
+            return problem.measured(Certificate(fun, gap, residual, rounding), point)
         # F(x) − min F ≤ slackness + ⟨r, x − x*⟩. A small r is not enough: the part of this that
         # can be computed must be within the tolerance too, so the residual's unit shrinks to fit.
         costs = sum(cost for _, cost in multipliers.values())
@@ -101,12 +101,14 @@ class SplittingCertifier:
         unit = min(problem.gradient_norm_at_zero or force, 100 * force)
         unit = max(unit, ROUNDING * self._stiffness * norm(x) / max(problem.tol, ROUNDING))
         residual = max(residual, EPS * unit)
-        if error > ROUNDING * rounding and math.isfinite(fun):
-            unit = min(unit, residual * abs(fun) / error)
         certificate = Certificate(fun, None, residual, unit)
-        if passes(certificate, problem.tol) and norm(imbalance) > problem.tol * norm(point.grad):
+        if not passes(certificate, problem.tol):
+            return certificate
+        enough = problem.tolerance_at(point, fun, rounding)
+        if error > enough:
+            return with_scale(certificate, residual * enough / error / max(problem.tol, ROUNDING))
+        if norm(imbalance) > problem.tol * norm(point.grad):
             # Where f is nearly flat, a small r can still leave the optimum far away.
-            enough = max(problem.tol * abs(fun), ROUNDING * rounding)
             gain, is_flat = newton_gain(point, imbalance, self._stiffness, enough)
             if gain > enough and not is_flat:
                 return tightened(certificate, problem.tol, enough / gain)
