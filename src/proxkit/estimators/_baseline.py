@@ -20,6 +20,8 @@ class Known(NamedTuple):
     shape: tuple[int, int]
 
     def only(self, mask: Array) -> "Known":
+        if mask.all():
+            return self
         return Known(self.rows[mask], self.cols[mask], self.values[mask], self.shape)
 
 

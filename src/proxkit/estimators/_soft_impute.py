@@ -28,6 +28,8 @@ _SEARCH_RATIO, _SEARCH_LEVELS = 0.7, 27
 _SEARCH_TOL = 1e-3
 # The search ends when the error has risen by this share, or not fallen by it for a few levels.
 _NOTICEABLE, _PATIENCE = 1e-3, 4
+# With this many for each column, further rows would not change the choice.
+_SEARCH_ENTRIES_PER_COLUMN, _SEARCH_ROWS_PER_COLUMN = 20_000, 100
 
 
 class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -118,8 +120,11 @@ class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             alpha, start = self._search(known) if self.alpha == "auto" else (self.alpha, None)
             baseline = self._fit_baseline(known)
             row_offsets, rest = baseline.split(known)
+            loss = _loss(rest)
+            means, is_empty_row = column_means(known), _is_empty(known.rows, known.shape[0])
+            del known, rest  # The loss holds its own copy, and the solve needs the memory.
             result = minimize(
-                _loss(rest),
+                loss,
                 Nuclear(alpha),
                 start,
                 tol=self.tol,
@@ -130,10 +135,7 @@ class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.row_offsets_, self._row_prior = row_offsets, baseline.row_prior
         self.column_offsets_, self.column_scales_ = baseline.offsets, baseline.scales
         self.dual_gap_, self.n_iter_ = result.gap, max(result.nit, 1)
-        self._column_means, self._is_empty_row = (
-            column_means(known),
-            _is_empty(known.rows, known.shape[0]),
-        )
+        self._column_means, self._is_empty_row = means, is_empty_row
         return self
 
     def transform(self, X: Any) -> Array:
@@ -205,19 +207,23 @@ class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rows, cols, values, shape = known_entries(X, "X")
         check_real(values, "SoftImpute")
         order = row_major_order(rows, cols, shape)
-        return Known(rows[order], cols[order], values[order].astype(float), shape), values.dtype
+        index = np.int32 if max(shape) < 2**31 else np.intp
+        rows, cols = rows.astype(index)[order], cols.astype(index)[order]
+        return Known(rows, cols, values[order].astype(float, copy=False), shape), values.dtype
 
     def _fit_baseline(self, known: Known) -> Baseline:
         return fit_baseline(known, self.row_offsets, self.column_offsets, self.scale_columns)
 
     def _search(self, known: Known) -> tuple[float, LowRankMatrix | None]:
         """Return the weight that predicts held-out entries best, and the fit to the others."""
-        count = len(known.values)
-        if count < 2:
+        total = len(known.values)
+        if total < 2:
             return 0.0, None
-        held_count = min(math.ceil(self.validation_fraction * count), count - 1)
         is_generator = isinstance(self.random_state, np.random.Generator)
         rng = self.random_state if is_generator else check_random_state(self.random_state)
+        shape, known = known.shape, _sampled_rows(known, rng)
+        count = len(known.values)
+        held_count = min(math.ceil(self.validation_fraction * count), count - 1)
         is_held = rng.permutation(count) < held_count
         training = known.only(~is_held)
         baseline = self._fit_baseline(training)
@@ -238,9 +244,9 @@ class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 if _has_bottomed_out(errors):
                     break
         # The spectral norm of noise, which the weight has to match, grows as √entries.
-        self.alphas_ = levels[: len(errors)] * math.sqrt(count / (count - held_count))
+        self.alphas_ = levels[: len(errors)] * math.sqrt(total / (count - held_count))
         self.validation_errors_ = np.array(errors)
-        return float(self.alphas_[np.argmin(errors)]), best
+        return float(self.alphas_[np.argmin(errors)]), best if known.shape == shape else None
 
     def _factors(self, known: Known) -> tuple[Array, Array]:
         """Return L and R such that L·Rᵀ is the whole model of some rows, offsets included."""
@@ -269,6 +275,19 @@ def _loss(rest: Known) -> ObservedEntries:
     return (
         ObservedEntries(*rest) if len(rest.values) else ObservedEntries([0], [0], [0], rest.shape)
     )
+
+
+def _sampled_rows(known: Known, rng: Any) -> Known:
+    """Return enough rows of a tall table to choose alpha on, or all of any other."""
+    m, n = known.shape
+    wanted = max(
+        _SEARCH_ENTRIES_PER_COLUMN * n * m // len(known.values), _SEARCH_ROWS_PER_COLUMN * n
+    )
+    if m <= 2 * wanted:
+        return known
+    is_chosen = rng.permutation(m) < wanted
+    rows, cols, values, _ = known.only(is_chosen[known.rows])
+    return Known((np.cumsum(is_chosen) - 1)[rows], cols, values, (wanted, n))
 
 
 def _has_bottomed_out(errors: list[float]) -> bool:

@@ -50,6 +50,15 @@ class Entries:
         self._run(_kernels.sample, left.shape[1], left, right, out)
         return out
 
+    def dense(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """Return the whole matrix, with left·rightᵀ in its gaps, and the mask of those."""
+        is_gap = np.ones((self.m, self.n), bool)
+        counts = np.diff(self._starts).astype(np.intp)
+        is_gap[np.repeat(np.arange(self.m, dtype=np.uint32), counts), self._cols] = False
+        matrix = left @ right.T
+        matrix[~is_gap] = self.values
+        return matrix, is_gap
+
     def times(self, values: Array, right: Array, onto: Array | None = None) -> Array:
         """Return S·right, added in place to the C-ordered `onto` if that is given."""
         out = np.zeros((self.m, right.shape[1])) if onto is None else onto

@@ -5,6 +5,7 @@ import numpy as np
 from proxkit._core.arrays import Array
 from proxkit._core.blas_threads import single_threaded_blas
 from proxkit.operators._low_rank import LowRankMatrix
+from proxkit.solvers.low_rank._reweighting import gaps_by_row, minimise_rows, suits_reweighting
 
 _NUMBERS_PER_BATCH = 1 << 20
 
@@ -19,6 +20,14 @@ def fold_in(
     """
     right = x.vt.T * np.sqrt(x.s)
     ridge = max(weight, 1e-12 * x.s.max(initial=0))
+    shape = count, len(right)
+    if x.rank and suits_reweighting(shape, len(values), ridge, x.s.max()):
+        # Each row has few gaps, so solve for those: with them filled, l = (s + weight)⁻¹·Rᵀ·row.
+        table, is_gap = np.zeros(shape), np.ones(shape, bool)
+        table[rows, cols], is_gap[rows, cols] = values, False
+        solution = right / (x.s + ridge)
+        minimise_rows(table, np.eye(len(right)) - solution @ right.T, *gaps_by_row(is_gap))
+        return table @ solution, right
     left, sizes = np.zeros((count, x.rank)), np.bincount(rows, minlength=count)
     starts = np.cumsum(sizes) - sizes
     with single_threaded_blas():

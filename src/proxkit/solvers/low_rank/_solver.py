@@ -18,6 +18,7 @@ from proxkit.solvers.low_rank._descent import Descent
 from proxkit.solvers.low_rank._entries import Entries
 from proxkit.solvers.low_rank._factors import Factors, factored
 from proxkit.solvers.low_rank._iterate import Completion, LowRankIterate
+from proxkit.solvers.low_rank._reweighting import LEAST_REDUCTION, reweighted, suits_reweighting
 from proxkit.solvers.low_rank._shrink import RankPenalty
 from proxkit.solvers.low_rank._spectrum import spectral_bound
 
@@ -37,7 +38,8 @@ class LowRankFISTA(Solver):
     ----------
     second_phase : bool, default True
         Whether to take Newton steps on the factors of X once the rank has settled. Each counts
-        as one iteration.
+        as one iteration. A tall matrix with few gaps first takes steps of iteratively reweighted
+        least squares on the gaps, unless this is off.
     """
 
     name = "low-rank"
@@ -69,12 +71,23 @@ class LowRankFISTA(Solver):
     def _iterates(self, problem: Problem, x0: LowRankMatrix) -> Iterates:
         task = _completion(problem)
         with single_threaded_blas():
-            start = Factors.of(task.entries, x0)
-            descent = Descent(start, task.target, problem.continuation, self.second_phase)
+            x = Factors.of(task.entries, x0)
+        spare = np.zeros((task.entries.n, 0))
         # Without a gap the residual decides, so it must not miss a direction of descent.
         power_steps = 1 if task.convex else _COLD_POWER_STEPS
-        yield LowRankIterate(task, start, descent.spare, True, power_steps)
-        del start
+        yield LowRankIterate(task, x, spare, True, power_steps)
+        continuation, weight = problem.continuation, task.target.weight
+        shape, observed = (task.entries.m, task.entries.n), len(task.entries.values)
+        is_suited = suits_reweighting(shape, observed, weight, task.entries.squared_norm**0.5)
+        if self.second_phase and task.convex and is_suited:
+            continuation, reduction = False, 0.0
+            while reduction <= LEAST_REDUCTION:
+                with single_threaded_blas():
+                    x, reduction = reweighted(x, weight)
+                yield LowRankIterate(task, x, spare, True)
+        with single_threaded_blas():
+            descent = Descent(x, task.target, continuation, self.second_phase)
+        del x
         steps = descent.steps()
         while True:
             with single_threaded_blas():
