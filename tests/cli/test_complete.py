@@ -58,6 +58,25 @@ def test_a_row_without_numbers_gets_the_means_and_a_note(command):
     assert "column means in row 3" in outcome.err
 
 
+def test_ids_dates_and_totals_are_neither_used_nor_filled(command):
+    X = np.array([[1, 9], [2, np.nan], [4, 3], [7, 1], [3, 6.5]])
+    text = (
+        "OrderID,day,a,b\n11,20240101,1,9\n12,20240102,2,{}\n,,4,3\n17,20240301,7,1\n"
+        "19,20240302,3,6.5\nTotal,,17,\n"
+    )
+    outcome = command("complete", write(text.format("")), "--alpha", 0.5).ok
+    filled = rows_of(outcome.out)[2][3]
+    assert outcome.out == text.format(filled)
+    assert_allclose(float(filled), SoftImpute(0.5, scale_columns=True).fit_transform(X)[1, 1])
+    kept = command("complete", "t.csv", "--alpha", 0.5, "--keep", "orderid").ok
+    assert "filled 2 cells in 'OrderID', 'b'" in kept.err
+
+
+def test_a_filled_amount_is_written_as_its_column_is(command):
+    write("name;share;fee;debt\nx;10%;1,5 €;-$1\ny;;;\nz;30%;2,5 €;-$3\n")
+    assert "y;20%;2 €;-$2\n" in command("complete", "t.csv", "--alpha", 1).ok.out
+
+
 def test_refusals(command):
     command("complete", write("a,b\nx,y\n")).refuses("no column of numbers")
     command("complete", write("a,b\n1,2\nlost,\n3,4\n")).refuses("row 3, column 'a'")

@@ -107,6 +107,46 @@ def test_many_levels_give_the_dense_answer(fit, rng):
     assert_allclose(found, expected.predict(X), atol=0.02)
 
 
+def test_many_levels_leave_the_report_one_screen_long(fit, rng):
+    codes = np.arange(900) % 300
+    frame = pd.DataFrame({"town": [f"t{k}" for k in codes], "price": codes**2 + rng.random(900)})
+    lines = fit(frame, "--alpha", 1).ok.out.splitlines()
+    assert len(lines) < 24
+    assert lines[6].split()[:3] == ["town", "=", "t299"]
+    assert any("294 smaller" in line for line in lines)
+
+
+def test_weights_act_as_repeated_rows(fit, rng):
+    frame = houses().assign(n=rng.integers(0, 4, 40))
+    weighted = fit(frame, "--weights", "n", "--alpha", 2, "--json").json
+    repeated = fit(frame.loc[frame.index.repeat(frame.n)], "--drop", "n", "--alpha", 2, "--json")
+    assert weighted["weights"] == "n"
+    assert_allclose(flat(weighted["coefficients"]), flat(repeated.json["coefficients"]), atol=1e-3)
+    fit(frame.assign(n=frame.n - 1), "--weights", "n").refuses("a weight cannot be negative")
+    fit(frame.assign(n=0), "--weights", "n").refuses("is not zero")
+
+
+def test_a_tall_table_has_the_cross_validated_error_of_all_its_rows(fit, rng):
+    """Its folds are condensed. One level and one number vary in a single held-out row."""
+    frame = houses(15_000).assign(n=rng.integers(0, 3, 15_000), rare=1e6 + 0.1)
+    frame.loc[7, ["town", "rare", "n"]] = "Ulm", 5.0, 1
+    report = fit(frame, "--weights", "n", "--alpha", 0.5, "--json").json
+    X = np.column_stack([encoded(frame), frame.rare, frame.town == "Ulm"])
+    expected = estimators.GroupLassoCV(
+        [0, 1, 2, 2, 2, 3, 4, 2], penalty_weights=[1, 1, 2, 1, 1], alphas=[0.5], cv=FOLDS
+    )
+    expected.set_params(standardize=True).fit(X, frame.price, frame.n)
+    found = report["cross_validation"]
+    assert found["error"] == pytest.approx(expected.cv_error_[0], 1e-4)
+    assert found["standard_error"] == pytest.approx(expected.cv_standard_error_[0], 1e-2)
+
+
+def test_the_last_alpha_of_the_grid_is_pointed_out(fit):
+    frame = houses()[["age", "noise"]]
+    assert "smallest that was tried" in fit(frame.assign(price=2 * frame.age)).ok.err
+    assert fit(frame, target="noise").ok.err == ""
+
+
 @pytest.mark.parametrize("labels", [["cheap", "dear"], [0, 1], ["high", "low", "mid"]])
 def test_classes_choose_the_logistic_model(fit, command, rng, labels):
     frame = houses(60)[[*NUMBERS, "price"]]
@@ -151,11 +191,14 @@ def test_doubtful_columns_are_pointed_out(command):
     frame.loc[0, "town"] = "KÖLN"
     frame.to_csv("t.csv")
     outcome = command("fit", "t.csv", "--target", "price", "--alpha", 1, "--json")
-    left_out = {"column 1": "unnamed", "owner": "id-like", "remark": "empty"}
+    left_out = {"column 1": "unnamed", "owner": "id-like", "remark": "empty", "id": "id-like"}
     assert outcome.json["left_out"] == left_out
     assert not left_out.keys() & outcome.json["coefficients"].keys()
     assert "only one row has each of these categories of 'town': 'KÖLN'" in outcome.err
-    for words in ("left out 'owner'", "'id' looks like an id", "'KÖLN', 'Köln' count as different"):
+    for words in (
+        "left out 'owner', 'id': it looks like an id",
+        "'KÖLN', 'Köln' count as different",
+    ):
         assert words in outcome.err
 
 
@@ -197,7 +240,7 @@ def test_unusable_tables(command):
 @pytest.mark.parametrize("flags", [[], ["--alpha", 1]])
 def test_plot(fit, flags):
     frame = houses().drop(columns="town").rename(columns={"age": "$\\age$ 年"})
-    assert fit(frame, "--plot", "p.png", *flags).ok.err == ""
+    assert "Glyph" not in fit(frame, "--plot", "p.png", *flags).ok.err
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -74,10 +74,10 @@ def test_help_loads_no_numerical_library(installed, arguments):
     loaded = {line.rpartition("|")[2].strip() for line in outcome.err.splitlines()}
     assert "Usage: proxkit" in outcome.out
     assert "click" in loaded
-    assert not loaded & {"numpy", "pandas", "numba", "scipy", "sklearn", "openpyxl"}
+    assert not loaded & {"numpy", "pandas", "pyarrow", "numba", "scipy", "sklearn", "openpyxl"}
 
 
-@pytest.mark.parametrize("module", ["click", "pandas"])
+@pytest.mark.parametrize("module", ["click", "pyarrow"])
 def test_without_the_extra_one_line_names_the_install_command(module):
     code = f"import sys; sys.modules[{module!r}] = None; import proxkit.cli as c; exit(c.main())"
     done = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True)

@@ -10,6 +10,7 @@ from proxkit.cli._model import dump_model, load_model
 
 SAVED = Path(__file__).with_name("model_version_1.json")
 SAVED_CLASSES = SAVED.with_name("model_version_1_classes.json")
+SAVED_2 = SAVED.with_name("model_version_2.json")
 
 
 def test_version_1_opens_whole():
@@ -23,7 +24,7 @@ def test_version_1_opens_whole():
     assert model.fit["alpha"] == 5
 
 
-@pytest.mark.parametrize("path", [SAVED, SAVED_CLASSES])
+@pytest.mark.parametrize("path", [SAVED, SAVED_CLASSES, SAVED_2])
 def test_nothing_is_lost_between_reading_and_writing(path):
     data = path.read_bytes()
     assert json.loads(dump_model(load_model(data, path))) == json.loads(data)
@@ -42,11 +43,13 @@ def column(**changes):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"format_version": 2, "columns": "new"}, "format version 2.* upgrade proxkit"),
+        ({"format_version": 3, "columns": "new"}, "format version 3.* upgrade proxkit"),
         ({"format": "other"}, "not a model file"),
         ({"format_version": "1"}, "damaged: 'format_version'"),
         ({"format_version": True}, "damaged: 'format_version'"),
         ({"model": "forest"}, "damaged: 'model'"),
+        ({"model": "poisson"}, "damaged: 'model'"),
+        ({"format_version": 2}, "damaged: the key 'exposure' is missing"),
         ({"model": "logistic"}, "damaged: 'classes'"),
         ({"classes": ["a", "b"]}, "damaged: only a logistic"),
         ({"target": 3}, "damaged: 'target'"),
@@ -68,6 +71,26 @@ def test_newer_and_damaged_files_are_refused(changes, words):
     data = json.dumps(json.loads(SAVED.read_bytes()) | changes).encode()
     with pytest.raises(Refusal, match=words):
         load_model(data, SAVED)
+
+
+@pytest.mark.parametrize(
+    ("position", "changes", "words"),
+    [
+        (None, {"model": "lasso"}, "only a poisson"),
+        (None, {"exposure": 1}, "'exposure' is not a name"),
+        (0, {"time": {"origin": "1/2/2024", "order": None}}, "the 'time' of 'start'"),
+        (0, {"time": {"origin": "2024-01-02", "order": "ydm"}}, "the 'time' of 'start'"),
+        (1, {"unit": 5}, "the 'unit' of 'discount'"),
+        (1, {"fill": [1]}, "the 'fill' of 'discount'"),
+        (2, {"fill": 1}, "the 'fill' of 'town'"),
+        (2, {"unit": "$"}, "'town' is text"),
+    ],
+)
+def test_damage_to_the_fields_of_version_2(position, changes, words):
+    document = json.loads(SAVED_2.read_bytes())
+    (document if position is None else document["columns"][position]).update(changes)
+    with pytest.raises(Refusal, match=words):
+        load_model(json.dumps(document).encode(), SAVED_2)
 
 
 @pytest.mark.parametrize("data", [b"", b'{"format": "prox', b"[]", b"\xff\x00\x01", b"a,b\n1,2\n"])

@@ -8,9 +8,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from tests.cli.tables import houses, rows_of, save, workbook, write
+from tests.cli.tables import houses, rows_of, save, write
 
 TEXTS = ["=1+1", "+A1", "-A1", "@SUM(A1)", " =A1", "\t=A1", "\r=A1", "＝A1"]
+TEXTS += ["-1+1", "-$A$1", "-R$5", "+5%+A1", "-2 cmd|x", "-5*A1", "-5 SUM(A1)"]
 
 
 @pytest.fixture
@@ -24,7 +25,13 @@ def test_text_is_no_formula_in_a_text_file(command, formula_like):
     header, *rows = rows_of(outcome.out)
     assert header == ["'=name", "x"]
     assert rows == [[text, "-1.5"] for text in [*("'" + text for text in TEXTS), "-", "a\r=A1"]]
-    assert "put ' before 9 cells" in outcome.err
+    assert "put ' before 16 cells" in outcome.err
+
+
+def test_signed_amounts_are_written_back_unchanged(command):
+    cells = ["-24%", "+13 %", "-$3.50", "-3 €", "-EUR 5", "-1.5 kg", "-1e-3", "-4 °C", " -7"]
+    text = "change,x\n" + "".join(f"{cell},1\n" for cell in cells)
+    assert command("complete", write(text), "--text", "change").ok.out == text
 
 
 def test_text_is_no_formula_in_a_workbook(command, formula_like):
@@ -52,13 +59,6 @@ def test_the_outputs_name_chooses_its_form(command):
     assert Path("o.csv").read_text() == Path("t.csv").read_text()
     command("complete", "t.csv", "--out", "o.xls").refuses(".csv, .tsv or .xlsx")
     command("complete", write("a,b\nx\x1b,1\n"), "--out", "o.xlsx").refuses("row 2, column 1")
-
-
-def test_a_merged_gap_is_refused(command):
-    book = openpyxl.load_workbook(workbook(Data=[["a", "b"], [1, 2], [None, 3], [4, 5]]))
-    book.active.merge_cells("A2:A3")
-    book.save("t.xlsx")
-    command("complete", "t.xlsx", "--alpha", 1, "--out", "o.xlsx").refuses("A3", "merged")
 
 
 @pytest.mark.parametrize("name", ["t.csv", "folder/../t.csv", "soft.csv", "hard.csv"])

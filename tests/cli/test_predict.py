@@ -6,9 +6,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.cli.tables import FORMS, encoded, frame_of, houses, rows_of, save, write
+from tests.cli.tables import FORMS, encoded, frame_of, houses, rows_of, save, workbook, write
 
 SAVED = Path(__file__).with_name("model_version_1.json")
+SAVED_2 = SAVED.with_name("model_version_2.json")
+RELEASED = ["163.36390341214408", "204.43541792501262"]
 
 
 def scores(path, X):
@@ -31,6 +33,58 @@ def test_a_saved_model_of_three_classes(command):
     odds = np.exp(scores(path, frame.drop(columns="town").to_numpy()))
     predicted = frame_of(command("predict", path, save(frame)).ok.out)
     assert_allclose(predicted.filter(like="probability_"), odds / odds.sum(axis=1, keepdims=True))
+
+
+def test_version_1_predicts_to_the_last_digit_what_its_release_did(command):
+    write("Größe,age,town\n50.123456789012345,3,Köln\n1e2,-7.5,zürich\n")
+    assert [row[-1] for row in rows_of(command("predict", SAVED, "t.csv").ok.out)[1:]] == RELEASED
+    command("predict", SAVED, "t.csv", "--missing", "fill").refuses("fit the model again")
+
+
+def test_version_1_keeps_dates_as_categories(command):
+    column = {"name": "day", "levels": ["2024-01-01", "2024-01-02"], "coefficients": [[1], [5]]}
+    document = json.loads(SAVED.read_bytes()) | {"columns": [column], "intercepts": [0]}
+    write(json.dumps(document), "m.json")
+    assert command("predict", "m.json", write("day\n2024-01-02\n")).ok.out.endswith("02,5\n")
+
+
+def test_version_1_may_hold_the_escapes_of_a_workbook(command):
+    write(SAVED.read_text("utf-8").replace('"Köln"', '"Köln_x000D_"'), "m.json")
+    workbook(Data=[["Größe", "age", "town"], [50.123456789012345, 3, "Köln_x000D_"]])
+    found = frame_of(command("predict", "m.json", "t.xlsx").ok.out).prediction
+    assert_allclose(found, float(RELEASED[0]))
+
+
+def test_a_saved_model_of_version_2(command):
+    write("start,discount,town,years\n01/02/2024,10%,Ulm,2\n,,,0.5\n2024-01-01,0%,Bonn,\n")
+    outcome = command("predict", SAVED_2, "t.csv").ok
+    expected = [
+        2 * np.exp(-1 + 0.01 * 31 + 2 * 0.1 - 0.5),
+        np.exp(-1 + 0.1 + 0.4 + 0.25) / 2,
+        np.nan,
+    ]
+    assert_allclose(frame_of(outcome.out).prediction, expected)
+    assert "filled the gaps in 'start' (1)" in outcome.err
+    assert "no prediction for row 4" in outcome.err
+
+
+def test_another_unit_is_never_taken_for_the_fitted_one(command):
+    text = "start,discount,town,years\n2024-01-01,{},Ulm,1\n"
+    for cell in ("10", "$0.1"):
+        command("predict", SAVED_2, write(text.format(cell))).refuses("was fitted in %")
+    fraction, percent = (command("predict", SAVED_2, write(text.format(x))) for x in (0.1, "10%"))
+    assert rows_of(fraction.ok.out)[1][-1] == rows_of(percent.ok.out)[1][-1]
+    command("predict", SAVED, write("Größe,age,town\n5%,3,Köln\n")).refuses("as plain numbers")
+
+
+def test_a_total_stays_in_the_output_without_a_prediction(command):
+    write("town,Größe,age\nKöln,50,3\nKöln,70,4\nTotal,120,7\n")
+    assert rows_of(command("predict", SAVED, "t.csv").ok.out)[3] == ["Total", "120", "7", ""]
+
+
+def test_an_unused_column_does_not_choose_the_decimal_mark(command):
+    write('Größe,age,town,options\n50,3,Köln,"1,2"\n')
+    assert "." in rows_of(command("predict", SAVED, "t.csv").ok.out)[1][-1]
 
 
 @pytest.mark.parametrize("form", FORMS)

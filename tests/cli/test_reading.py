@@ -1,6 +1,8 @@
 """Tables as people save them, from the bytes to the values of the columns."""
 
+import csv
 import datetime
+import io
 import re
 import unicodedata
 import warnings
@@ -14,9 +16,12 @@ from numpy import nan
 from numpy.testing import assert_equal
 
 from proxkit.cli import _options
-from proxkit.cli._cells import numbers
-from proxkit.cli._columns import detected_column
+from proxkit.cli._advice import flaw_troubles, refuse
+from proxkit.cli._cells import as_texts
+from proxkit.cli._columns import detected_column, point_out_readings
+from proxkit.cli._delimited_reading import read_delimited
 from proxkit.cli._messages import Refusal
+from proxkit.cli._numbers import values_under
 from proxkit.cli._options import Reading
 from proxkit.cli._table import Table
 from tests.cli.tables import workbook, write
@@ -32,7 +37,12 @@ def read(name, wanted=(), **flags):
         warnings.simplefilter("always")
         table = Table(Path(name), Reading(**flags), wanted)
         columns = [detected_column(table, index) for index in table.names]
-    values = {column.name: column.values.tolist() for column in columns}
+        refuse(flaw_troubles(table, columns, table.names))
+        point_out_readings(table, columns)
+    values = {
+        each.name: [each.levels[k] for k in each.values] if each.levels else each.values.tolist()
+        for each in columns
+    }
     return values, " ".join(str(each.message) for each in notes)
 
 
@@ -124,8 +134,8 @@ def test_a_wanted_name_settles_the_code_page():
         (b"a,b\n1,2\n-inf,3\n", "row 3, column 'a' .* not finite"),
         (b"a,b\n1,2\n1e999,3\n", "not finite"),
         (b"a,b\n1.5 kg,2\n2 kg,3\n1.5 kg,4\n", "'1.5 kg'.* without a unit"),
-        (b"a,b\n$15,2\n$20,3\n$15,4\n", r"'\$15'.* without a unit"),
-        (b"a,b\n15%,2\n20%,3\n15%,4\n", "'15%'.* without a unit"),
+        ("a,b\n$15,2\n€20,3\n$15,4\n".encode(), r"row 3, .*'€20', but other cells .* in \$"),
+        (b"a,b\n15%,2\n20,3\n15%,4\n", "row 3, .*'20', but other cells .* in %"),
         (b"a;b\n1,5;2\n2.5;3\n", "row 3, column 'a' .* decimal mark differs"),
     ],
 )
@@ -154,9 +164,61 @@ def test_an_ambiguous_mark_is_settled_by_the_flag(text, by_point, by_comma):
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1))
 def test_numbers_are_read_to_the_last_digit(values):
     for texts in ([repr(x) for x in values], [f"{x:,}" for x in values]):
-        assert numbers(texts, ".").tolist() == values
+        assert values_under(as_texts(texts), ".").tolist() == values
         swapped = [text.translate(str.maketrans(".,", ",.")) for text in texts]
-        assert numbers(swapped, ",").tolist() == values
+        assert values_under(as_texts(swapped), ",").tolist() == values
+
+
+@pytest.mark.parametrize("other", ["1,2", "1.5", "x"])
+def test_no_column_decides_how_another_is_read(other):
+    assert read(write(f'a,b\n"850","{other}"\n"1,050","{other}"\n'))[0]["a"] == [850, 1050]
+    assert read(write(f'a,b\n1.234,"{other}"\n5,"{other}"\n'))[0]["a"] == [1.234, 5]
+    with pytest.raises(Refusal, match="--decimal"):
+        read(write(f"a;b\n1.234;{other}\n5.678;{other}\n"))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("a;b\n1,234;2\n5,678;3\n", "'1,234' in 'a' as 1.234"),
+        ("a\tb\n1.234\t2\n5.678\t3\n", "'1.234' in 'a' as 1.234"),
+        ("a;b\n850;2\n1.050;3\n", "'1.050' in 'a' as 1050"),
+        ('a,b\n1.234,"2,5"\n5.678,3\n', "'1.234' in 'a' as 1.234"),
+    ],
+)
+def test_a_customary_mark_is_pointed_out(text, words):
+    assert words in read(write(text))[1]
+
+
+@pytest.mark.parametrize(
+    ("cells", "values", "words"),
+    [
+        ("10%;-2.5 %;+130%;0", [0.1, -0.025, 1.3, 0], "25% is 0.25"),
+        ("$1,050;-$3;$-4;($5);$ (6); $ -  ;7", [1050, -3, -4, -5, -6, 0, 7], "without the $"),
+        ("1.234,50 €;−3 €;4€", [1234.5, -3, 4], "without the €"),
+        ("R$ 1,50;-R$ 2,25", [1.5, -2.25], "without the R$"),
+        ("₹1,23,456;₹12", [123456, 12], "without the ₹"),
+        ("1.5;(2.25);3", [1.5, -2.25, 3], ""),
+    ],
+)
+def test_amounts_are_numbers(cells, values, words):
+    found, notes = read(write("a|b\n" + "".join(f"{cell}|x\n" for cell in cells.split(";"))))
+    assert found["a"] == pytest.approx(values)
+    assert words in notes
+
+
+@given(st.text('ab ,"\n\ré', max_size=12), st.sampled_from(["", "\n", "\r\n\r\n"]))
+def test_a_long_file_is_split_as_the_csv_module_splits_it(rest, end):
+    text = "Title\n" + "1,2\n" * 205 + rest + end
+    skip = ', "' in text
+    *rows, last = csv.reader([*io.StringIO(text, newline=""), "\n"], skipinitialspace=skip)
+    if last:
+        with pytest.raises(Refusal, match="never closed"):
+            read_delimited(text, "utf-8", Path("t"), ",")
+        return
+    grid = read_delimited(text, "utf-8", Path("t"), ",")
+    found = zip(*(column.to_pylist() for column in grid.columns), grid.lengths, strict=True)
+    assert [list(row[: row[-1]]) for row in found] == rows
 
 
 def test_missing_words_and_further_ones():
@@ -173,11 +235,57 @@ def test_labels_dates_and_lists_are_text():
     assert [column[0] for column in values.values()] == ["1st", "2024-01-02", "x;y"]
 
 
-def test_short_rows_and_totals_are_pointed_out():
-    values, notes = read(write("name,a,b\nx,1,2\ny,3\nTotal,4,2\n"))
+def test_short_rows_are_pointed_out():
+    values, notes = read(write("name,a,b\nx,1,2\ny,3\nz,4,2\n"))
     assert_equal(values["b"], [2, nan, 2])
     assert "too few cells in row 3" in notes
-    assert "row 4 of t.csv, 'Total'" in notes
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "{0}{1}Total,16,100\n",
+        "{0}{1}\nGesamt:,16,\n",
+        "{0}{1},16,100\n",
+        "{0}{1}Total,16,100\nAverage,4,25\n",
+        "Total,16,100\n{0}{1}",
+        "{0}North total,4,30\n{1}Subtotal,12,70\nGrand Total,16,100\n",
+        "{0}{1}\nPrinted by Ann\n",
+        "{0}{1}Source: a survey, of 2024\n",
+        "{0}name,a,b\n{1}",
+    ],
+)
+def test_totals_remarks_and_repeated_headers_are_no_data(text):
+    values, notes = read(write("name,a,b\n" + text.format("p,1,10\nq,3,20\n", "r,5,30\ns,7,40\n")))
+    assert values == {"name": list("pqrs"), "a": [1, 3, 5, 7], "b": [10, 20, 30, 40]}
+    assert "did not use row" in notes
+
+
+def test_a_firm_may_be_called_total():
+    values, notes = read(write("firm,a,b\nShell,9,30\nBP,8,25\nEni,2,10\nTotal,3,12\n"))
+    assert values["a"] == [9, 8, 2, 3]
+    assert "row 5 of t.csv, 'Total', was read as data" in notes
+    assert read(write("n,a\nx,1\ny,2\nTotal,3\n"), keep_totals=True)[0]["a"] == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "36,clerk,north,NA,yes\n47,cook,south,95,no\n",
+        "Ann,2024-01-02,tall\nBo,2024-01-03,short\n",
+        "red,big\nblue,small\nred,small\n",
+        "Ann,Ulm,12,31\nBo,Kiel,14,35\n",
+    ],
+)
+def test_a_file_without_a_header_is_noticed(text):
+    with pytest.raises(Refusal, match="pass --header-row 0"):
+        read(write(text))
+    assert len(read("t.csv", header_row=0)[0]["column 1"]) == text.count("\n")
+
+
+@pytest.mark.parametrize("names", ["land,2020,note", "land,1,2", "land,Jan 2024,Feb 2024"])
+def test_a_header_may_hold_years_and_positions(names):
+    assert list(read(write(f"{names}\nx,7,8\ny,5,6\n"))[0]) == names.split(",")
 
 
 def test_header_flags():

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 __all__ = ["main"]
 
-_EXTRA_MODULES = ("click", "pandas", "openpyxl", "charset_normalizer")
+_EXTRA_MODULES = ("click", "pyarrow", "openpyxl", "charset_normalizer")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

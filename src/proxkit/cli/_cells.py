@@ -1,37 +1,26 @@
-"""What single cells mean: text, missing values, and numbers with either decimal mark."""
+"""The text of cells, one at a time and by the column."""
 
 import datetime
-import math
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from proxkit._core.arrays import Array
 
-MISSING_WORDS = frozenset({"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
+Texts: TypeAlias = pa.StringArray
+"""A column of cells without nulls. Arrow works on it with no Python object for each cell."""
 
-OTHER_MARK = {".": ",", ",": "."}
+MISSING_WORDS = frozenset({"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
 
 # No-break spaces become plain ones, and marks of no width go.
 _INVISIBLE = str.maketrans("\u00a0\u202f\u2009", "   ", "\ufeff\u200b\u200e\u200f")
-_TYPOGRAPHY = str.maketrans("−－＋．，’", "--+.,'")
-
-
-def _grammar(mark: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}([{OTHER_MARK[mark]} '])\d{{3}}(?:\1\d{{3}})*"
-    whole = rf"(?:\d+|{grouped})(?:[{mark}]\d*)?"
-    return re.compile(rf"[+-]?(?:{whole}|[{mark}]\d+)(?:[eE][+-]?\d+)?")
-
-
-_NUMBER = {mark: _grammar(mark) for mark in OTHER_MARK}
-_NOT_PLAIN = {mark: re.compile(rf"[^0-9eE+\-{mark}]") for mark in OTHER_MARK}
-_TO_PYTHON = {mark: str.maketrans(mark, ".", OTHER_MARK[mark] + " '") for mark in OTHER_MARK}
-_BEFORE_NUMBER = r"[$€£¥₹(]|R\$|USD|EUR|GBP|CHF"
-_WITH_UNIT = re.compile(rf"[+-]?({_BEFORE_NUMBER})? ?([+-]?\d[\d.,' ]{{0,30}})([^\d.,]{{0,12}})")
+# How xlsx spells a UTF-16 unit that XML cannot hold: a carriage return is _x000D_.
+_ESCAPE = re.compile("_x([0-9A-Fa-f]{4})_")
 
 
 def text_of(cell: Any) -> str:
@@ -45,58 +34,79 @@ def text_of(cell: Any) -> str:
     return str(cell)
 
 
-def cleaned(cell: Any) -> str:
+def unescaped(text: str) -> str:
+    """Return the text that a workbook's cell stands for."""
+    if "_x" not in text:
+        return text
+    units = _ESCAPE.sub(lambda escape: chr(int(escape[1], 16)), text)
+    return units.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def cleaned(text: str) -> str:
     """Return a cell's text without stray spaces, and with one spelling of each accent."""
-    text = cell if type(cell) is str else text_of(cell)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     return text.strip()
 
 
-def number(text: str, mark: str) -> float:
-    """Return the value under this decimal mark, or NaN if the text is no number."""
-    text = text if text.isascii() else text.translate(_TYPOGRAPHY)
-    return float(text.translate(_TO_PYTHON[mark])) if _NUMBER[mark].fullmatch(text) else math.nan
+def as_texts(cells: Iterable[str]) -> Texts:
+    return pa.array(cells, pa.string())
 
 
-def is_number(text: str) -> bool:
-    return not (math.isnan(number(text, ".")) and math.isnan(number(text, ",")))
+def at_rows(texts: Texts, rows: Array) -> Texts:
+    """Return the cells of some rising rows, without a copy if they are consecutive."""
+    if len(rows) and rows[-1] - rows[0] + 1 == len(rows):
+        return texts.slice(rows[0], len(rows))
+    return texts.take(rows)
 
 
-def numbers(texts: Sequence[str], mark: str) -> Array:
-    """Return `number` of each text."""
-    if not _NOT_PLAIN[mark].search("".join(texts)):
-        try:
-            plain = texts if mark == "." else (text.replace(",", ".") for text in texts)
-            return np.fromiter(map(float, plain), float, len(texts))
-        except ValueError:
-            pass  # Dates, for one, have the same characters.
-    known = {text: number(text, mark) for text in set(texts)}
-    return np.fromiter(map(known.__getitem__, texts), float, len(texts))
+def cleaned_texts(texts: Texts) -> Texts:
+    return pc.ascii_trim_whitespace(texts) if is_ascii(texts) else mapped(cleaned, texts)
 
 
-def proven_mark(texts: Iterable[str]) -> str | None:
-    """Return the decimal mark of the first number that can be read in one way only."""
-    for text in texts:
-        if "." in text or "," in text or not text.isascii():
-            marks = [mark for mark in OTHER_MARK if not math.isnan(number(text, mark))]
-            if len(marks) == 1:
-                return marks[0]
-    return None
+def is_ascii(texts: Texts) -> bool:
+    """Whether the column, and any that it was sliced from, holds only ASCII."""
+    letters = texts.buffers()[2]
+    return letters is None or np.frombuffer(letters, np.uint8).max(initial=0) < 128
 
 
-def is_ambiguous(text: str) -> bool:
-    """Whether the text, like 1,234, is a different number under each decimal mark."""
-    return ("." in text or "," in text) and abs(number(text, ".") - number(text, ",")) > 0
+def may_hold(texts: Texts, letters: str) -> bool:
+    """Whether the column, or one that it was sliced from, holds one of some ASCII letters."""
+    data = texts.buffers()[2]
+    found = b"" if data is None else data.to_pybytes()
+    return any(letter in found for letter in letters.encode())
 
 
-def are_measurements(distinct: Sequence[str]) -> bool:
-    """Whether most texts are numbers with one unit, like 12.5 kg, and not labels, like 2nd."""
-    found = filter(None, (_WITH_UNIT.fullmatch(text.translate(_TYPOGRAPHY)) for text in distinct))
-    matches = [match for match in found if (match[1] or match[3]) and is_number(match[2].strip())]
-    if not matches:
-        return False
-    ((before, after), count), *_ = Counter((m[1], m[3]) for m in matches).most_common(1)
-    has_symbol = before is not None or after in ("%", "€", "$", "£")
-    has_fraction = any(not match[2].strip().isdigit() for match in matches)
-    return 2 * count > len(distinct) and (has_symbol or has_fraction or count > 10)
+def distinct(texts: Texts) -> tuple[list[str], Array]:
+    """Return the different texts in order of appearance, and each cell's position among them."""
+    encoded = texts.dictionary_encode()
+    return encoded.dictionary.to_pylist(), np.asarray(encoded.indices, np.intp)
+
+
+def mapped(function: Callable[[str], str], texts: Texts) -> Texts:
+    """Apply a function to each cell, calling it once for each different text."""
+    different, positions = distinct(texts)
+    return as_texts(list(map(function, different))).take(positions)
+
+
+def matches(texts: Texts, pattern: str) -> Array:
+    """Return which cells hold a match of a regular expression, in RE2's syntax."""
+    return np.asarray(pc.match_substring_regex(texts, pattern), bool)
+
+
+def is_empty(texts: Texts) -> Array:
+    return np.asarray(np.asarray(pc.binary_length(texts)) == 0)
+
+
+def is_among(texts: Texts, words: Iterable[str]) -> Array:
+    """Return which cells are one of the words, in any case."""
+    lower = pc.ascii_lower if is_ascii(texts) else pc.utf8_lower
+    choices = pc.utf8_lower(as_texts(list(words)))
+    return np.asarray(pc.is_in(lower(texts), choices), bool)
+
+
+def replaced(texts: Texts, rows: Array, cells: Iterable[str]) -> Texts:
+    """Return the column with other cells in some rows, which are given in rising order."""
+    mask = np.zeros(len(texts), bool)
+    mask[rows] = True
+    return pc.replace_with_mask(texts, pa.array(mask), as_texts(cells))

@@ -15,6 +15,7 @@ from proxkit.cli._options import Fitting, Reading
 Command = Callable[..., int]
 
 _FILE = click.Path(path_type=Path, readable=False)
+_MISSING = click.Choice(["error", "skip", "fill"])
 _PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
@@ -76,6 +77,7 @@ def _reading_flags(command: Command) -> Command:
         click.option(
             "--na", metavar="WORD", multiple=True, help="One more word for missing. Repeatable."
         ),
+        click.option("--keep-totals", is_flag=True, help="Read rows of totals as data."),
     ]
     for flag in reversed(flags):
         command = flag(command)
@@ -84,14 +86,21 @@ def _reading_flags(command: Command) -> Command:
 
 def _reading(flags: dict[str, Any]) -> Reading:
     """Take the reading flags out of `flags`."""
-    return Reading(**{field.name: flags.pop(field.name) for field in dataclasses.fields(Reading)})
+    names = (field.name for field in dataclasses.fields(Reading))
+    return Reading(**{name: flags.pop(name) for name in names if name in flags})
 
 
-def _missing_flag(text: str) -> Callable[[Command], Command]:
-    choices = click.Choice(["error", "skip"])
-    return click.option("--missing", type=choices, default="error", show_default=True, help=text)
-
-
+_date_order_flag = click.option(
+    "--date-order",
+    type=click.Choice(["dmy", "mdy"]),
+    help="Whether 01/02/2024 has the day or the month first. Default: detected.",
+)
+_keep_flag = click.option(
+    "--keep",
+    metavar="COLUMN",
+    multiple=True,
+    help="Use a column that looks like an id. Repeatable.",
+)
 _alpha_flag = click.option(
     "--alpha",
     metavar="A",
@@ -125,7 +134,15 @@ def proxkit() -> None:
 @click.option(
     "--text", metavar="COLUMN", multiple=True, help="Read a column as categories. Repeatable."
 )
-@_missing_flag("What to do about rows with missing values.")
+@_keep_flag
+@click.option("--weights", metavar="COLUMN", help="How much each row counts.")
+@click.option(
+    "--missing",
+    type=_MISSING,
+    default="error",
+    show_default=True,
+    help="Refuse rows with missing values, skip them, or fill in medians and a category.",
+)
 @click.option(
     "--model",
     type=click.Choice(["lasso", "elastic-net", "logistic"]),
@@ -157,6 +174,7 @@ def proxkit() -> None:
 @click.option("--out", metavar="MODEL.json", type=_FILE, help="Save the model, for predict.")
 @click.option("--plot", metavar="FILE.png", type=_FILE, callback=_picture, help="Draw the fit.")
 @click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
+@_date_order_flag
 @_reading_flags
 def fit(table: Path, out: Path | None, plot: Path | None, as_json: bool, **flags: Any) -> int:
     """Choose the columns of TABLE that predict a target."""
@@ -165,16 +183,22 @@ def fit(table: Path, out: Path | None, plot: Path | None, as_json: bool, **flags
     from proxkit.cli._fit import fit_table
 
     reading = _reading(flags)
-    return fit_table(table, reading, Fitting(**flags), out, plot, as_json)
+    return fit_table(table, reading, Fitting(exposure=None, **flags), out, plot, as_json)
 
 
 @proxkit.command()
 @click.argument("model", metavar="MODEL.json", type=_FILE)
 @click.argument("table", type=_FILE)
 @_out_flag
-@_missing_flag("What to do about rows with missing values or unknown categories.")
+@click.option(
+    "--missing",
+    type=_MISSING,
+    help="What to do about missing values and unknown categories. Default: error, but a model "
+    "that was fitted with fill fills missing values.",
+)
+@_date_order_flag
 @_reading_flags
-def predict(model: Path, table: Path, out: Path | None, missing: str, **flags: Any) -> int:
+def predict(model: Path, table: Path, out: Path | None, missing: str | None, **flags: Any) -> int:
     """Add a saved model's predictions to TABLE."""
     from proxkit.cli._predict import predict_table
 
@@ -194,6 +218,7 @@ def predict(model: Path, table: Path, out: Path | None, missing: str, **flags: A
 @click.option(
     "--text", metavar="COLUMN", multiple=True, help="Neither use nor fill a column. Repeatable."
 )
+@_keep_flag
 @_alpha_flag
 @_seed_flag
 @_reading_flags
@@ -203,6 +228,7 @@ def complete(
     ratings: list[str] | None,
     pairs: Path | None,
     text: tuple[str, ...],
+    keep: tuple[str, ...],
     alpha: float | None,
     seed: int,
     **flags: Any,
@@ -213,9 +239,10 @@ def complete(
             raise click.UsageError("--pairs goes with --ratings ROW,COLUMN,VALUE.")
         from proxkit.cli._complete import complete_table
 
-        return complete_table(table, _reading(flags), text, alpha, seed, out)
-    if text:
-        raise click.UsageError("--text does not go with --ratings, whose ids are always text.")
+        return complete_table(table, _reading(flags), text, keep, alpha, seed, out)
+    if text or keep:
+        given = "--text" if text else "--keep"
+        raise click.UsageError(f"{given} does not go with --ratings, whose ids are always text.")
     from proxkit.cli._ratings import complete_ratings
 
     return complete_ratings(table, _reading(flags), ratings, pairs, alpha, seed, out)

@@ -1,186 +1,143 @@
-"""From a table to the X and y of an estimator."""
+"""From the chosen columns of a table to the X and y of an estimator."""
 
-import re
-from collections import Counter, defaultdict
+import math
+from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import scipy
 
 from proxkit._core.arrays import Array
+from proxkit._core.categories import Encoding
+from proxkit.cli._advice import gap_counts
 from proxkit.cli._cells import text_of
-from proxkit.cli._columns import (
-    Column,
-    detected_column,
-    first_gap,
-    incomplete_rows,
-    number_column,
-    text_column,
-)
-from proxkit.cli._messages import Refusal, counted, folded, listed, note, quoted
-from proxkit.cli._options import Fitting
-from proxkit.cli._table import Table
+from proxkit.cli._columns import Column
+from proxkit.cli._messages import Refusal, folded, joined, listed, note, quoted
+from proxkit.cli._model import Time, Variable
+from proxkit.cli._selection import Selection
 
-_FEW_LEVELS = 10
-_SPARSE_BELOW = 0.1
-_ID_NAME = re.compile(r"(.*[\W_])?(id|index)")
+_MOST_COLUMNS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The rows to fit. A text column has a 0/1 column of X for each of its levels.
+    """The rows to fit. With `classes`, y holds positions among them.
 
-    `levels` maps each column's name to its levels, or to None for numbers. With `classes`, y holds
-    positions among them. `left_out` maps the columns that were not used to the reason.
+    A text column with gaps has one more level for them, its last. Time counts from the column's
+    first day.
     """
 
-    X: Any
+    columns: list[Column]
     y: Array
-    target: str
     classes: list[str] | None
-    levels: dict[str, list[str] | None]
-    left_out: dict[str, str]
-    skipped_rows: int
+    weights: Array | None
+    exposure: Array | None
 
     @property
-    def widths(self) -> Array:
-        return np.array([1 if each is None else len(each) for each in self.levels.values()])
+    def encoding(self) -> Encoding:
+        levels = [
+            [*each.levels, ""] if each.levels is not None and each.is_missing.any() else each.levels
+            for each in self.columns
+        ]
+        return Encoding([column.name for column in self.columns], levels)
+
+    @property
+    def has_missing_numbers(self) -> bool:
+        return any(column.levels is None and column.is_missing.any() for column in self.columns)
+
+    @property
+    def by_row(self) -> dict[str, Array]:
+        """The arguments of an estimator's `fit` besides X and y."""
+        found = {} if self.weights is None else {"sample_weight": self.weights}
+        return found if self.exposure is None else found | {"offset": np.log(self.exposure)}
+
+    def filled(self, training: Array | slice = slice(None)) -> list[Array]:
+        """Return the values of all the rows, with the medians of `training` for missing numbers."""
+        found = []
+        for column in self.columns:
+            values = column.values - _origin(column) if column.is_time else column.values
+            if column.is_missing.any():
+                fill = _median(values[training]) if column.levels is None else len(column.levels)
+                values = np.where(column.is_missing, fill, values)
+            found.append(values)
+        return found
+
+    def variables(self, coefficients: Array, with_fills: bool) -> list[Variable]:
+        """Give each column its rows of the coefficients, and what `predict` needs to read it."""
+        found = []
+        for column, block in zip(self.columns, self.encoding.split(coefficients), strict=True):
+            fill: float | Array | None = None
+            if column.levels is None:
+                time = Time(_origin(column), column.date_order) if column.is_time else None
+                if with_fills:
+                    fill = _median(column.values) - (time.origin if time else 0)
+                found.append(Variable(column.name, None, block, column.notation.unit, time, fill))
+                continue
+            if column.is_missing.any():
+                block, fill = block[:-1], block[-1]
+            elif with_fills:
+                # No gap was there to learn from, so one gets the effect of the average row.
+                fill = np.average(block[column.values], axis=0, weights=self.weights)
+            found.append(Variable(column.name, column.levels, block, fill=fill))
+        return found
 
 
-def build_design(table: Table, fitting: Fitting) -> Design:
-    as_text, dropped = set(map(table.find, fitting.text)), set(map(table.find, fitting.drop))
-    target = _target(table, fitting, as_text, dropped)
-    columns, left_out = [], {}
-    for index, name in table.names.items():
-        if index == target.index or index in dropped:
-            continue
-        if index in as_text:
-            columns.append(text_column(table, index))
-        elif index in table.unnamed:
-            left_out[name] = "unnamed"
-        elif (column := detected_column(table, index)).is_missing.all():
-            left_out[name] = "empty"
-        elif column.is_text and _is_id_like(column):
-            left_out[name] = "id-like"
-        else:
-            columns.append(column)
-    remarks = _left_out_remarks(left_out)
-    if not columns:
-        raise Refusal("; ".join([f"{table.path} has no column to predict from", *remarks]))
-    for remark in remarks:
-        note(remark)
-    kept = _complete_rows(table, [target, *columns], fitting.missing)
-    target, columns = target.only(kept), [column.only(kept) for column in columns]
-    for column in (target, *columns):
-        _point_out_doubts(column, is_target=column is target)
-    y, classes = _responses(table, target, fitting.model)
-    encoded = [_encoded(column) for column in columns]
-    levels = {column.name: found for column, (_, found) in zip(columns, encoded, strict=True)}
-    return Design(_matrix(encoded), y, target.name, classes, levels, left_out, int((~kept).sum()))
-
-
-def _target(table: Table, fitting: Fitting, as_text: set[int], dropped: set[int]) -> Column:
-    index = table.find(fitting.target)
-    if index in dropped:
-        raise Refusal(f"{quoted(table.names[index])} is the target, so --drop cannot name it")
-    if fitting.model in ("lasso", "elastic-net"):
-        if index in as_text or detected_column(table, index).is_text:
-            raise Refusal(
-                f"--model {fitting.model} needs a target of numbers, but "
-                f"{quoted(table.names[index])} holds text; use --model logistic"
-            )
-        return number_column(table, index)
-    if index in as_text:
-        return text_column(table, index)
-    column = detected_column(table, index)
-    if (column.is_text or fitting.model == "logistic") and _is_id_like(column):
-        advice = "choose another --target" if column.is_text else "use --model lasso"
-        raise Refusal(
-            f"the target {quoted(column.name)} has too many values to be classes; {advice}"
+def build_design(selection: Selection, model: str | None) -> Design:
+    columns, target = selection.predictors, selection.target
+    _point_out_spellings([target, *columns])
+    _point_out_lone_levels(columns)
+    if any(column.is_missing.any() for column in columns):
+        note(
+            f"filled the gaps in {gap_counts(columns)}: numbers with the median, and text with a "
+            "category of its own"
         )
-    return column
+    weights, exposure = (
+        None if each is None else each.values for each in (selection.weights, selection.exposure)
+    )
+    if selection.weights is not None and np.count_nonzero(selection.weights.values) < 2:
+        raise Refusal(f"a fit needs two rows whose {quoted(selection.weights.name)} is not zero")
+    return Design(columns, *_responses(target, model), weights, exposure)
 
 
-def _is_id_like(column: Column) -> bool:
-    known = column.values[~column.is_missing]
-    distinct = len(set(known))
-    return distinct == len(known) > 2 or distinct > max(len(known) / 2, _FEW_LEVELS)
+def _origin(column: Column) -> float:
+    return float(math.floor(np.nanmin(column.values)))
 
 
-def _left_out_remarks(left_out: dict[str, str]) -> list[str]:
-    reasons = {
-        "unnamed": "the header has no name there",
-        "empty": "no cell has a value",
-        "id-like": "text that differs in most rows looks like an id; --text encodes it anyway",
-    }
-    groups = {kind: [name for name, why in left_out.items() if why == kind] for kind in reasons}
-    return [f"left out {listed(names)}: {reasons[kind]}" for kind, names in groups.items() if names]
+def _median(values: Array) -> float:
+    """Return the median of the known values. With none, any constant does as well as another."""
+    known = values[~np.isnan(values)]
+    return float(np.median(known)) if known.size else 0.0
 
 
-def _complete_rows(table: Table, columns: list[Column], missing: str) -> Array:
-    skipped = incomplete_rows(table, columns)
-    if skipped.any():
-        if missing == "error":
-            raise Refusal(
-                f"{first_gap(table, columns)}; pass --missing skip to fit without those rows, "
-                "--drop the column, or fill in numbers with proxkit complete"
-            )
-        note(f"skipped {table.row_numbers(skipped)} for missing values")
-    if (count := int((~skipped).sum())) < 2:
-        raise Refusal(f"{table.path} has {counted(count, 'complete row')}; a fit needs two")
-    return ~skipped
-
-
-def _point_out_doubts(column: Column, is_target: bool) -> None:
-    name, values = quoted(column.name), column.values
-    if column.is_text:
-        counts, spellings = Counter(values), defaultdict(list)
-        for level in sorted(counts):
+def _point_out_spellings(columns: list[Column]) -> None:
+    for column in columns:
+        spellings = defaultdict(list)
+        for level in column.levels or ():
             spellings[folded(level)].append(level)
         if rivals := next((found for found in spellings.values() if len(found) > 1), None):
-            note(f"{listed(rivals)} count as different categories of {name}")
-        if not is_target and (lone := [level for level, count in counts.items() if count == 1]):
-            note(f"only one row has each of these categories of {name}: {listed(lone)}")
-    elif not is_target and len(values) > _FEW_LEVELS:
-        counts_rows = values[0] in (0, 1) and (np.diff(values) == 1).all()
-        if counts_rows or (_ID_NAME.fullmatch(folded(column.name)) and _is_id_like(column)):
-            note(f"{name} looks like an id but was used as a number; --drop leaves it out")
+            note(f"{listed(rivals)} count as different categories of {quoted(column.name)}")
 
 
-def _responses(table: Table, target: Column, model: str | None) -> tuple[Array, list[str] | None]:
-    distinct, codes = np.unique(target.values, return_inverse=True)
-    if len(distinct) == 1:
+def _point_out_lone_levels(columns: list[Column]) -> None:
+    parts = []
+    for column in columns:
+        if column.levels is not None:
+            counts = np.bincount(column.values[~column.is_missing])
+            if lone := [column.levels[code] for code in np.flatnonzero(counts == 1)]:
+                parts.append(f"of {quoted(column.name)}: {listed(lone, _MOST_COLUMNS)}")
+    if parts:
+        note(f"only one row has each of these categories {joined(parts, _MOST_COLUMNS)}")
+
+
+def _responses(target: Column, model: str | None) -> tuple[Array, list[str] | None]:
+    different = np.unique(target.values)
+    if len(different) == 1:
+        value = target.levels[0] if target.levels else text_of(different[0])
         raise Refusal(
-            f"the target {quoted(target.name)} is {quoted(text_of(distinct[0]))} in every row "
-            f"of {table.path} that is used, so there is nothing to predict"
+            f"the target {quoted(target.name)} is {quoted(value)} in every row that is used, so "
+            "there is nothing to predict"
         )
-    if model == "logistic" or (model is None and (target.is_text or len(distinct) == 2)):
-        return codes, list(map(text_of, distinct))
+    if target.levels is not None:
+        return target.values, target.levels
+    if model == "logistic" or (model is None and len(different) == 2):
+        return np.searchsorted(different, target.values), list(map(text_of, different))
     return target.values, None
-
-
-def _encoded(column: Column) -> tuple[Array, list[str] | None]:
-    if not column.is_text:
-        return column.values, None
-    levels = sorted(set(column.values))
-    codes = {level: code for code, level in enumerate(levels)}
-    return np.array([codes[value] for value in column.values]), levels
-
-
-def _matrix(encoded: list[tuple[Array, list[str] | None]]) -> Any:
-    """Return X, which is sparse if text columns with many levels make it mostly zero."""
-    count = len(encoded[0][0])
-    widths = [1 if levels is None else len(levels) for _, levels in encoded]
-    shape, rows = (count, sum(widths)), np.arange(count)
-    entries = (
-        (np.full(count, start), values) if levels is None else (start + values, np.ones(count))
-        for start, (values, levels) in zip(np.cumsum([0, *widths[:-1]]), encoded, strict=True)
-    )
-    if len(encoded) < _SPARSE_BELOW * shape[1]:
-        columns, data = map(np.concatenate, zip(*entries, strict=True))
-        return scipy.sparse.csc_array((data, (np.tile(rows, len(encoded)), columns)), shape)
-    X = np.zeros(shape, order="F")
-    for columns, data in entries:
-        X[rows, columns] = data
-    return X

@@ -6,21 +6,25 @@ from pathlib import Path
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.cli._cells import MISSING_WORDS, cleaned, is_number
+from proxkit.cli._cells import MISSING_WORDS
+from proxkit.cli._dates import is_date
+from proxkit.cli._grid import Grid
 from proxkit.cli._messages import Refusal, folded, listed, note
+from proxkit.cli._numbers import is_number
 
 _SAMPLE_ROWS, _DEEPEST_HEADER = 100, 50
+_YEARS = range(1800, 2101)
 
 
-def find_header(cells: Array, rows: Array, path: Path, wanted: Sequence[str]) -> int:
+def find_header(grid: Grid, rows: Array, path: Path, wanted: Sequence[str]) -> int:
     """Return the header's index. `rows` are the indices of the rows that are not empty."""
     rows = rows[:_SAMPLE_ROWS]
-    texts = [list(map(cleaned, cells[row])) for row in rows]
+    texts = grid.rows(rows)
     candidates = _candidates(np.array([list(map(bool, row)) for row in texts]))
     named = _holding_names(texts, candidates, wanted)
     chosen = _first_after_details(texts, rows, candidates) if named is None else named
     if named is None:
-        _check_names([text for text in texts[chosen] if text], rows[chosen] + 1, chosen > 0, path)
+        _check_names(texts[chosen], texts[chosen + 1 :], rows[chosen] + 1, chosen > 0, path)
     if chosen:
         note(
             f"took row {rows[chosen] + 1} of {path} as the header and did not use the rows above "
@@ -29,21 +33,66 @@ def find_header(cells: Array, rows: Array, path: Path, wanted: Sequence[str]) ->
     return int(rows[chosen])
 
 
-def _check_names(names: list[str], row: int, has_rows_above: bool, path: Path) -> None:
+def _check_names(
+    cells: list[str], below: list[list[str]], row: int, has_rows_above: bool, path: Path
+) -> None:
     """Refuse a header that looks like a row of data."""
+    names = [cell for cell in cells if cell]
     numeric = list(filter(is_number, names))
-    if not numeric or (2 * len(numeric) <= len(names) and not has_rows_above):
-        return
     # Years and column numbers are names, but they rise.
     counts = [int(name) for name in numeric if name.isdecimal()]
-    if len(counts) < max(len(numeric), 2) or counts != sorted(set(counts)):
+    are_labels = len(counts) == len(numeric) > 1 and counts == sorted(set(counts))
+    is_mostly_numbers = bool(numeric) and (2 * len(numeric) > len(names) or has_rows_above)
+    columns = list(zip(*below, strict=True))
+    if (is_mostly_numbers and not are_labels) or _resembles_data(cells, columns, are_labels):
+        what = "numbers" if numeric else "values"
         raise Refusal(
-            f"row {row} of {path} holds numbers ({listed(names)}) where column names should be; "
-            "give the row of the names with --header-row, or 0 if there is none, and check "
-            "--separator"
+            f"row {row} of {path} holds {what} ({listed(names)}) where column names should be; "
+            "pass --header-row 0 if there are no names, or else give their row with --header-row, "
+            "and check --separator"
         )
     if numeric == names:
-        note(f"took the numbers in row {row} of {path} as column names; see --header-row")
+        note(
+            f"took the numbers in row {row} of {path} as column names; if they are data, pass "
+            "--header-row 0"
+        )
+
+
+def _resembles_data(cells: list[str], columns: list[tuple[str, ...]], are_labels: bool) -> bool:
+    """Whether no cell is a word above values, and some cell is of a piece with its column."""
+    if not columns:
+        return False
+    is_data = False
+    for cell, column in zip(cells, columns, strict=True):
+        known = [text for text in column if text and text.casefold() not in MISSING_WORDS]
+        if not cell or not known:
+            continue
+        if 2 * sum(map(_is_value, known)) <= len(known):
+            is_data |= cell in known
+        elif not _is_value(cell) and cell.casefold() not in MISSING_WORDS:
+            return False
+        elif is_number(cell):
+            is_data |= _is_among_its_like(cell, known) and not (are_labels and _is_year(cell))
+        else:
+            is_data |= not is_date(cell) or is_date(known[0])
+    return is_data and not (are_labels and all(map(_is_column_number, cells, range(len(cells)))))
+
+
+def _is_among_its_like(number: str, column: list[str]) -> bool:
+    """A lone year is a name, unless it stands above years."""
+    return not _is_year(number) or all(map(_is_year, column))
+
+
+def _is_column_number(cell: str, position: int) -> bool:
+    return not is_number(cell) or (cell.isdecimal() and abs(int(cell) - position) <= 1)
+
+
+def _is_year(text: str) -> bool:
+    return text.isdecimal() and int(text) in _YEARS
+
+
+def _is_value(text: str) -> bool:
+    return is_number(text) or is_date(text)
 
 
 def _candidates(filled: Array) -> list[int]:

@@ -1,12 +1,17 @@
 """What the command says: refusals, notes, and their wording."""
 
 import difflib
+import re
+import shlex
 import sys
 import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 
 _LONGEST_QUOTE, _MOST_LISTED = 60, 8
+
+_NEEDS_NO_QUOTES = re.compile(r"[\w.,+/-]+")
+_SPECIAL_IN_DOUBLE_QUOTES = re.compile(r'["$`\\!]')
 
 
 class Refusal(Exception):
@@ -34,14 +39,26 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "...")
 
 
-def listed(items: Sequence[str | int]) -> str:
-    shown = (quoted(item) if isinstance(item, str) else str(item) for item in items[:_MOST_LISTED])
-    rest = len(items) - _MOST_LISTED
-    return ", ".join(shown) + f" and {rest:,} more" * (rest > 0)
+def flag(name: str, value: str) -> str:
+    """Return a flag as it is typed. Double quotes are preferred, since Windows knows no others."""
+    if _NEEDS_NO_QUOTES.fullmatch(value):
+        return f"{name} {value}"
+    if _SPECIAL_IN_DOUBLE_QUOTES.search(value):
+        return f"{name} {shlex.quote(value)}"
+    return f'{name} "{value}"'
+
+
+def joined(parts: Sequence[str], most: int = _MOST_LISTED) -> str:
+    shown = ", ".join(parts[:most])
+    return shown if len(parts) <= most else f"{shown} and {len(parts) - most:,} more"
+
+
+def listed(items: Sequence[str | int], most: int = _MOST_LISTED) -> str:
+    return joined([quoted(item) if isinstance(item, str) else str(item) for item in items], most)
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def folded(name: str) -> str:

@@ -8,6 +8,10 @@ from proxkit.cli._messages import Refusal
 MOST_BYTES = 500_000_000
 MOST_CELLS = 50_000_000
 
+# From these sizes on, a terminal shows the progress of reading and writing.
+LONG_RUN_BYTES = 10_000_000
+LONG_RUN_CELLS = 2_000_000
+
 NOT_CONVERGED = 3
 """The exit status when the results were written but their certificate did not pass."""
 
@@ -22,6 +26,8 @@ class Reading:
     sheet: str | None = None
     header_row: int | None = None
     na: tuple[str, ...] = ()
+    keep_totals: bool = False
+    date_order: str | None = None
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,9 @@ class Fitting:
     target: str
     drop: tuple[str, ...]
     text: tuple[str, ...]
+    keep: tuple[str, ...]
+    weights: str | None
+    exposure: str | None
     missing: str
     model: str | None
     alpha: float | None
@@ -38,6 +47,11 @@ class Fitting:
     standardize: bool
     folds: int
     seed: int
+
+    @property
+    def named_columns(self) -> list[str]:
+        optional = (name for name in (self.weights, self.exposure) if name is not None)
+        return [self.target, *self.drop, *self.text, *self.keep, *optional]
 
 
 def check_size(path: Path, *, size: int = 0, cells: int = 0) -> None:

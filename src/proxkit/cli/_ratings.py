@@ -11,7 +11,9 @@ import scipy
 
 import proxkit
 from proxkit._core.arrays import Array
-from proxkit.cli._columns import number_column
+from proxkit.cli._advice import flaw_troubles, refuse
+from proxkit.cli._cells import distinct, is_empty
+from proxkit.cli._columns import number_column, point_out_readings
 from proxkit.cli._messages import Refusal, counted, listed, note, on_terminal, quoted
 from proxkit.cli._options import NOT_CONVERGED, Reading
 from proxkit.cli._report import certificate_text
@@ -32,9 +34,10 @@ class _Ids:
     def read(self, table: Table) -> Array:
         column = table.find(self.name)
         texts = table.texts(column)
-        if "" in texts:
-            raise Refusal(f"{table.place(texts.index(''), column)} is empty, but needs an id")
-        return np.array([self.codes.setdefault(text, len(self.codes)) for text in texts])
+        for row in np.flatnonzero(is_empty(texts))[:1]:
+            raise Refusal(f"{table.place(row, column)} is empty, but needs an id")
+        ids, positions = distinct(texts)
+        return np.array([self.codes.setdefault(text, len(self.codes)) for text in ids])[positions]
 
     def point_out_unrated(self, asked: Array, rated: Array) -> None:
         if (unrated := np.setdiff1d(asked, rated)).size:
@@ -56,10 +59,12 @@ def complete_ratings(
 ) -> int:
     check_table_output(out, [path, pairs_path])
     table = Table(path, reading, names)
-    if len(set(map(table.find, names))) < 3:
+    if len(set(table.find_all(names))) < 3:
         raise Refusal("--ratings needs three different columns")
     axes = _Ids(names[0]), _Ids(names[1])
     ratings = number_column(table, table.find(names[2]))
+    refuse(flaw_troubles(table, [ratings]))
+    point_out_readings(table, [ratings])
     places, is_rated = np.array([ids.read(table) for ids in axes]), ~ratings.is_missing
     _check_ratings(table, places, is_rated, names)
     pairs, asked = (None, places[:, ~is_rated])
@@ -68,8 +73,9 @@ def complete_ratings(
     known, values = places[:, is_rated], ratings.values[is_rated]
     shape = len(axes[0].codes), len(axes[1].codes)
     imputer, converged = _fitted(known, values, shape, alpha, seed, "the fit")
+    rated_rows, rated_columns = (len(np.unique(codes)) for codes in known)
     report = [
-        f"Ratings: {len(values):,}, of {len(set(known[0])):,} by {len(set(known[1])):,} ids",
+        f"Ratings: {len(values):,}, of {rated_rows:,} by {rated_columns:,} ids",
         f"Model: rank {imputer.rank_}, alpha {imputer.alpha_:.6g}",
         f"Held-out error: {_held_out_text(known, values, shape, imputer.alpha_, seed)}",
         f"Certificate: {certificate_text(converged, imputer.dual_gap_, imputer.tol)}",
@@ -78,11 +84,9 @@ def complete_ratings(
         for ids, asked_codes, rated_codes in zip(axes, asked, known, strict=True):
             ids.point_out_unrated(asked_codes, rated_codes)
     if pairs is not None:
-        write_extended(pairs, {"prediction": imputer.predict(*asked)}, out)
+        write_extended(pairs, [], {"prediction": imputer.predict(*asked)}, out)
     elif out is not None:
-        estimates = np.full((len(is_rated), 1), np.nan)
-        estimates[~is_rated, 0] = imputer.predict(*asked)
-        write_filled(table, estimates, [ratings.index], out)
+        write_filled(table, [ratings], [imputer.predict(*asked)], out)
         note(f"filled {counted(asked.shape[1], 'empty rating')}")
     if not is_rated.all() and (pairs is not None or out is None):
         note(f"did not use {table.row_numbers(~is_rated)} of {path}, where the rating is missing")
@@ -99,7 +103,7 @@ def _check_ratings(table: Table, places: Array, is_rated: Array, names: Sequence
     _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
     if (repeats := np.flatnonzero(firsts[groups] != np.arange(len(keys)))).size:
         first, second = rows[firsts[groups[repeats[0]]]], rows[repeats[0]]
-        ids = [table.texts(table.find(name))[first] for name in names[:2]]
+        ids = [table.text(first, table.find(name)) for name in names[:2]]
         raise Refusal(
             f"rows {table.rows[first] + 1} and {table.rows[second] + 1} of {table.path} both rate "
             f"the pair {listed(ids)}; keep one rating for each pair"
@@ -108,7 +112,7 @@ def _check_ratings(table: Table, places: Array, is_rated: Array, names: Sequence
 
 def _read_pairs(path: Path, reading: Reading, axes: Sequence[_Ids]) -> tuple[Table, Array]:
     try:
-        pairs = Table(path, Reading(reading.encoding), [ids.name for ids in axes])
+        pairs = Table(path, Reading(reading.encoding, keep_totals=True), [ids.name for ids in axes])
         return pairs, np.array([ids.read(pairs) for ids in axes])
     except Refusal as refusal:
         if any(flag in str(refusal) for flag in ("--sheet", "--header-row", "--separator")):

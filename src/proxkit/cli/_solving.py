@@ -7,7 +7,7 @@ from proxkit._core.result import ConvergenceWarning
 from proxkit.cli._messages import Refusal, note
 
 
-def fit_estimator(estimator: Any, *data: Any, stage: str) -> bool:
+def fit_estimator(estimator: Any, *data: Any, stage: str, **by_row: Any) -> bool:
     """Fit, and return whether every certificate passed. `stage` names the fit in messages.
 
     Other warnings speak of positions in X, so the callers word their own.
@@ -15,7 +15,7 @@ def fit_estimator(estimator: Any, *data: Any, stage: str) -> bool:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            estimator.fit(*data)
+            estimator.fit(*data, **by_row)
         except ValueError as error:
             raise Refusal(f"{stage} failed: {error}") from None
     failures = [each.message for each in caught if issubclass(each.category, ConvergenceWarning)]
