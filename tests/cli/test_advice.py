@@ -60,6 +60,11 @@ def test_the_flags_settle_complete_and_predict(command, messy):
     assert frame_of(command(*predict, *first_flags(outcome)).ok.out).prediction.count() == 36
 
 
+def test_a_target_of_counts_with_a_top_class_needs_one_flag(command):
+    write("x,y\n" + "1,0\n2,1\n3,2\n4,3+\n" * 2)
+    assert first_flags(command("fit", "t.csv", "--target", "y")) == ["--text", "y"]
+
+
 def test_the_columns_that_cost_the_rows_are_named(command):
     write("x,pool,alley,y\n0,a,,0\n1,a,,2\n2,,,4\n3,,b,6\n4,,b,8\n5,,b,9\n")
     fit = ["fit", "t.csv", "--target", "y", "--alpha", 1, "--missing", "skip"]

@@ -36,6 +36,7 @@ def fit(command):
         ("passenger", SHUFFLED + 892),
         ("line", ROWS + ROWS // 10),
         ("phone", 4_915_000_000 + 7919 * SHUFFLED),
+        ("line no", ROWS + 5),
         ("part", [f"{37 * k:05}" for k in SHUFFLED]),
     ],
 )
@@ -67,6 +68,12 @@ def test_a_counter_is_found_before_rows_are_skipped(command):
     frame.loc[::2, "noise"] = np.nan
     outcome = command("fit", save(frame), "--target=price", "--alpha=1", "--missing=skip", "--json")
     assert outcome.json["left_out"] == {"n": "id-like"}
+
+
+@pytest.mark.parametrize(("name", "form"), [("order_id", "A{}"), ("sold", "12:{:02}:00")])
+def test_labels_that_repeat_a_little_are_an_id(fit, name, form):
+    assert fit(name, [form.format(k // 3) for k in ROWS]).json["left_out"] == {name: "id-like"}
+    assert name in fit(name, [form.format(k % 3) for k in ROWS]).json["coefficients"]
 
 
 def test_codes_among_numbers_are_an_id(fit):

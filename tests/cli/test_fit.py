@@ -120,7 +120,7 @@ def test_weights_act_as_repeated_rows(fit, rng):
     frame = houses().assign(n=rng.integers(0, 4, 40))
     weighted = fit(frame, "--weights", "n", "--alpha", 2, "--json").json
     repeated = fit(frame.loc[frame.index.repeat(frame.n)], "--drop", "n", "--alpha", 2, "--json")
-    assert weighted["weights"] == "n"
+    assert (weighted["weights"], weighted["skipped_rows"]) == ("n", (frame.n == 0).sum())
     assert_allclose(flat(weighted["coefficients"]), flat(repeated.json["coefficients"]), atol=1e-3)
     fit(frame.assign(n=frame.n - 1), "--weights", "n").refuses("a weight cannot be negative")
     fit(frame.assign(n=0), "--weights", "n").refuses("is not zero")
@@ -128,7 +128,7 @@ def test_weights_act_as_repeated_rows(fit, rng):
 
 def test_a_tall_table_has_the_cross_validated_error_of_all_its_rows(fit, rng):
     """Its folds are condensed. One level and one number vary in a single held-out row."""
-    frame = houses(15_000).assign(n=rng.integers(0, 3, 15_000), rare=1e6 + 0.1)
+    frame = houses(15_000).assign(n=rng.integers(1, 4, 15_000), rare=1e6 + 0.1)
     frame.loc[7, ["town", "rare", "n"]] = "Ulm", 5.0, 1
     report = fit(frame, "--weights", "n", "--alpha", 0.5, "--json").json
     X = np.column_stack([encoded(frame), frame.rare, frame.town == "Ulm"])

@@ -280,10 +280,13 @@ def test_a_firm_may_be_called_total():
 def test_a_file_without_a_header_is_noticed(text):
     with pytest.raises(Refusal, match="pass --header-row 0"):
         read(write(text))
+    assert "--header-row 0" in read("t.csv", [text.split(",")[0]])[1]
     assert len(read("t.csv", header_row=0)[0]["column 1"]) == text.count("\n")
 
 
-@pytest.mark.parametrize("names", ["land,2020,note", "land,1,2", "land,Jan 2024,Feb 2024"])
+@pytest.mark.parametrize(
+    "names", ["land,2020,note", "land,1,2", "land,20,30", "land,Jan 2024,Feb 2024"]
+)
 def test_a_header_may_hold_years_and_positions(names):
     assert list(read(write(f"{names}\nx,7,8\ny,5,6\n"))[0]) == names.split(",")
 

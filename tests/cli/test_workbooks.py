@@ -1,5 +1,6 @@
 """Writing xlsx changes no other cell, and gives a file that opens."""
 
+import datetime
 import re
 import zipfile
 from pathlib import Path
@@ -100,6 +101,15 @@ def test_escapes_in_shared_strings_are_undone_once(complete):
     store(with_part(found, "sharedStrings", strings, openpyxl.xml.constants.SHARED_STRINGS))
     assert complete("o.csv").status == 0
     assert rows_of(Path("o.csv").read_bytes().decode())[1][1] == "one\r\ntwo _x0020_ 😀"
+
+
+def test_predict_keeps_the_kind_of_each_cell(command):
+    others = [datetime.datetime(2024, 1, 2, 3, 4), True, "#DIV/0!", "007"]
+    workbook(Data=[["Größe", "age", "town", *"abcd"], [50, 3, "Köln", *others]])
+    model = Path(__file__).with_name("model_version_1.json")
+    assert command("predict", model, "t.xlsx", "--out", "o.xlsx").status == 0
+    before, after = (openpyxl.load_workbook(name).active[2][:7] for name in ("t.xlsx", "o.xlsx"))
+    assert [(c.value, c.data_type) for c in after] == [(c.value, c.data_type) for c in before]
 
 
 def test_a_new_workbook_keeps_every_digit_and_character(command):

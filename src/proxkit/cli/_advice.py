@@ -99,4 +99,4 @@ def describe_gaps(table: Table, columns: Sequence[Column]) -> str:
 
 def with_usable_gaps(columns: Sequence[Column]) -> list[Column]:
     """Return the columns whose gaps remain once the flags that fit their flaws are given."""
-    return [column for column in columns if column.flaw is None or column.flaw.flags]
+    return [column for column in columns if column.flaw is None or column.flaw.leaves_gaps]

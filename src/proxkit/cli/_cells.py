@@ -65,16 +65,22 @@ def cleaned_texts(texts: Texts) -> Texts:
 
 
 def is_ascii(texts: Texts) -> bool:
-    """Whether the column, and any that it was sliced from, holds only ASCII."""
-    letters = texts.buffers()[2]
-    return letters is None or np.frombuffer(letters, np.uint8).max(initial=0) < 128
+    return _bytes(texts).isascii()
 
 
-def may_hold(texts: Texts, letters: str) -> bool:
-    """Whether the column, or one that it was sliced from, holds one of some ASCII letters."""
-    data = texts.buffers()[2]
-    found = b"" if data is None else data.to_pybytes()
+def holds_any(texts: Texts, letters: str) -> bool:
+    """Whether any cell holds one of some ASCII letters."""
+    found = _bytes(texts)
     return any(letter in found for letter in letters.encode())
+
+
+def _bytes(texts: Texts) -> bytes:
+    """Return all the cells in UTF-8, joined, as Arrow stores them."""
+    _, offsets, data = texts.buffers()
+    if not len(texts) or data is None:
+        return b""
+    ends = np.frombuffer(offsets, np.int32)
+    return bytes(memoryview(data)[ends[texts.offset] : ends[texts.offset + len(texts)]])
 
 
 def distinct(texts: Texts) -> tuple[list[str], Array]:

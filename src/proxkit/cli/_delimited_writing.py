@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from proxkit._core.arrays import Array
 from proxkit._core.progress import progress_bar
-from proxkit.cli._cells import Texts, as_texts, matches, may_hold, replaced
+from proxkit.cli._cells import Texts, as_texts, holds_any, matches, replaced
 from proxkit.cli._encoding import BYTE_ORDER_MARK
 from proxkit.cli._formulas import formula_rows
 from proxkit.cli._grid import Dialect
@@ -81,7 +81,7 @@ def _fields(texts: Texts, separator: str) -> tuple[Texts, int]:
     """Guard and quote a column's cells, and count those that needed the guard."""
     if (rows := formula_rows(texts)).size:
         texts = replaced(texts, rows, [f"'{cell}" for cell in texts.take(rows).to_pylist()])
-    if may_hold(texts, special := f'"\r\n{separator}'):
+    if holds_any(texts, special := f'"\r\n{separator}'):
         enclosed = pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', "")
         texts = pc.if_else(matches(texts, f"[{re.escape(special)}]"), enclosed, texts)
     return texts, len(rows)

@@ -93,8 +93,6 @@ def build_design(selection: Selection, model: str | None) -> Design:
     weights, exposure = (
         None if each is None else each.values for each in (selection.weights, selection.exposure)
     )
-    if selection.weights is not None and np.count_nonzero(selection.weights.values) < 2:
-        raise Refusal(f"a fit needs two rows whose {quoted(selection.weights.name)} is not zero")
     return Design(columns, *_responses(target, model), weights, exposure)
 
 

@@ -43,6 +43,11 @@ class Flaw:
     flags: tuple[str, ...] = ()
     few_values: bool = False
 
+    @property
+    def leaves_gaps(self) -> bool:
+        """Whether the column is read as it was tried, gaps and all, once the flags are given."""
+        return bool(self.flags) and not self.flags[0].startswith("--text")
+
 
 def unreadable(texts: Texts, is_word: Array, kind: str, notation: Notation | None = None) -> Flaw:
     """Describe the cells that are not of the column's `kind`: "a number" or "a date"."""

@@ -25,6 +25,11 @@ def find_header(grid: Grid, rows: Array, path: Path, wanted: Sequence[str]) -> i
     chosen = _first_after_details(texts, rows, candidates) if named is None else named
     if named is None:
         _check_names(texts[chosen], texts[chosen + 1 :], rows[chosen] + 1, chosen > 0, path)
+    elif _resembles_data(texts[chosen], texts[chosen + 1 :]):
+        note(
+            f"row {rows[chosen] + 1} of {path} looks like data, but was taken as the header; pass "
+            "--header-row 0 if there is none"
+        )
     if chosen:
         note(
             f"took row {rows[chosen] + 1} of {path} as the header and did not use the rows above "
@@ -39,12 +44,8 @@ def _check_names(
     """Refuse a header that looks like a row of data."""
     names = [cell for cell in cells if cell]
     numeric = list(filter(is_number, names))
-    # Years and column numbers are names, but they rise.
-    counts = [int(name) for name in numeric if name.isdecimal()]
-    are_labels = len(counts) == len(numeric) > 1 and counts == sorted(set(counts))
     is_mostly_numbers = bool(numeric) and (2 * len(numeric) > len(names) or has_rows_above)
-    columns = list(zip(*below, strict=True))
-    if (is_mostly_numbers and not are_labels) or _resembles_data(cells, columns, are_labels):
+    if (is_mostly_numbers and not _are_rising(numeric)) or _resembles_data(cells, below):
         what = "numbers" if numeric else "values"
         raise Refusal(
             f"row {row} of {path} holds {what} ({listed(names)}) where column names should be; "
@@ -58,33 +59,51 @@ def _check_names(
         )
 
 
-def _resembles_data(cells: list[str], columns: list[tuple[str, ...]], are_labels: bool) -> bool:
+def _are_rising(numbers: list[str]) -> bool:
+    """Years, wavelengths and column numbers are names, but they are whole and they rise."""
+    counts = [int(name) for name in numbers if name.isdecimal()]
+    return len(counts) == len(numbers) > 1 and counts == sorted(set(counts))
+
+
+def _resembles_data(cells: list[str], below: list[list[str]]) -> bool:
     """Whether no cell is a word above values, and some cell is of a piece with its column."""
-    if not columns:
-        return False
-    is_data = False
-    for cell, column in zip(cells, columns, strict=True):
+    is_data, numbers = False, {}
+    for position, cell in enumerate(cells):
+        column = (row[position] for row in below)
         known = [text for text in column if text and text.casefold() not in MISSING_WORDS]
         if not cell or not known:
             continue
         if 2 * sum(map(_is_value, known)) <= len(known):
             is_data |= cell in known
-        elif not _is_value(cell) and cell.casefold() not in MISSING_WORDS:
-            return False
         elif is_number(cell):
-            is_data |= _is_among_its_like(cell, known) and not (are_labels and _is_year(cell))
+            numbers[position] = known
+        elif is_date(cell):
+            is_data |= is_date(known[0])
+        elif cell.casefold() in MISSING_WORDS:
+            is_data = True
         else:
-            is_data |= not is_date(cell) or is_date(known[0])
-    return is_data and not (are_labels and all(map(_is_column_number, cells, range(len(cells)))))
+            return False
+    names = [cells[position] for position in numbers]
+    if _are_rising(names):
+        are_positions = all(map(_is_column_number, names, numbers))
+        are_labels = are_positions or all(map(_is_year, names))
+        return is_data or (not are_labels and all(map(_is_near, names, numbers.values())))
+    # A lone year is a name, unless it stands above years.
+    return is_data or any(
+        not _is_year(name) or all(map(_is_year, column))
+        for name, column in zip(names, numbers.values(), strict=True)
+    )
 
 
-def _is_among_its_like(number: str, column: list[str]) -> bool:
-    """A lone year is a name, unless it stands above years."""
-    return not _is_year(number) or all(map(_is_year, column))
+def _is_near(whole_number: str, column: list[str]) -> bool:
+    """Whether a column holds whole numbers, and this one is within a factor of two of theirs."""
+    if not all(map(str.isdecimal, column)):
+        return False
+    return min(map(int, column)) / 2 <= int(whole_number) <= 2 * max(map(int, column))
 
 
 def _is_column_number(cell: str, position: int) -> bool:
-    return not is_number(cell) or (cell.isdecimal() and abs(int(cell) - position) <= 1)
+    return abs(int(cell) - position) <= 1
 
 
 def _is_year(text: str) -> bool:

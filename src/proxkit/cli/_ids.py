@@ -33,6 +33,7 @@ _SAYS_QUANTITY = re.compile(
 )
 # What people, R and pandas call a first column of row numbers.
 _COUNTER_NAMES = ("#", "№", "X", "X.1", "...1")
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?")
 _SAYS_POSTCODE = re.compile(r"(.* )?(zip|zip ?code|post ?code|postal code|plz|fips)")
 
 
@@ -44,9 +45,12 @@ def has_many_values(column: Column) -> bool:
 
 def is_id(table: Table, column: Column) -> bool:
     """Whether a column only tells rows apart. It is judged on all the rows of the table."""
-    if column.levels is not None:
-        return has_many_values(column)
     words = _words(column.name)
+    if column.levels is not None:
+        # The id of an order or the time of a sale repeats, but too little to learn from.
+        is_sparse = len(column.levels) > max(len(column.values) / _FEW_VALUES, _FEW_VALUES)
+        is_label = _SAYS_ID.fullmatch(words) or all(map(_CLOCK.fullmatch, column.levels))
+        return has_many_values(column) or bool(is_sparse and is_label)
     if column.flaw is not None:
         return bool(_SAYS_ID.fullmatch(words)) or _holds_codes(table, column)
     if (known := _whole_numbers(column)) is None:

@@ -30,16 +30,17 @@ class Rows(NamedTuple):
 def condensed(
     encoding: Encoding, variables: list[Array], y: Array, weights: Array | None, folds: list[Fold]
 ) -> Rows | None:
-    """Return rows with the moments of each held-out part, or None where that does not pay."""
+    """Return rows with the moments of each held-out part, or None where that does not pay.
+
+    The weights must be positive.
+    """
     width = int(encoding.widths.sum())
     is_tall = len(y) >= _LEAST_SHRINKAGE * len(folds) * (width + 2)
     if not is_tall or len(y) * width < _LEAST_CELLS or width > _MOST_COLUMNS:
         return None
     weights = np.ones(len(y)) if weights is None else weights
     blocks, block_weights = [], []
-    for _, held_out in folds:
-        if not (rows := held_out[weights[held_out] > 0]).size:
-            return None
+    for _, rows in folds:
         total = weights[rows].sum()
         with np.errstate(over="ignore", invalid="ignore"):
             mean, covariance = _moments(encoding, [*variables, y], rows, weights[rows] / total)

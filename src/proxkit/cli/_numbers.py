@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from proxkit._core.arrays import Array
-from proxkit.cli._cells import Texts, as_texts, is_ascii, mapped, matches, text_of
+from proxkit.cli._cells import Texts, as_texts, holds_any, is_ascii, mapped, matches, text_of
 
 OTHER_MARK = {".": ",", ",": "."}
 PERCENT = "%"
@@ -122,15 +122,21 @@ def plain_numbers(texts: Texts) -> Array | None:
 
 def read_numbers(texts: Texts, given_mark: str | None, separator: str | None) -> Numbers:
     """Read the cells of one column. `separator` is that of its file, if it is a text file."""
-    plain = None if given_mark == "," else plain_numbers(texts)
-    if plain is not None and (given_mark or shown_mark(texts[:_SAMPLE_CELLS])):
-        return Numbers(plain, Notation("."))
-    if plain is not None and not matches(texts, "[.]").any():
-        return Numbers(plain, Notation())
+    mark = given_mark or _early_mark(texts)
+    # Most columns hold nothing but digits and one mark, and need no patterns.
+    other_marks = OTHER_MARK[mark] if mark else "," if separator == "," else ".,"
+    if not holds_any(texts, other_marks):
+        plain = plain_numbers(pc.replace_substring(texts, ",", ".") if mark == "," else texts)
+        if plain is not None and (mark or not holds_any(texts, ".")):
+            return Numbers(plain, Notation(mark))
+        if plain is not None:
+            first = pc.index(pc.match_substring(texts, "."), True).as_py()
+            is_doubtful = re.match(_AMBIGUOUS, texts[first].as_py())
+            return Numbers(plain, Notation("."), first if is_doubtful else None)
     texts = _with_plain_typography(texts)
     digits, before, after = _without_unit(texts)
     digits = _without_brackets(digits)
-    mark, doubtful = given_mark or shown_mark(digits[:_SAMPLE_CELLS]) or shown_mark(digits), None
+    mark, doubtful = given_mark or _early_mark(digits) or shown_mark(digits), None
     if mark is None and (is_ambiguous := matches(digits, _AMBIGUOUS)).any():
         doubtful = int(np.argmax(is_ambiguous))
         mark = _customary_mark(digits, is_ambiguous, (before + after).strip(), separator)
@@ -176,6 +182,17 @@ def are_measurements(different: Sequence[str]) -> bool:
     ((_, count),) = Counter(match[3] for match in with_unit).most_common(1)
     is_quantity = any(match[1] or not match[2].isdigit() for match in with_unit)
     return 2 * count > len(different) and (is_quantity or count > 10)
+
+
+def _early_mark(texts: Texts) -> str | None:
+    """Return `shown_mark` of the first cells. Usually the very first is enough."""
+    if not holds_any(texts, ".,"):
+        return None
+    for cell in texts[:_SAMPLE_CELLS]:
+        marks = [mark for mark in OTHER_MARK if re.match(_NUMBER[mark], cell.as_py())]
+        if len(marks) == 1:
+            return marks[0]
+    return None
 
 
 def _with_plain_typography(texts: Texts) -> Texts:

@@ -11,8 +11,9 @@ import numpy as np
 from proxkit._core.arrays import Array
 from proxkit._core.progress import progress_bar
 from proxkit.cli._design import Design
-from proxkit.cli._messages import Refusal, flag, note, on_terminal, quoted
+from proxkit.cli._messages import Refusal, flag, listed, note, on_terminal, quoted
 from proxkit.cli._moments import Fold, Rows, condensed
+from proxkit.cli._numbers import is_number
 from proxkit.cli._options import Fitting
 from proxkit.cli._solving import fit_estimator
 
@@ -20,6 +21,7 @@ SQUARED_ERROR = "mean_squared_error"
 
 # The estimators' grid, in units of the least alpha that leaves every column out.
 _GRID = np.geomspace(1, 1e-3, 100)
+_MOST_RARE_CLASSES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,15 +115,11 @@ def seeded_folds(design: Design, fitting: Fitting) -> list[Fold]:
         if counts.min() < 2:
             rare = [design.classes[code] for code in np.flatnonzero(counts < 2)]
             cause = (
-                f"only one row has {quoted(rare[0])} as its {quoted(fitting.target)}, which is too "
+                f"only one row has {listed(rare)} as its {quoted(fitting.target)}, which is too "
                 "few to cross-validate"
             )
             if fitting.alpha is None:
-                skipping = " ".join(flag("--na", label) for label in rare)
-                raise Refusal(
-                    f"{cause}; pass {skipping} --missing {_skipping_mode(fitting)} to fit without "
-                    "such rows, or else correct them, or give --alpha"
-                )
+                raise Refusal(f"{cause}; {_rare_class_remedies(rare, fitting)}")
             note(cause)
             return []
     if most < fitting.folds:
@@ -133,5 +131,11 @@ def seeded_folds(design: Design, fitting: Fitting) -> list[Fold]:
         return list(folds.split(design.y, design.y))
 
 
-def _skipping_mode(fitting: Fitting) -> str:
-    return "fill" if fitting.missing == "fill" else "skip"
+def _rare_class_remedies(rare: list[str], fitting: Fitting) -> str:
+    others = "correct or remove such rows, or give --alpha"
+    # --na holds for every column, so it must not name a number.
+    if len(rare) > _MOST_RARE_CLASSES or any(map(is_number, rare)):
+        return others
+    words = " ".join(flag("--na", label) for label in rare)
+    missing = "fill" if fitting.missing == "fill" else "skip"
+    return f"pass {words} --missing {missing} or else {others}"

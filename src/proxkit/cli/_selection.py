@@ -69,8 +69,14 @@ def select(table: Table, fitting: Fitting) -> Selection:
     is_kept = _kept_rows(table, required, predictors, fitting.missing)
     if exposure is not None:
         is_kept &= _exposed_rows(table, target, exposure)
+    if weights is not None and (is_weightless := weights.values == 0).any():
+        note(f"skipped {table.row_numbers(is_weightless)}, where the weight is zero")
+        is_kept &= ~is_weightless
     if is_kept.sum() < 2:
-        raise Refusal(f"{table.path} has {counted(is_kept.sum(), 'complete row')}; a fit needs two")
+        rows = counted(is_kept.sum(), "complete row")
+        if weights is not None:
+            rows += f" whose {quoted(weights.name)} is not zero"
+        raise Refusal(f"{table.path} has {rows}; a fit needs two")
     if not is_kept.all():
         target, *predictors = (column.only(is_kept) for column in (target, *predictors))
         weights, exposure = (each and each.only(is_kept) for each in (weights, exposure))
@@ -85,6 +91,8 @@ def _target(table: Table, fitting: Fitting) -> Column:
     is_text = index in map(table.find, fitting.text)
     column = text_column(table, index) if is_text else detected_column(table, index)
     name = quoted(column.name)
+    if column.is_missing.all() and column.flaw is None:
+        raise Refusal(f"the target {name} has no value in {table.path}")
     if fitting.model not in (None, "logistic") and column.levels is not None:
         raise Refusal(
             f"--model {fitting.model} needs a target of numbers, but {name} holds text; "

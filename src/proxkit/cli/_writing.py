@@ -64,7 +64,7 @@ def write_filled(
             if column.notation.unit is not None:
                 values = [column.notation.written(value, mark) for value in values]
             grid[rows, column.index] = values
-        _write_workbook(grid, out)
+        _write_workbook(grid, table, out)
 
 
 def write_extended(
@@ -82,7 +82,9 @@ def write_extended(
         cells[np.searchsorted(table.body, table.rows)] = values
     if out is not None and _is_workbook(out):
         kept = _typed_cells(table, out)[np.ix_(table.body, np.fromiter(table.names, int))]
-        _write_workbook(np.vstack([np.array(names, object), np.hstack([kept, new_cells])]), out)
+        _write_workbook(
+            np.vstack([np.array(names, object), np.hstack([kept, new_cells])]), table, out
+        )
         return
     mark = _decimal_mark(table, used)
     texts = _grid_texts(table, mark)
@@ -156,7 +158,7 @@ def _typed_cells(table: Table, out: Path) -> Array:
     return cells
 
 
-def _write_workbook(cells: Array, out: Path) -> None:
+def _write_workbook(cells: Array, table: Table, out: Path) -> None:
     from proxkit.cli._xlsx_writing import new_workbook  # openpyxl is slow to load.
 
-    write_files({out: new_workbook(cells, out)})
+    write_files({out: new_workbook(cells, out, has_errors=table.grid.sheet is not None)})

@@ -8,6 +8,7 @@ from typing import Any
 
 import openpyxl
 from openpyxl.cell import WriteOnlyCell
+from openpyxl.cell.cell import ERROR_CODES
 
 from proxkit._core.arrays import Array
 from proxkit._core.progress import progress_bar
@@ -19,8 +20,8 @@ _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LETTERS = 1_048_576, 16_384, 32_767
 _NEEDS_ESCAPE = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4})")
 
 
-def new_workbook(cells: Array, out: Path) -> bytes:
-    """Return a workbook of these cells. NaN is an empty cell."""
+def new_workbook(cells: Array, out: Path, has_errors: bool) -> bytes:
+    """Return a workbook of these cells. NaN is empty, and with `has_errors`, #N/A is no text."""
     if len(cells) > _SHEET_ROWS or cells.shape[1] > _SHEET_COLUMNS:
         raise Refusal(f"cannot write {out}: the table is too large for a sheet; write a .csv")
     rows = [
@@ -37,7 +38,7 @@ def new_workbook(cells: Array, out: Path) -> bytes:
     sheet = book.create_sheet("Sheet1")
     with progress_bar(on_terminal(), "writing rows", len(rows)) as bar:
         for values in rows:
-            sheet.append([_stored(sheet, value) for value in values])
+            sheet.append([_stored(sheet, value, has_errors) for value in values])
             bar.advance()
     buffer = io.BytesIO()
     book.save(buffer)
@@ -48,10 +49,10 @@ def _escaped(text: str) -> str:
     return _NEEDS_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", text)
 
 
-def _stored(sheet: Any, value: Any) -> Any:
+def _stored(sheet: Any, value: Any, has_errors: bool) -> Any:
     if value == "" or (isinstance(value, float) and math.isnan(value)):
         return None
-    if isinstance(value, str):
+    if isinstance(value, str) and not (has_errors and value in ERROR_CODES):
         cell = WriteOnlyCell(sheet, value)
         cell.data_type = "s"  # openpyxl would take a leading = for a formula.
         cell.quotePrefix = value.lstrip().startswith(tuple(FORMULA_SIGNS))
