@@ -3,21 +3,43 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape
 
+T = TypeVar("T")
+
 _KEPT_DTYPES = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
+
+
+def check_unmasked(value: T, name: str) -> T:
+    """Refuse masked entries. Call it before any conversion, since conversions drop the mask."""
+    is_list_of_rows = isinstance(value, list | tuple) and value and isinstance(value[0], np.ndarray)
+    parts: Any = value if is_list_of_rows else [value]
+    if any(np.ma.isMaskedArray(part) and _hides_any(part) for part in parts):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    return value
+
+
+def _hides_any(array: Any) -> bool:
+    # A record array's mask has a field for each of its own, which `np.ma.is_masked` cannot read.
+    return bool(np.ascontiguousarray(array.mask).view(bool).any())
+
+
+def masked_as_nan(value: Any, name: str) -> Any:
+    """Put NaN in a masked array's hidden entries, for code that takes NaN to mean missing."""
+    if not np.ma.isMaskedArray(value):
+        return check_unmasked(value, name)
+    return np.where(np.ma.getmaskarray(value), np.nan, as_floating(value.data, name))
 
 
 def as_floating(value: Any, name: str) -> Array:
     """Convert to a floating-point array without reading its entries, copying only if needed."""
     if type(value) is np.ndarray and value.dtype in _KEPT_DTYPES:
         return value
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    check_unmasked(value, name)
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufcO" or value is None:
@@ -134,7 +156,7 @@ def check_callable(value: Any, name: str) -> Callable[..., Any]:
 
 def check_mask(value: Any, name: str = "mask") -> Array:
     """Return booleans, or zeros and ones, as a boolean array, copying only if needed."""
-    mask = np.asarray(value)
+    mask = np.asarray(check_unmasked(value, name))
     if mask.dtype == bool:
         return mask
     entries = as_floating(value, name)

@@ -11,11 +11,11 @@ import numpy as np
 import scipy
 from numpy.typing import DTypeLike
 
-from proxkit._core.arrays import Array, Shape, double_dtype
+from proxkit._core.arrays import Array, Shape, double_dtype, epsilon, norm
 from proxkit._core.checks import as_floating, check_number, check_real
 from proxkit._core.description import Description
 from proxkit._core.lazy import lazy
-from proxkit._core.linalg import largest_singular_value
+from proxkit._core.linalg import gaussian, largest_singular_value
 
 
 class Operator(Description, ABC):
@@ -87,6 +87,14 @@ class Operator(Description, ABC):
         dtype = double_dtype(self.dtype) if self._takes_complex else np.dtype(float)
         return largest_singular_value(self._forward, self._backward, self.input_shape, dtype)
 
+    @lazy
+    def _is_real_linear(self) -> bool:
+        if not self._takes_complex:
+            return False
+        x = gaussian(np.random.default_rng(0), self.input_shape, np.dtype(complex))
+        image = self._apply(x)
+        return norm(self._apply(1j * x) - 1j * image) > 64 * epsilon(self.dtype) * norm(image)
+
     def _known_norm(self) -> float | None:
         gram = self._column_gram if self._row_gram is None else self._row_gram
         return None if gram is None else math.sqrt(gram)
@@ -150,6 +158,14 @@ def frame_constant(A: Operator) -> float | None:
 def has_real_domain(A: Operator) -> bool:
     """Say whether x stays real although the output is complex."""
     return A._real_domain
+
+
+def is_real_linear(A: Operator) -> bool:
+    """Say whether x is complex and A(ix) ≠ i·Ax, as when A conjugates or takes a real part.
+
+    No complex matrix stands for such a map.
+    """
+    return A._is_real_linear
 
 
 def probe_dtypes(A: Operator) -> tuple[np.dtype[Any], np.dtype[Any]]:

@@ -7,6 +7,7 @@ import scipy
 
 from proxkit._core.arrays import Array
 from proxkit._core.checks import as_floating
+from proxkit.operators._blocks import floating_sparse
 
 # Rows are copied for a Gram matrix about this many entries at a time.
 _SLICE = 1 << 19
@@ -36,9 +37,8 @@ def as_matrix(X: Any, name: str) -> Any:
     X = as_scipy(X)
     if not scipy.sparse.issparse(X):
         return as_floating(X, name)
-    X = scipy.sparse.csc_array(X) if X.format == "csc" else scipy.sparse.csr_array(X)
-    X.data = as_floating(X.data, name)
-    return X
+    kind = scipy.sparse.csc_array if X.format == "csc" else scipy.sparse.csr_array
+    return floating_sparse(X, kind, name)
 
 
 def bordered_gram(X: Any, weights: Array, features: Array | None, centres: Array) -> Array:

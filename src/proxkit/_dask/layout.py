@@ -18,7 +18,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from proxkit._core.arrays import Array, Shape
-from proxkit._core.checks import as_floating, is_dask
+from proxkit._core.checks import as_floating, check_unmasked, is_dask
 from proxkit._dask.block import as_scipy
 
 DaskArray: TypeAlias = Any
@@ -68,19 +68,25 @@ def _as_array(value: Any, name: str) -> DaskArray:
     if hasattr(value, "npartitions") and hasattr(value, "ndim"):
         parts = value.to_delayed()
         tail = (len(value.columns),) * (value.ndim - 1)
-        kinds = list(value.dtypes) if tail else [value.dtype]
-        kinds = [kind.categories.dtype if hasattr(kind, "categories") else kind for kind in kinds]
-        kinds = [getattr(kind, "numpy_dtype", kind) for kind in kinds]
-        is_plain = kinds and all(isinstance(k, np.dtype) and k.kind in "biufc" for k in kinds)
-        dtype = np.result_type(*kinds) if is_plain else np.dtype(object)
-        tasks = [(partial(_values, dtype=dtype), part.key) for part in parts]
-        return assemble(tasks, [math.nan] * len(parts), tail, dtype, parts)
+        tasks = [(_values, part.key) for part in parts]
+        return assemble(tasks, [math.nan] * len(parts), tail, _common_dtype(value), parts)
     if isinstance(getattr(value, "data", None), da.Array):
         return value.data
     raise ValueError(f"{name} must be a Dask array or DataFrame, but is {type(value).__name__}")
 
 
-def _values(frame: Any, dtype: np.dtype[Any]) -> Array:
+def _common_dtype(frame: Any) -> np.dtype[Any]:
+    """Return a dtype that holds all the columns of a frame or a series, as they are declared."""
+    kinds = list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
+    kinds = [kind.categories.dtype if hasattr(kind, "categories") else kind for kind in kinds]
+    kinds = [getattr(kind, "numpy_dtype", kind) for kind in kinds]
+    is_plain = kinds and all(isinstance(k, np.dtype) and k.kind in "biufc" for k in kinds)
+    return np.result_type(*kinds) if is_plain else np.dtype(object)
+
+
+def _values(frame: Any) -> Array:
+    """Convert a partition by its own dtypes. Those that Dask declares for it are only guesses."""
+    dtype = _common_dtype(frame)
     if dtype.kind in "biu" and frame.isna().to_numpy().any():
         dtype = np.dtype(float)  # A nullable column's missing values become NaN.
     missing = {"na_value": np.nan} if dtype.kind == "f" else {}
@@ -130,6 +136,8 @@ def whole_rows(value: Any, name: str, *, sized: bool = True) -> DaskArray:
 
 def _stacked(spans: list[tuple[int, int]], *blocks: Any) -> Array:
     pieces = [_dense(block)[start:stop] for block, (start, stop) in zip(blocks, spans, strict=True)]
+    # An empty partition has a guessed dtype, which must not spread to the others.
+    pieces = [piece for piece in pieces if len(piece)] or pieces
     return pieces[0] if len(pieces) == 1 else _joined(pieces, 0)
 
 
@@ -140,7 +148,7 @@ def _dense(block: Any) -> Any:
 def beside(value: Any, name: str, matrix: DaskArray, matrix_name: str) -> DaskArray:
     """Return `value`, which has an entry or a row for each row of `matrix`, in the same blocks."""
     sizes, (n, *_) = matrix.chunks[0], matrix.shape
-    array = whole_rows(value, name) if is_dask(value) else _dense(value)
+    array = whole_rows(value, name) if is_dask(value) else _dense(check_unmasked(value, name))
     if array.ndim not in (1, 2) or array.shape[0] != n or 0 in array.shape:
         raise ValueError(f"{name} has shape {array.shape}, but {matrix_name} has {n} rows")
     tail, edges = array.shape[1:], np.cumsum([0, *sizes])

@@ -2,9 +2,9 @@
 
 import numbers
 from abc import abstractmethod
+from functools import partial
 from typing import Any, Self
 
-import joblib
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape
@@ -21,6 +21,7 @@ from proxkit._core.result import held_failures, warn
 from proxkit.estimators._data import Data
 from proxkit.estimators._elastic import ElasticModel, check_l1_ratio
 from proxkit.estimators._objective import Objective, PathFit
+from proxkit.estimators._parallel import in_order
 from proxkit.estimators._warnings import reported_failures
 
 # Ridge has no alpha that zeroes the model; glmnet starts its grid where this l1_ratio would.
@@ -113,13 +114,11 @@ class CrossValidated(ElasticModel):
         self, data: Data, folds: list[tuple[Any, Any]], ratios: list[float], grids: Array
     ) -> Array:
         """Return the errors by l1_ratio, alpha and fold."""
-        # Threads share X and the compiled kernels; `joblib.parallel_config` can ask for processes.
-        parallel = joblib.Parallel(self.n_jobs, prefer="threads", return_as="generator")
-        task = joblib.delayed(self._fold_errors)
+        task = partial(self._fold_errors, data, ratios=ratios, grids=grids)
         shown = self._flag("progress") or bool(getattr(self, "verbose", False))
         errors, failures = [], []
         with progress_bar(shown, "folds", len(folds)) as bar:
-            for found, failed in parallel(task(data, fold, ratios, grids) for fold in folds):
+            for found, failed in in_order(task, folds, self.n_jobs):
                 errors.append(found)
                 failures.extend(failed)
                 bar.advance()

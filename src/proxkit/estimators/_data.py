@@ -13,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from proxkit._core.arrays import Array, as_double
-from proxkit._core.checks import check_array, check_weight
+from proxkit._core.checks import check_array, check_unmasked, check_weight
 from proxkit._core.lazy import lazy
 from proxkit.losses._linear import LinearLoss, linear_form
 from proxkit.losses._linear_form import MakeRowLoss, check_offset
@@ -85,7 +85,7 @@ class Data:
         splitter = check_cv(cv, self.y, classifier=classes is not None)
         # The splitter sees the user's labels, since a custom one may read them.
         labels = self.y if classes is None else classes[self.y]
-        options = {} if groups is None else {"groups": groups}
+        options = {} if groups is None else {"groups": check_unmasked(groups, "groups")}
         return list(splitter.split(self.X, labels, **options))
 
     def take(self, rows: Any) -> "Data":
@@ -142,8 +142,8 @@ def training_data(
 ) -> tuple[Data, Array | None]:
     X, y = validate_data(
         estimator,
-        X,
-        y,
+        check_unmasked(X, "X"),
+        check_unmasked(y, "y"),
         ensure_all_finite=False,  # `Data.operator` checks, and X should be read once.
         multi_output=estimator.__sklearn_tags__().target_tags.multi_output,
         **_FORMATS,
@@ -160,7 +160,7 @@ def training_data(
 
 
 def _checked_weights(sample_weight: Any, rows: int) -> Array:
-    given = check_weight(np.asarray(sample_weight), "sample_weight")
+    given = check_weight(np.asanyarray(sample_weight), "sample_weight")
     weights = given if isinstance(given, np.ndarray) else np.full(rows, given)
     if weights.shape != (rows,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {rows} rows")
@@ -170,7 +170,7 @@ def _checked_weights(sample_weight: Any, rows: int) -> Array:
 
 
 def linear_predictions(estimator: Any, X: Any, offset: Any) -> Any:
-    X = validate_data(estimator, X, reset=False, **_FORMATS)
+    X = validate_data(estimator, check_unmasked(X, "X"), reset=False, **_FORMATS)
     z = X @ estimator.coef_.T + estimator.intercept_
     offset = check_offset(offset, z.shape[:1], z.shape)
     return z if offset is None else plus_offset(z, offset)
@@ -187,4 +187,5 @@ def by_rows(function: Callable[[Array], Array], scores: Any) -> Any:
 
 def score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
     metric = accuracy_score if is_classifier(estimator) else r2_score
+    y, sample_weight = check_unmasked(y, "y"), check_unmasked(sample_weight, "sample_weight")
     return float(metric(y, estimator.predict(X), sample_weight=sample_weight))

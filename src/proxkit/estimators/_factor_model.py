@@ -7,7 +7,13 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from proxkit._core.arrays import Array
-from proxkit._core.checks import check_choice, check_flag, check_integer
+from proxkit._core.checks import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_unmasked,
+    masked_as_nan,
+)
 from proxkit._core.penalty import Penalty
 from proxkit.estimators._warnings import reported_failures
 from proxkit.factorization import Factorization
@@ -27,6 +33,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def inverse_transform(self, X: Any) -> Array:
         """Return X @ components_, the data that codes of shape (n_samples, n_components) mean."""
         check_is_fitted(self)
+        check_unmasked(X, "X")
         X, components = check_array(X, accept_sparse=True, dtype=_DTYPES), self._components()
         if X.shape[1] != len(components):
             raise ValueError(
@@ -38,12 +45,12 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return self.components_
 
     def _validated(self, X: Any, *, reset: bool) -> Any:
-        sparse = self.__sklearn_tags__().input_tags.sparse
+        tags = self.__sklearn_tags__().input_tags
         return validate_data(
             self,
-            X,
+            masked_as_nan(X, "X") if tags.allow_nan else check_unmasked(X, "X"),
             reset=reset,
-            accept_sparse=("csr", "csc") if sparse else False,
+            accept_sparse=("csr", "csc") if tags.sparse else False,
             dtype=_DTYPES,
             ensure_all_finite=False,  # `make_data` checks, and says where.
         )
@@ -101,7 +108,7 @@ def given_factor(value: Any, name: str, shape: tuple[int, int]) -> Array | None:
     """Check a user's starting factor, if there is one."""
     if value is None:
         return None
-    factor: Array = check_array(value, dtype=np.float64, input_name=name)
+    factor: Array = check_array(check_unmasked(value, name), dtype=np.float64, input_name=name)
     if factor.shape != shape:
         raise ValueError(f"{name} has shape {factor.shape}, but needs {shape}")
     return factor

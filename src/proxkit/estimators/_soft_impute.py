@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from proxkit._core.arrays import Array, norm
-from proxkit._core.checks import check_choice, check_flag, check_number, check_real
+from proxkit._core.checks import check_choice, check_flag, check_number, check_real, masked_as_nan
 from proxkit._core.progress import progress_bar
 from proxkit._core.result import warn
 from proxkit.estimators._baseline import Baseline, Known, column_means, fit_baseline
@@ -198,8 +198,8 @@ class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _read(self, X: Any, reset: bool) -> tuple[Known, np.dtype[Any]]:
         """Return X's observed entries in double precision, and the dtype of an answer."""
-        # scikit-learn's conversions would add up repeated sparse entries, and drop a mask.
-        as_given = scipy.sparse.issparse(X) or np.ma.isMaskedArray(X)
+        # scikit-learn's conversions would add up repeated sparse entries.
+        X, as_given = masked_as_nan(X, "X"), scipy.sparse.issparse(X)
         floats = [np.float64, np.float32]
         X = validate_data(
             self, X, reset=reset, skip_check_array=as_given, dtype=floats, ensure_all_finite=False

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, as_double, inner
-from proxkit._core.checks import as_floating, check_mask, check_not_empty
+from proxkit._core.checks import as_floating, check_mask, check_not_empty, check_unmasked
 from proxkit._core.lazy import lazy
 from proxkit.factorization._products import sampled
 from proxkit.operators._blocks import check_entries
@@ -120,7 +120,7 @@ def _pattern(marks: Any) -> Any:
 
 def _masked(values: Any, dtype: np.dtype[Any], mask: Any) -> Data:
     sparse = scipy.sparse.issparse(mask)
-    mask = _canonical(mask) if sparse else np.asarray(mask)
+    mask = _canonical(mask) if sparse else np.asarray(check_unmasked(mask, "mask"))
     if mask.shape != values.shape:
         raise ValueError(f"mask has shape {mask.shape}, but the matrix has {values.shape}")
     check_mask(mask.data if sparse else mask)

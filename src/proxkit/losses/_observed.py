@@ -11,6 +11,7 @@ from proxkit._core.checks import (
     as_floating,
     check_array,
     check_number,
+    masked_as_nan,
     refuse_non_finite,
 )
 from proxkit._core.dual import DualPoint
@@ -138,9 +139,8 @@ class _DensePoint(Point):
 def known_entries(matrix: Any, name: str) -> tuple[Array, Array, Array, tuple[int, int]]:
     """Return the rows, columns and values of a matrix's known entries, and its shape."""
     is_sparse = scipy.sparse.issparse(matrix)
-    if np.ma.isMaskedArray(matrix):
-        matrix = np.where(np.ma.getmaskarray(matrix), np.nan, as_floating(matrix.data, name))
-    elif hasattr(matrix, "isna"):
+    matrix = masked_as_nan(matrix, name)
+    if hasattr(matrix, "isna"):
         # pandas's nullable columns mark a gap with an object that is not a number.
         matrix = np.where(matrix.isna(), np.nan, matrix.to_numpy())
     if not is_sparse:
@@ -148,16 +148,28 @@ def known_entries(matrix: Any, name: str) -> tuple[Array, Array, Array, tuple[in
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be 2-dimensional, but has shape {matrix.shape}")
     if is_sparse:
-        stored = matrix.tocoo()
-        values = as_floating(stored.data, name)
+        rows, cols, stored = _stored_entries(matrix)
+        values = as_floating(stored, name)
         known = ~np.isnan(values)
-        rows, cols, values = stored.row[known], stored.col[known], values[known]
+        rows, cols, values = rows[known], cols[known], values[known]
     else:
         rows, cols = np.nonzero(~np.isnan(matrix))
         values = matrix[rows, cols]
     if (infinite := np.flatnonzero(np.isinf(values))).size:
         refuse_non_finite(name, values[infinite[0]], (rows[infinite[0]], cols[infinite[0]]))
     return rows, cols, values, matrix.shape
+
+
+def _stored_entries(matrix: Any) -> tuple[Array, Array, Array]:
+    """Return the rows, columns and values that a sparse matrix stores, zeros included."""
+    if matrix.format != "dia":
+        stored = matrix.tocoo()
+        return stored.row, stored.col, stored.data
+    # Converting diagonals drops their zeros.
+    cols = np.broadcast_to(np.arange(matrix.data.shape[1]), matrix.data.shape)
+    rows = cols - matrix.offsets[:, None]
+    inside = (rows >= 0) & (rows < matrix.shape[0]) & (cols < matrix.shape[1])
+    return rows[inside], cols[inside], matrix.data[inside]
 
 
 def row_major_order(rows: Array, cols: Array, shape: tuple[int, int]) -> Array:

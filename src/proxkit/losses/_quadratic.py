@@ -12,8 +12,9 @@ from proxkit._core.checks import check_array, check_flag, check_number
 from proxkit._core.conjugate_gradients import quadratic_prox
 from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
+from proxkit._core.linalg import gaussian
 from proxkit._core.loss import Point, PointLoss
-from proxkit._core.operator import Operator, adjoint_product, product
+from proxkit._core.operator import Operator, adjoint_product, is_real_linear, probe_dtypes, product
 from proxkit.operators._convert import to_operator
 from proxkit.operators._matrix import DenseMatrix, StoredMatrix
 
@@ -84,9 +85,9 @@ class Quadratic(PointLoss):
 
     @lazy
     def _dense(self) -> Array | None:
-        """Q's symmetric part as an array, if it is small."""
+        """Q's symmetric part as an array, if it is small and an array can stand for it."""
         size = self.Q.shape[0]
-        if size > _MAX_FACTORED:
+        if size > _MAX_FACTORED or is_real_linear(self._hessian):
             return None
         if isinstance(self._hessian, StoredMatrix):
             return self._hessian.columns(np.arange(size))
@@ -125,6 +126,11 @@ class Quadratic(PointLoss):
         stored: Any = (
             self._hessian.array if isinstance(self._hessian, StoredMatrix) else self._dense
         )
+        if stored is None and (size := self.Q.shape[0]) <= _MAX_FACTORED:
+            # A real-linear map is a real matrix on (Re x, Im x).
+            units = np.hstack([np.eye(size), 1j * np.eye(size)]).reshape(*self.Q.input_shape, -1)
+            images = self._times(units).reshape(size, -1)
+            stored = np.vstack([images.real, images.imag])
         if stored is None:
             return False
         # Relative to each diagonal entry, so that a huge one hides no negative curvature elsewhere.
@@ -221,7 +227,7 @@ def _symmetric_part(Q: Operator) -> Operator:
     if isinstance(Q, StoredMatrix):
         stored = as_double(Q.array)
         return to_operator((stored + stored.conj().T) / 2, "Q")
-    probe = np.random.default_rng(0).standard_normal(Q.input_shape)
+    probe = gaussian(np.random.default_rng(0), Q.input_shape, probe_dtypes(Q)[0])
     image = product(Q, probe)
     return (
         Q if norm(image - adjoint_product(Q, probe)) <= 64 * EPS * norm(image) else _Symmetrised(Q)

@@ -10,13 +10,16 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, as_double
-from proxkit._core.checks import refuse_non_finite
+from proxkit._core.checks import as_floating, refuse_non_finite
 
 SMALL = 50_000
 """Below this many entries NumPy and SciPy are as quick as a kernel, and need no compiling."""
 
 # A temporary, such as single-precision data that is widened, holds this many entries at a time.
 _BLOCK = 1 << 18
+
+
+_SPARSE_ARRAYS = ("data", "indices", "indptr")
 
 
 class Scaling(NamedTuple):
@@ -71,6 +74,24 @@ def dense_product(matrix: Array, v: Array) -> Array:
     size = max(64, _BLOCK // len(matrix))
     blocks = range(0, len(v), size)
     return np.asarray(sum(matrix[:, i : i + size].astype(dtype) @ v[i : i + size] for i in blocks))
+
+
+def floating_sparse(A: Any, kind: type, name: str) -> Any:
+    """Return A as a CSR or CSC array of floats, which shares all of A's arrays or none of them.
+
+    SciPy sorts and prunes a matrix in place, even in calls such as `max`. That would scramble
+    a second matrix that shared only its indices.
+    """
+    converted = kind(A)
+    # Contiguous arrays of one dtype each keep the kernels to a few signatures.
+    converted.data = np.ascontiguousarray(as_floating(converted.data, name))
+    converted.indices = np.ascontiguousarray(converted.indices)
+    if A.format == converted.format:
+        pairs = ((getattr(A, part), getattr(converted, part)) for part in _SPARSE_ARRAYS)
+        shared = [np.may_share_memory(*pair) for pair in pairs]
+        if any(shared) and not all(shared):
+            return converted.copy()
+    return converted
 
 
 def check_entries(block: Any, name: str, start: int | None) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from proxkit._core.arrays import Array, Shape, as_double, epsilon, read_only
-from proxkit._core.checks import as_floating, check_finite, check_real
+from proxkit._core.checks import as_floating, check_finite, check_real, check_unmasked
 from proxkit._core.description import Description
 from proxkit._core.linalg import numerical_rank, svd
 
@@ -137,7 +137,7 @@ def as_dtype(x: LowRankMatrix, dtype: DTypeLike) -> LowRankMatrix:
 
 def check_indices(value: ArrayLike, size: int, name: str) -> Array:
     """Return `value` as an integer array with entries in range(size)."""
-    indices = np.asarray(value)
+    indices = np.asarray(check_unmasked(value, name))
     if indices.size == 0:
         return indices.astype(np.intp)
     if indices.dtype.kind not in "iu":

@@ -20,6 +20,7 @@ from proxkit.operators._blocks import (
     check_sparse_indices,
     column_moments,
     dense_product,
+    floating_sparse,
     scaled_columns,
 )
 from proxkit.operators._data_matrix import DataMatrix
@@ -169,10 +170,9 @@ class SparseMatrix(StoredMatrix):
         _check_shape(A.shape, name)
         if A.format in ("csr", "csc"):
             check_sparse_indices(A, name)
-        stored = scipy.sparse.csc_array(A)
-        # Contiguous arrays of one dtype each keep the kernels to a few signatures.
-        stored.data = np.ascontiguousarray(as_floating(stored.data, name))
-        stored.indices = np.ascontiguousarray(stored.indices)
+        stored = floating_sparse(A, scipy.sparse.csc_array, name)
+        if A.format == "csc" and not stored.has_canonical_format:
+            stored = stored.copy()  # Neither side may see the other sort it in place.
         super().__init__(stored, name)
         if not np.isfinite(stored.data).all():
             check_entries(stored, name, 0)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array
-from proxkit._core.checks import check_mask, check_not_empty
+from proxkit._core.checks import check_mask, check_not_empty, check_unmasked
 from proxkit._core.operator import Reshape, Structured
 from proxkit.operators._shapes import Integers, check_shape
 
@@ -82,6 +82,8 @@ class Slice(Structured):
 
     def __init__(self, shape: Integers, index: Any) -> None:
         shape = check_shape(shape)
+        for part in index if isinstance(index, tuple) else [index]:
+            check_unmasked(part, "index")
         self.index = copy.deepcopy(index)
         try:
             places = np.arange(math.prod(shape)).reshape(shape)[self.index]

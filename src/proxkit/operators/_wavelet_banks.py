@@ -74,6 +74,11 @@ def _haar_merge(halves: Array, x: Array) -> None:
             x[line, size - 1, j] = halves[line, pairs, j]
 
 
+def _writable(x: Array) -> Array:
+    """PyWavelets refuses a read-only vector, although it does not write to it."""
+    return x if x.flags.writeable else x.copy()
+
+
 class FilterBank:
     """One level of any of PyWavelets' discrete wavelets, and its adjoint."""
 
@@ -93,12 +98,12 @@ class FilterBank:
         self.is_orthogonal &= pywt.Wavelet(name).orthogonal
 
     def split(self, x: Array, axis: int) -> Array:
-        paired, rest = np.split(x, [x.shape[axis] // 2 * 2], axis)
+        paired, rest = np.split(_writable(x), [x.shape[axis] // 2 * 2], axis)
         low, high = require("pywt", "imaging").dwt(paired, self._wavelet, _MODE, axis)
         return np.concatenate([low, rest, high], axis)
 
     def merge(self, halves: Array, axis: int) -> Array:
         size = halves.shape[axis]
-        low, rest, high = np.split(halves, [size // 2, size - size // 2], axis)
+        low, rest, high = np.split(_writable(halves), [size // 2, size - size // 2], axis)
         paired = require("pywt", "imaging").idwt(low, high, self._wavelet, _MODE, axis)
         return np.concatenate([paired, rest], axis)

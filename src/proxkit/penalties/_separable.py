@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape
-from proxkit._core.checks import as_floating, check_number
+from proxkit._core.checks import as_floating, check_number, check_unmasked
 from proxkit._core.dual import critical_lambda, feasible_scalings, free_entries
 from proxkit._core.penalty import (
     Penalty,
@@ -27,6 +27,7 @@ def _check_block(block: Any, number: int) -> tuple[Any, Penalty]:
     if len(pair) != 2 or isinstance(pair[0], Penalty) == isinstance(pair[1], Penalty):
         raise ValueError(f"blocks[{number}] must pair an index with a penalty, but is {block!r}")
     index, g = pair[::-1] if isinstance(pair[0], Penalty) else pair
+    check_unmasked(index, f"the index of blocks[{number}]")
     return (np.array(index) if isinstance(index, list | range | np.ndarray) else index), g
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape, Weight
-from proxkit._core.checks import check_broadcast, check_integer
+from proxkit._core.checks import check_broadcast, check_integer, check_unmasked
 from proxkit._core.lazy import lazy
 
 
@@ -140,6 +140,7 @@ def index_lists(groups: Any) -> list[Array]:
     """Check groups that are given as lists of flat indices."""
     lists = []
     for number, group in enumerate(groups):
+        check_unmasked(group, f"groups[{number}]")
         indices = np.array(sorted(group) if isinstance(group, set | frozenset) else group)
         if not indices.size:
             raise ValueError(f"groups[{number}] is empty")
@@ -189,7 +190,7 @@ class Groups:
             )
 
     def _read_labels(self, groups: Any) -> None:
-        self.given = labels = np.array(groups)
+        self.given = labels = np.array(check_unmasked(groups, "groups"))
         if not labels.ndim or not labels.size:
             raise ValueError(f"groups must be a size, labels or index lists, but is {groups!r}")
         if (labels != labels).any():

@@ -21,6 +21,7 @@ from proxkit._core.operator import (
     adjoint_product,
     frame_constant,
     has_real_domain,
+    is_real_linear,
     product,
 )
 from proxkit._core.penalty import membership_slack
@@ -164,19 +165,19 @@ class Affine(_Flat):
         else:
             eps = epsilon(as_floating(b, "b").dtype)
             self._basis, anchor = self._factorise(_dense(self.A), eps)
-            self._anchor = anchor.reshape(self._shape)
+            self._anchor = self._from_reals(anchor).reshape(self._shape)
 
     def _factorise(self, matrix: Array, eps: float) -> tuple[Array, Array]:
         """Return an orthonormal basis of the rows, and the solution of least norm."""
         targets = self.b.reshape(len(matrix), -1)
-        if has_real_domain(self.A):
-            # The adjoint has dropped the imaginary parts, which are equations too.
+        if has_real_domain(self.A) or is_real_linear(self.A):
+            # The rows so far give the real part of Ax. The imaginary parts are equations too.
             units = (
                 np.eye(1, len(matrix), k).reshape(self.A.output_shape) for k in range(len(matrix))
             )
             imaginary = [adjoint_product(self.A, 1j * unit).ravel() for unit in units]
             matrix, targets = (
-                np.vstack([matrix, imaginary]),
+                self._rows_on_reals(np.vstack([matrix.conj(), imaginary])),
                 np.vstack([targets.real, targets.imag]),
             )
         # Each equation counts, whatever its units.
@@ -201,12 +202,23 @@ class Affine(_Flat):
             )
         return right[kept], anchor
 
+    def _rows_on_reals(self, normals: Array) -> Array:
+        """Return the real rows that give Re⟨normal, x⟩; a complex x is stacked as (Re x, Im x)."""
+        return np.hstack([normals.real, normals.imag]) if is_real_linear(self.A) else normals
+
+    def _from_reals(self, stacked: Array) -> Array:
+        if not is_real_linear(self.A):
+            return stacked
+        real, imaginary = np.split(stacked, 2)
+        return np.asarray(real + 1j * imaginary)
+
     def _normal_part(self, x: Array) -> Array:
         if self._basis is None:
             assert frame_constant(self.A)
             return adjoint_product(self.A, product(self.A, x)) / frame_constant(self.A)
-        reached = self._basis @ x.reshape(self._basis.shape[1], -1)
-        return np.asarray((reached.conj().T @ self._basis).conj().T.reshape(x.shape))
+        columns = x.reshape(self.A.shape[1], -1)
+        reached = self._basis @ self._rows_on_reals(columns.T).T
+        return self._from_reals((reached.conj().T @ self._basis).conj().T).reshape(x.shape)
 
 
 class FixedEntries(CheckedSet):

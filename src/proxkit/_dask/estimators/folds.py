@@ -9,8 +9,10 @@ from typing import Any
 import dask
 import numpy as np
 from sklearn.model_selection import KFold, StratifiedKFold, check_cv
+from sklearn.utils import check_random_state
 
 from proxkit._core.arrays import Array
+from proxkit._core.checks import check_unmasked
 from proxkit._dask.block import Block
 from proxkit._dask.layout import DaskArray, assemble, beside, block_keys
 from proxkit._dask.passes import Passes
@@ -79,15 +81,14 @@ def _in_runs(runs: Array, held_out: bool, y: Array) -> Array:
 
 def _on_one_worker(y: DaskArray, splitter: Any, groups: DaskArray, classes: Array | None) -> Folds:
     """Run any splitter in a task that holds all of y, and hand its answer out to the blocks."""
-    splitter = copy.deepcopy(splitter)
-    if getattr(splitter, "random_state", 0) is None and getattr(splitter, "shuffle", True):
-        # A task that is run again, after its worker is lost, must find the same folds.
-        splitter.random_state = int(np.random.default_rng().integers(1 << 31))
+    splitter, generator = _with_own_seed(splitter)
     columns = (None if part is None else part.to_delayed().ravel().tolist() for part in (y, groups))
-    counts = dask.delayed(partial(_split, splitter, classes))(*columns)
+    counts, used = dask.delayed(partial(_split, splitter, classes), nout=2)(*columns)
     sizes, edges = y.chunks[0], np.cumsum([0, *y.chunks[0]])
     pieces = [dask.delayed(np.copy)(counts[start:stop]) for start, stop in pairwise(edges)]
-    shape, *pieces = dask.persist(counts.shape, *pieces)
+    shape, used, *pieces = dask.persist(counts.shape, used, *pieces)
+    if generator is not None:
+        generator.set_state(used.compute().get_state())
 
     def part(fold: int, side: int) -> DaskArray:
         tasks = [(partial(_column, fold, side), piece.key) for piece in pieces]
@@ -96,18 +97,37 @@ def _on_one_worker(y: DaskArray, splitter: Any, groups: DaskArray, classes: Arra
     return [(part(fold, 0), part(fold, 1)) for fold in range(shape.compute()[1])]
 
 
+def _with_own_seed(splitter: Any) -> tuple[Any, np.random.RandomState | None]:
+    """Return a copy that always draws the same folds, as a task that is run again must.
+
+    The generator that the original would have advanced comes second: its `random_state`, or for
+    None NumPy's global one.
+    """
+    seed, own, generator = getattr(splitter, "random_state", 0), copy.deepcopy(splitter), None
+    if isinstance(seed, np.random.RandomState):
+        generator = seed
+    elif seed is None and getattr(splitter, "shuffle", True):
+        if type(splitter).__module__.startswith("sklearn."):
+            generator = check_random_state(None)
+            own.random_state = copy.deepcopy(generator)
+        else:  # A user's own splitter may take only integers.
+            own.random_state = int(check_random_state(None).randint(2**31 - 1))
+    return own, generator
+
+
 def _column(fold: int, side: int, counts: Array) -> Array:
     return counts[:, fold, side].astype(float)
 
 
-def _split(splitter: Any, classes: Array | None, y: Any, groups: Any) -> Array:
-    """Return the counts by row, fold and side."""
-    y = np.concatenate(y)
-    options = {} if groups is None else {"groups": np.concatenate(groups)}
+def _split(splitter: Any, classes: Array | None, y: Any, groups: Any) -> tuple[Array, Any]:
+    """Return the counts by row, fold and side, and the splitter's `random_state` afterwards."""
+    splitter, y = copy.deepcopy(splitter), np.concatenate(y)
+    options = {} if groups is None else {"groups": np.concatenate(check_unmasked(groups, "groups"))}
     n, labels = len(y), y if classes is None else classes[y]
     sides = []
-    for fold in copy.deepcopy(splitter).split(np.empty((n, 0)), labels, **options):
+    for fold in splitter.split(np.empty((n, 0)), labels, **options):
         for rows in fold:
             counts = np.bincount(np.arange(n)[rows], minlength=n)
             sides.append(counts.astype(np.min_scalar_type(counts.max())))
-    return np.array(sides).reshape(-1, 2, n).transpose(2, 0, 1)
+    by_row = np.array(sides).reshape(-1, 2, n).transpose(2, 0, 1)
+    return by_row, getattr(splitter, "random_state", None)

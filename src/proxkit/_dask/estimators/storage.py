@@ -10,7 +10,7 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import validate_data
 
 from proxkit._core.arrays import Array
-from proxkit._core.checks import as_floating, check_real, is_dask
+from proxkit._core.checks import as_floating, check_real, check_unmasked, is_dask
 from proxkit._core.result import warn
 from proxkit._dask.block import Block
 from proxkit._dask.estimators.data import DaskData, row_targets
@@ -39,7 +39,7 @@ def _check_features(estimator: Any, given: Any, X: DaskArray, reset: bool) -> No
 
 def _check_block(block: Block, has_labels: bool) -> dict[str, Any]:
     found: dict[str, Any] = {"weight": float(checked_weights(block, "sample_weight").sum())}
-    y = block.b
+    y = np.asarray(check_unmasked(block.b, "y"))
     if not has_labels or y.dtype.kind == "f":
         y = as_floating(y, "y")
         check_real(y, "y")
@@ -76,7 +76,7 @@ def training_data(
         warn(message, DataConversionWarning)
         y = map_rows(np.ravel, y, tail=(), dtype=y.dtype)
     if not is_dask(sample_weight) and sample_weight is not None:
-        sample_weight = np.asarray(sample_weight)
+        sample_weight = np.asanyarray(sample_weight)
     weights = matrix.row_weights(sample_weight, "sample_weight")
     found = Passes(None, y, weights).total(_check_block, has_labels=is_classifier(estimator))
     if not found["weight"]:

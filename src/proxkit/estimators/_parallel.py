@@ -1,0 +1,23 @@
+"""Running the folds of an estimator under whichever joblib backend is in force."""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import joblib
+
+Item = TypeVar("Item")
+T = TypeVar("T")
+
+
+def in_order(
+    function: Callable[[Item], T], items: Iterable[Item], n_jobs: int | None
+) -> Iterable[T]:
+    """Return `function` of each item, as the results come in if the backend can do that."""
+    # Threads share X and the compiled kernels; `joblib.parallel_config` can ask for processes.
+    backend, _ = joblib.parallel.get_active_backend(prefer="threads")
+    can_stream = getattr(backend, "supports_return_generator", False)
+    parallel = joblib.Parallel(
+        n_jobs, prefer="threads", return_as="generator" if can_stream else "list"
+    )
+    results: Iterable[T] = parallel(map(joblib.delayed(function), items))
+    return results
