@@ -5,7 +5,6 @@ import datetime
 import io
 import re
 import unicodedata
-import warnings
 import zipfile
 from pathlib import Path
 
@@ -20,7 +19,7 @@ from proxkit.cli._advice import flaw_troubles, refuse
 from proxkit.cli._cells import as_texts
 from proxkit.cli._columns import detected_column, point_out_readings
 from proxkit.cli._delimited_reading import read_delimited
-from proxkit.cli._messages import Refusal
+from proxkit.cli._messages import Refusal, collected_notes
 from proxkit.cli._numbers import values_under
 from proxkit.cli._options import Reading
 from proxkit.cli._table import Table
@@ -33,8 +32,7 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 def read(name, wanted=(), **flags):
     """Return the values by column, and the notes."""
-    with warnings.catch_warnings(record=True) as notes:
-        warnings.simplefilter("always")
+    with collected_notes() as notes:
         table = Table(Path(name), Reading(**flags), wanted)
         columns = [detected_column(table, index) for index in table.names]
         refuse(flaw_troubles(table, columns, table.names))
@@ -43,7 +41,7 @@ def read(name, wanted=(), **flags):
         each.name: [each.levels[k] for k in each.values] if each.levels else each.values.tolist()
         for each in columns
     }
-    return values, " ".join(str(each.message) for each in notes)
+    return values, " ".join(notes)
 
 
 @pytest.mark.parametrize("wanted", [(), ("PRICE",)])

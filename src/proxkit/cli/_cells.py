@@ -2,8 +2,9 @@
 
 import datetime
 import re
+import string
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -61,7 +62,9 @@ def at_rows(texts: Texts, rows: Array) -> Texts:
 
 
 def cleaned_texts(texts: Texts) -> Texts:
-    return pc.ascii_trim_whitespace(texts) if is_ascii(texts) else mapped(cleaned, texts)
+    if not is_ascii(texts):
+        return mapped(cleaned, texts)
+    return pc.ascii_trim_whitespace(texts) if holds_any(texts, string.whitespace) else texts
 
 
 def is_ascii(texts: Texts) -> bool:
@@ -104,11 +107,14 @@ def is_empty(texts: Texts) -> Array:
     return np.asarray(np.asarray(pc.binary_length(texts)) == 0)
 
 
-def is_among(texts: Texts, words: Iterable[str]) -> Array:
+def is_among(texts: Texts, words: Sequence[str]) -> Array:
     """Return which cells are one of the words, in any case."""
-    lower = pc.ascii_lower if is_ascii(texts) else pc.utf8_lower
-    choices = pc.utf8_lower(as_texts(list(words)))
-    return np.asarray(pc.is_in(lower(texts), choices), bool)
+    lower = pc.utf8_lower
+    if is_ascii(texts):
+        lower, initials = pc.ascii_lower, "".join(word[:1] for word in words)
+        if all(words) and not holds_any(texts, initials + initials.swapcase()):
+            return np.zeros(len(texts), bool)
+    return np.asarray(pc.is_in(lower(texts), pc.utf8_lower(as_texts(words))), bool)
 
 
 def replaced(texts: Texts, rows: Array, cells: Iterable[str]) -> Texts:

@@ -7,7 +7,7 @@ import numpy as np
 
 from proxkit._core.arrays import Array
 from proxkit._core.categories import NO_LEVEL, level_codes
-from proxkit.cli._cells import MISSING_WORDS, Texts, cleaned, distinct, is_among, is_empty
+from proxkit.cli._cells import MISSING_WORDS, Texts, at_rows, cleaned, distinct, is_among, is_empty
 from proxkit.cli._dates import ORDERS, date_text, day_number, is_date, names_a_day
 from proxkit.cli._flaws import Flaw, ambiguous_mark, ambiguous_order, unreadable
 from proxkit.cli._messages import Refusal, joined, listed, note, quoted
@@ -185,8 +185,7 @@ def _numbers(table: Table, index: int, may_be_text: bool) -> Column:
         values[is_stored] = cells[is_stored]
     rows = np.flatnonzero(~is_missing & np.isnan(values))
     separator = table.grid.dialect.separator if sheet is None else None
-    written = texts if len(rows) == len(texts) else texts.take(rows)
-    numbers = read_numbers(written, table.reading.decimal, separator)
+    numbers = read_numbers(at_rows(texts, rows), table.reading.decimal, separator)
     values[rows] = numbers.values
     flaw = doubtful = None
     if (is_word := ~is_missing & ~np.isfinite(values)).any():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.cli._cells import Texts, cleaned, cleaned_texts, is_empty
+from proxkit.cli._cells import Texts, at_rows, cleaned, cleaned_texts, is_empty
 
 
 @dataclass(frozen=True)
@@ -51,5 +51,5 @@ class Grid:
         empty = np.arange(self.height)
         for column in self.columns[first_column:]:
             if empty.size:
-                empty = empty[is_empty(cleaned_texts(column.take(empty)))]
+                empty = empty[is_empty(cleaned_texts(at_rows(column, empty)))]
         return np.delete(np.arange(self.height), empty)

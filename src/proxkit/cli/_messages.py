@@ -5,8 +5,9 @@ import re
 import shlex
 import sys
 import unicodedata
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _LONGEST_QUOTE, _MOST_LISTED = 60, 8
 
@@ -18,12 +19,22 @@ class Refusal(Exception):
     """The input cannot be used. The message names the cause and what settles it."""
 
 
-class Note(UserWarning):
-    """Something that was assumed or left out, and that the user should know."""
+_notes: ContextVar[list[str]] = ContextVar("notes")
+
+
+@contextmanager
+def collected_notes() -> Iterator[list[str]]:
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
 
 
 def note(message: str) -> None:
-    warnings.warn(message, Note, stacklevel=2)
+    """Record something that was assumed or left out, and that the user should know."""
+    _notes.get().append(message)
 
 
 def on_terminal() -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import click
 
 from proxkit.cli._commands import proxkit
-from proxkit.cli._messages import Refusal, printable
+from proxkit.cli._messages import Refusal, collected_notes, printable
 
 _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 130, 141
 
@@ -19,7 +19,7 @@ def run(arguments: Sequence[str]) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         # Notes wait for the end, so that a failure is one line.
-        with warnings.catch_warnings(record=True) as notes:
+        with collected_notes() as notes, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", UserWarning)
             status = _invoke(list(arguments) or ["--help"])
@@ -38,7 +38,7 @@ def run(arguments: Sequence[str]) -> int:
         return _fail(str(error))
     except Exception as error:
         return _fail(f"{type(error).__name__}: {error}")
-    for message in dict.fromkeys(str(caught.message) for caught in notes):
+    for message in dict.fromkeys([*notes, *(str(warning.message) for warning in caught)]):
         _say("note", message)
     return status
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.cli._cells import cleaned_texts, is_among, is_empty, matches
+from proxkit.cli._cells import at_rows, cleaned_texts, is_among, is_empty, matches
 from proxkit.cli._grid import Grid
-from proxkit.cli._numbers import is_number, read_numbers
+from proxkit.cli._numbers import is_number, plain_numbers, read_numbers
 
 _TOTAL = (
     "(?:grand |sub-? ?)?totals?|sum|totale?s?|total général|totaal|totalt|summe|zwischensumme|"
@@ -55,7 +55,7 @@ def repeated_headers(grid: Grid, body: Array, header: int) -> Array:
     rows = body if len(grid.columns) > 1 else body[:0]
     for name, column in zip(grid.rows([header])[0], grid.columns, strict=True):
         if rows.size:
-            rows = rows[is_among(cleaned_texts(column.take(rows)), [name])]
+            rows = rows[is_among(cleaned_texts(at_rows(column, rows)), [name])]
     return rows
 
 
@@ -65,14 +65,18 @@ def total_rows(grid: Grid, body: Array, columns: Sequence[int], mark: str | None
     is_labelled = np.zeros(len(body), bool)
     is_labelled[list(labels)] = True
     for index in columns[:_LABEL_COLUMNS]:
-        is_labelled |= matches(grid.columns[index], _MENTIONS_TOTAL)[body]
+        texts = grid.columns[index]
+        if plain_numbers(at_rows(texts, body)) is None:
+            is_labelled |= matches(texts, _MENTIONS_TOTAL)[body]
     is_candidate = is_labelled.copy()
     is_candidate[-1] = True
     candidates = np.flatnonzero(is_candidate)
     compared, agreeing = np.zeros((2, len(candidates)), int)
     for values in _number_columns(grid, body, columns, candidates, mark):
         found = values[candidates]
-        agrees = _are_sums(values, is_labelled, candidates)
+        agrees = np.zeros(len(candidates), bool)
+        if is_labelled.any():
+            agrees = _are_sums(values, is_labelled, candidates)
         for position, label in labels.items():
             at = np.searchsorted(candidates, position)
             agrees[at] |= _is_statistic(label, found[at], values[~is_labelled])
@@ -123,7 +127,7 @@ def _number_columns(
         sample = cleaned_texts(grid.columns[index].take(body[candidates[-_LAST_ROWS:]]))
         if found < _CHECKED_COLUMNS and any(map(is_number, sample.to_pylist())):
             found += 1
-            texts = cleaned_texts(grid.columns[index].take(body))
+            texts = cleaned_texts(at_rows(grid.columns[index], body))
             is_written = ~is_empty(texts)
             values = np.full(len(body), np.nan)
             values[is_written] = read_numbers(texts.filter(is_written), mark, separator).values
