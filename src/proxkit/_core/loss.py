@@ -83,6 +83,9 @@ class Loss(Term, ABC):
     def _with_exact_conjugate(self) -> "Loss":
         return self
 
+    def _default_start(self, zeros: Array) -> Array:
+        return zeros
+
 
 class Point:
     """The value and gradient of a loss at `x`, each computed on first use."""
@@ -160,6 +163,11 @@ def point_at(f: Loss, x: Array) -> Point:
 def point_at_zero(f: Loss, zero: Array) -> Point:
     """Evaluate f at x = 0, where many losses need no product."""
     return f._at_zero(zero)
+
+
+def default_start(f: Loss, zeros: Array) -> Array:
+    """Return where a solve starts by default: at zero, unless that is outside f's domain."""
+    return f._default_start(zeros)
 
 
 def is_quadratic(f: Loss) -> bool:
@@ -300,6 +308,10 @@ class LossSum(PointLoss):
 
     def _with_exact_conjugate(self) -> Loss:
         return LossSum(tuple((c, f._with_exact_conjugate()) for c, f in self.terms))
+
+    def _default_start(self, zeros: Array) -> Array:
+        starts = (f._default_start(zeros) for _, f in self.terms)
+        return next((start for start in starts if start is not zeros), zeros)
 
     def _total(self, values: Iterable[Any]) -> Any:
         return sum(c * value for (c, _), value in zip(self.terms, values, strict=True))

@@ -12,6 +12,7 @@ from proxkit._core.lazy import lazy, share_lazy
 from proxkit._core.loss import (
     Loss,
     Point,
+    default_start,
     is_opaque,
     is_quadratic,
     lower_bound_of,
@@ -207,7 +208,14 @@ class Problem:
 
     @property
     def magnitude_at_zero(self) -> float:
-        return finite_size(self.value_at_zero)
+        """|f(0)|, or if zero is outside f's domain, |f| at its default start."""
+        return finite_size(self.value_at_zero) if self.value_at_zero != math.inf else self._at_start
+
+    @lazy
+    def _at_start(self) -> float:
+        zeros = self.zeros()
+        start = default_start(self.f, zeros)
+        return 0.0 if start is zeros else finite_size(self.at(start).value)
 
     @property
     def gradient_norm_at_zero(self) -> float:

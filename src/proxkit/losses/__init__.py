@@ -1,7 +1,9 @@
 """Smooth terms f."""
 
+from proxkit.losses._cox import Cox
 from proxkit.losses._huber import Huber
 from proxkit.losses._least_squares import LeastSquares
+from proxkit.losses._log_det import LogDet
 from proxkit.losses._logistic import Logistic
 from proxkit.losses._moreau import MoreauEnvelope
 from proxkit.losses._multinomial import Multinomial
@@ -9,10 +11,13 @@ from proxkit.losses._observed import ObservedEntries
 from proxkit.losses._poisson import Poisson
 from proxkit.losses._quadratic import Quadratic
 from proxkit.losses._smooth import Smooth
+from proxkit.losses._tweedie import Tweedie
 
 __all__ = [
+    "Cox",
     "Huber",
     "LeastSquares",
+    "LogDet",
     "Logistic",
     "MoreauEnvelope",
     "Multinomial",
@@ -20,4 +25,5 @@ __all__ = [
     "Poisson",
     "Quadratic",
     "Smooth",
+    "Tweedie",
 ]

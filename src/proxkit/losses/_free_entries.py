@@ -16,6 +16,13 @@ _MAX_ENTRIES = 2e7
 _REFINEMENTS = 4
 
 
+def is_within_reach(A: Operator, count: int) -> bool:
+    """Say whether an orthonormal basis of that many columns of A can be had."""
+    n = A.output_shape[0]
+    is_small = n * count <= _MAX_ENTRIES and n * count * min(n, count) <= _MAX_WORK
+    return is_small and isinstance(A, StoredMatrix)
+
+
 class FreeColumns:
     """Moves a dual point u so that Aᴴu vanishes on the free coordinates, as feasibility needs."""
 
@@ -25,17 +32,15 @@ class FreeColumns:
 
     def balance(self, slope: Array, prediction: Array, free: Array) -> Array | None:
         """Return u after a Newton step on the free coordinates, or None if out of reach."""
-        if not isinstance(self._A, StoredMatrix):
-            return None
         n, count = len(slope), int(np.max(free.sum(axis=0)))
         if not self._rows.diagonal:
             count = int(free.sum()) + free.shape[1]
-        if n * count > _MAX_ENTRIES or n * count * min(n, count) > _MAX_WORK:
+        if not is_within_reach(self._A, count):
             return None
         if not self._rows.diagonal:
             if count**3 > _MAX_WORK:
                 return None
-            bases = [self._basis(mask, np.ones(n)) for mask in free.T]
+            bases = [self.basis(mask, np.ones(n)) for mask in free.T]
             return _balance_coupled(self._rows, slope, prediction, bases)
         roots = np.sqrt(self._rows.curvature(prediction)).reshape(n, -1)
         slopes, masks = slope.reshape(n, -1), free.reshape(len(free), -1)
@@ -47,7 +52,7 @@ class FreeColumns:
         for column, root in enumerate(roots.T):
             key, last = masks[:, column].tobytes(), self._last
             if last is None or last[0] != key or not self._rows.quadratic:
-                last = self._last = key, self._basis(masks[:, column], root)
+                last = self._last = key, self.basis(masks[:, column], root)
             basis = last[1]
             scaled = np.divide(
                 slopes[:, column], root, out=np.zeros(n, slope.dtype), where=root > 0
@@ -57,7 +62,7 @@ class FreeColumns:
             balanced[:, column] = root * scaled
         return balanced.reshape(slope.shape)
 
-    def _basis(self, mask: Array, root: Array) -> Array:
+    def basis(self, mask: Array, root: Array) -> Array:
         """Return an orthonormal basis of the free columns, with rows scaled by `root`."""
         assert isinstance(self._A, StoredMatrix)
         columns = self._A.columns(np.flatnonzero(mask))

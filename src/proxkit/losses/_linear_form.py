@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import singledispatch
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -141,9 +141,9 @@ class LinearPoint(FormPoint):
         super().__init__(loss, x)
         self.form = form
 
-    def with_image(self, x: Array, image: Array) -> "LinearPoint":
+    def with_image(self, x: Array, image: Array) -> Self:
         """Return the same loss at another x, whose Ax is known."""
-        point = LinearPoint(self.loss, x, self.form)
+        point = type(self)(self.loss, x, self.form)
         point.image = image
         return point
 

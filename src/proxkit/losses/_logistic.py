@@ -21,13 +21,26 @@ def _miss_probability(margins: Array) -> Array:
 
 
 class LogisticRows(RowLoss):
-    """A target of one is the positive class, and any other the negative."""
+    """A target is the share of the positive class, where −1 stands for 0.
+
+    A row is ln(1 + exp(−s·z)) + m·s·z, for the sign s of its majority and its minority's share m.
+    """
 
     curvature_bound = 0.25
 
     @lazy
     def signs(self) -> Array:
-        return np.where(self.targets == 1, 1.0, -1.0)
+        return np.where(self.targets > 0.5, 1.0, -1.0)
+
+    @lazy
+    def minority(self) -> Array | None:
+        """m, or None if every row is of one class."""
+        shares = np.maximum(np.minimum(self.targets, 1 - self.targets), 0)
+        return shares if shares.any() else None
+
+    @property
+    def lower_bound(self) -> float:
+        return 0.0 if self.minority is None else -self.conjugate(np.zeros(self.shape))
 
     @lazy
     def _steepest_slopes(self) -> Array:
@@ -36,11 +49,15 @@ class LogisticRows(RowLoss):
     def value(self, z: Array) -> float:
         margins = self.signs * z
         losses = np.log1p(np.exp(-np.abs(z)))
+        if self.minority is not None:
+            losses += self.minority * margins
         losses -= np.minimum(margins, 0, out=margins)
         return float(self.weighted(losses).sum())
 
     def derivative(self, z: Array) -> Array:
         slope = _miss_probability(self.signs * z)
+        if self.minority is not None:
+            slope -= self.minority
         slope *= self._steepest_slopes
         return slope
 
@@ -53,12 +70,20 @@ class LogisticRows(RowLoss):
         if scaled is None:
             return math.inf
         miss = -self.signs * scaled
+        if self.minority is not None:
+            miss += self.minority
+            miss[(miss < 0) & (miss >= -SLACK * self.minority)] = 0
         if not (miss.min() >= 0 and miss.max() <= 1 + SLACK):
             return math.inf
         return float(self.weighted(x_log_x(miss) + complement_log(miss)).sum())
 
     def best_intercept(self, z: Array) -> Array:
-        return by_column(_best_intercept, self.weights, self.signs, z)
+        if self.minority is None:
+            return by_column(_best_intercept, self.weights, self.signs, z)
+        # Each row counts once for either class.
+        weights = np.concatenate([self.weighted(1 - self.minority), self.weighted(self.minority)])
+        signs = np.concatenate([self.signs, -self.signs])
+        return by_column(_best_intercept, weights, signs, np.concatenate([z, z]))
 
 
 def _best_intercept(weights: Array, signs: Array, z: Array) -> float:
@@ -86,13 +111,16 @@ def _best_intercept(weights: Array, signs: Array, z: Array) -> float:
 class Logistic(LinearLoss):
     """The logistic loss, f(x) = Σᵢ wᵢ ln(1 + exp(−sᵢ·(Ax + o + c)ᵢ)), with sᵢ = ±1.
 
+    A proportion bᵢ counts as a positive row of weight wᵢbᵢ and a negative one of wᵢ(1 − bᵢ). For
+    binomial counts, pass successes/trials as b and the trials as weights.
+
     Parameters
     ----------
     A : array_like, sparse matrix, Dask array or linear operator
         The design, of shape (n, p). It is not copied, and sparse input is never made dense.
     b : array_like of shape (n,) or (n, k)
-        The labels: 0 and 1, −1 and 1, or booleans. Both classes must occur. Each column of a
-        matrix is a problem of its own, and x then has shape (p, k).
+        The labels (0 and 1, −1 and 1, or booleans), or proportions from 0 to 1. Both classes must
+        occur. Each column of a matrix is a problem of its own, and x then has shape (p, k).
     weights : array_like of shape (n,), optional
         The non-negative row weights w; one by default.
     offset : array_like of shape (n,), or of the predictions' shape, optional
@@ -102,16 +130,29 @@ class Logistic(LinearLoss):
     """
 
     def _row_loss(self, b: Array, weights: Array | None) -> RowLoss:
-        positive = b == 1
-        others = b[~positive]
-        if others.size and (others[0] not in (0, -1) or (others != others[0]).any()):
-            found = np.unique(b)
-            shown = ", ".join(f"{label:g}" for label in found[:5]) + ", ..." * (len(found) > 5)
-            raise ValueError(f"b must hold the labels 0 and 1, or -1 and 1, but holds {shown}")
-        counted = True if weights is None else weights > 0
-        rows = tuple(range(len(self.A.output_shape)))
-        if not ((positive & counted).any(rows) & (~positive & counted).any(rows)).all():
-            where = " in a column" * (b.ndim > len(rows))
-            among = " among the rows of positive weight" * (weights is not None)
-            raise ValueError(f"b needs two classes, but has only one class{where}{among}")
+        if b.min() < 0 or b.max() > 1:
+            _check_labels(b, "the labels 0 and 1, or -1 and 1, or proportions")
+        _check_both_occur(b, weights, len(self.A.output_shape))
         return LogisticRows(b, weights)
+
+
+def check_two_classes(b: Array, weights: Array | None, row_axes: int) -> None:
+    """Refuse anything but two labels, both of which have weight in each column."""
+    _check_labels(b, "the labels 0 and 1, or -1 and 1")
+    _check_both_occur(b, weights, row_axes)
+
+
+def _check_labels(b: Array, wanted: str) -> None:
+    others = b[b != 1]
+    if others.size and (others[0] not in (0, -1) or (others != others[0]).any()):
+        found = np.unique(b)
+        shown = ", ".join(f"{label:g}" for label in found[:5]) + ", ..." * (len(found) > 5)
+        raise ValueError(f"b must hold {wanted}, but holds {shown}")
+
+
+def _check_both_occur(b: Array, weights: Array | None, row_axes: int) -> None:
+    counted, rows = True if weights is None else weights > 0, tuple(range(row_axes))
+    if not (((b > 0) & counted).any(rows) & ((b < 1) & counted).any(rows)).all():
+        where = " in a column" * (b.ndim > row_axes)
+        among = " among the rows of positive weight" * (weights is not None)
+        raise ValueError(f"b needs two classes, but has only one class{where}{among}")

@@ -138,6 +138,11 @@ class ShiftedRows(RowLoss):
         return self.rows.best_intercept(z + self.offset)
 
 
+def unshifted(rows: RowLoss) -> RowLoss:
+    """Return a row loss of the same kind that `on_rows` can take to other rows."""
+    return rows.rows if isinstance(rows, ShiftedRows) else rows
+
+
 def check_offset_shape(given: Shape, rows: Shape, predictions: Shape) -> None:
     """Refuse an offset that has neither an entry for each row nor one for each prediction."""
     if given not in (rows, predictions):

@@ -10,7 +10,7 @@ from proxkit._core.arrays import Array, double_dtype, read_only
 from proxkit._core.checks import check_array
 from proxkit._core.description import Description
 from proxkit._core.lazy import lazy
-from proxkit._core.loss import Point
+from proxkit._core.loss import Point, default_start
 from proxkit._core.result import Status
 from proxkit._core.term import offers
 from proxkit.certificates._certificate import Certificate
@@ -131,7 +131,7 @@ class Solver(Description, ABC):
     def _start(self, problem: Problem, x0: Any, name: str = "x0") -> Any:
         """Check the user's point, or make the default one, in the form `_iterates` takes."""
         if x0 is None:
-            return problem.zeros()
+            return default_start(problem.f, problem.zeros())
         start: Array = check_array(x0, name)
         return np.array(start, double_dtype(problem.dtype), order="C")
 

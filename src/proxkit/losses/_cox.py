@@ -1,0 +1,289 @@
+"""Cox's proportional hazards model."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxkit._core.arrays import EPS, Array, Shape, as_double, inner, norm
+from proxkit._core.checks import check_array, check_choice, check_mask, is_dask
+from proxkit._core.dual import DualPoint
+from proxkit._core.lazy import lazy
+from proxkit._core.loss import Loss
+from proxkit._core.operator import adjoint_product
+from proxkit.losses._free_entries import FreeColumns, is_within_reach
+from proxkit.losses._linear import LinearLoss
+from proxkit.losses._linear_form import InMemoryForm, LinearPoint
+from proxkit.losses._risk_sets import RiskSets
+from proxkit.losses._rows import RowLoss, unshifted
+from proxkit.operators._convert import to_operator
+
+# What a Newton step may leave of the slope along the free columns, as a share of its terms.
+_BALANCED = 64 * EPS
+
+NOT_ON_DASK = "Cox does not take Dask data, since a risk set spans all the blocks; compute it first"
+
+
+class Hazards:
+    """The partial likelihood at one z. Arrays are by row of `sets`, or by event.
+
+    Event m's term is a softmax pₘ over its risk set: pₘⱼ = riskⱼ/totalₘ, times `kept` for a tie.
+    """
+
+    def __init__(self, sets: RiskSets, z: Array) -> None:
+        self.sets, self._size = sets, len(z)
+        z = z[sets.order]
+        shifts, self._decay = sets.shifts(z)
+        self._z = z - shifts
+        self._risk = sets.weights * np.exp(self._z)
+        self._totals = sets.sums(self._risk, self._decay)
+
+    def _in_data_order(self, by_row: Array) -> Array:
+        values = np.zeros(self._size)
+        values[self.sets.order] = by_row
+        return values
+
+    def _spread(self, by_event: Array) -> Array:
+        """Return Σₘ massₘ·by_eventₘ·pₘ."""
+        shares = self.sets.mass * by_event / self._totals
+        return np.asarray(self._risk * self.sets.spread(shares, self._decay))
+
+    @lazy
+    def value(self) -> float:
+        events = self.sets.events
+        observed = inner(self.sets.weights[events], self._z[events])
+        return inner(self.sets.mass, np.log(self._totals)) - observed
+
+    @lazy
+    def expected(self) -> Array:
+        """The weighted number of events that the model expects of each row, in the data's order."""
+        return self._in_data_order(self._spread(np.ones(len(self._totals))))
+
+    def hessian_product(self, v: Array) -> Array:
+        means = self.sets.sums(self._risk * v[self.sets.order], self._decay) / self._totals
+        return np.asarray(self.expected * v - self._in_data_order(self._spread(means)))
+
+    @lazy
+    def misfit(self) -> float:
+        """Σₘ massₘ·χ²(qₘ, pₘ), where qₘ is spread over the tied events by their weights."""
+        sets = self.sets
+        with np.errstate(divide="ignore", over="ignore"):
+            ratios = (sets.weights[sets.events] / sets.tied_weight) ** 2 / self._risk[sets.events]
+            return abs(inner(sets.mass, self._totals / sets.kept * sets.over_ties(ratios) - 1))
+
+
+class CoxRows(RowLoss):
+    """`targets` has the columns time, event and stratum. ℓ is not a sum over the rows.
+
+    Weights that are all `factor` times as large would add a constant, which is taken off.
+    """
+
+    diagonal = False
+
+    def __init__(self, targets: Array, weights: Array | None, efron: bool, factor: float) -> None:
+        super().__init__(targets, weights)
+        self.efron, self.factor = efron, factor
+
+    @property
+    def shape(self) -> Shape:
+        return self.targets.shape[:1]
+
+    @lazy
+    def sets(self) -> RiskSets:
+        return RiskSets(self.targets, self.weighted(np.ones(self.shape)), self.efron)
+
+    @lazy
+    def observed(self) -> Array:
+        """The weighted number of events of each row."""
+        return self.weighted(self.targets[:, 1])
+
+    @lazy
+    def constant(self) -> float:
+        return -math.log(self.factor) * float(self.observed.sum())
+
+    @property
+    def lower_bound(self) -> float:
+        sets = self.sets
+        return inner(sets.mass, np.log(sets.kept * sets.tied_weight)) + self.constant
+
+    def value(self, z: Array) -> float:
+        return Hazards(self.sets, z).value + self.constant
+
+    def derivative(self, z: Array) -> Array:
+        return np.asarray(Hazards(self.sets, z).expected - self.observed)
+
+    def curvature(self, z: Array) -> Array:
+        """Return a diagonal that is above the Hessian."""
+        return Hazards(self.sets, z).expected
+
+    def hessian_product(self, z: Array, v: Array) -> Array:
+        return Hazards(self.sets, z).hessian_product(v)
+
+    def conjugate(self, u: Array) -> float:
+        """Bound ℓ*, which has no closed form. `CoxPoint.dual` does so closely near a gradient."""
+        return math.inf if u.any() else -self.lower_bound
+
+    def best_intercept(self, z: Array) -> Array:
+        return np.zeros(())
+
+
+class CoxPoint(LinearPoint):
+    """A point that shares one pass over the risk sets among its figures."""
+
+    @lazy
+    def _rows(self) -> CoxRows:
+        rows = unshifted(self.form.row_loss)
+        assert isinstance(rows, CoxRows)
+        return rows
+
+    @lazy
+    def _hazards(self) -> Hazards:
+        offset = self.form.offset
+        return Hazards(self._rows.sets, self.image if offset is None else self.image + offset)
+
+    @lazy
+    def value(self) -> float:
+        return self._hazards.value + self._rows.constant
+
+    def _new_slope(self) -> Array:
+        return np.asarray(self._hazards.expected - self._rows.observed)
+
+    def curved(self, change: Array) -> Array:
+        return self._hazards.hessian_product(change)
+
+    def dual(self, free: Array | None) -> DualPoint | None:
+        """Bound ℓ*(s·u) for u = ∇ℓ(z) + ∇²ℓ(z)·δ, where δ is a Newton step on the free columns.
+
+        s·u is the gradient that the distributions p′ = s·p·(1 + δ − E δ) + (1 − s)·q would give.
+        So ℓ*(s·u) ≤ ⟨s·u, z⟩ − ℓ(z) + Σ mass·KL(p′, p), and KL is below χ², a squared norm.
+        """
+        slope, grad, decrement = self.slope(), self.grad, 0.0
+        if free is not None:
+            if (step := self._free_step(free)) is None:
+                return None
+            change = self.curved(step)
+            slope, decrement = slope + change, abs(inner(step, change))
+            grad = as_double(adjoint_product(self.form.A, slope))
+        pairing, at_zero = inner(slope, self.image), -self.form.lower_bound
+
+        def conjugate(s: float) -> float:
+            at_one = pairing - self.value + decrement
+            if s == 1:
+                return at_one
+            distance = s * math.sqrt(decrement) + (1 - s) * math.sqrt(self._hazards.misfit)
+            chord = s * at_one + (1 - s) * at_zero
+            return min(chord, s * pairing - self.value + distance * distance)
+
+        dual = DualPoint(grad, conjugate)
+        return dual if free is None else dual.vanishing(free, self.x)
+
+    def _free_step(self, free: Array) -> Array | None:
+        """Return δ, or None if it is out of reach or would make a probability negative."""
+        A, size = self.form.A, len(self.image)
+        if not is_within_reach(A, int(free.sum())):
+            return None
+        # A constant changes nothing, and with it the basis is of centred columns.
+        basis = FreeColumns(A, self._rows, intercept=True).basis(free, np.ones(size))
+        curved = np.column_stack([self.curved(column) for column in basis.T])
+        inverse = np.linalg.pinv(basis.T @ curved, rtol=1e-13, hermitian=True)
+        amounts = np.zeros(len(inverse))
+        for _ in range(3):  # Later passes remove the rounding of the first.
+            imbalance = (self.slope() + curved @ amounts) @ basis
+            amounts -= inverse @ imbalance
+        step = basis @ amounts
+        is_balanced = norm(imbalance) <= _BALANCED * math.sqrt(size) * norm(self._rows.observed)
+        return step if is_balanced and np.ptp(step[self._rows.sets.order]) <= 1 else None
+
+
+def survival_outcomes(time: Any, event: Any, strata: Any) -> Array:
+    """Check the columns time, event and stratum, and return them as numbers."""
+    if any(map(is_dask, (time, event, strata))):
+        raise ValueError(NOT_ON_DASK)
+    time = check_array(time, "time", real=True, ndim=1)
+    event = check_mask(event, "event")
+    labels = np.zeros(len(time)) if strata is None else np.asarray(strata)
+    for name, column in (("event", event), ("strata", labels)):
+        if column.shape != time.shape:
+            raise ValueError(f"{name} has shape {column.shape}, but time has shape {time.shape}")
+    try:
+        if (labels != labels).any():
+            raise TypeError
+        codes = np.unique(labels, return_inverse=True)[1]
+    except TypeError:
+        raise ValueError("strata must label every row, but has missing or mixed labels") from None
+    return np.column_stack([as_double(time), event, codes])
+
+
+class Cox(LinearLoss):
+    """Minus the log partial likelihood of the proportional hazards model, at z = Ax + o.
+
+    Without ties, f(x) = Σᵢ eventᵢ·wᵢ (ln Σⱼ wⱼ exp(zⱼ) − zᵢ), where j runs over the rows of i's
+    stratum with timeⱼ ≥ timeᵢ. A constant in z changes nothing, so there is no intercept. After
+    one sort, a gradient takes O(n) besides its products with A.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or linear operator
+        The design, of shape (n, p). It is not copied, and sparse input is never made dense.
+    time : array_like of shape (n,)
+        The time of each row's event or censoring. Only their order matters.
+    event : array_like of shape (n,)
+        True or 1 for an event, and False or 0 for a censored row.
+    weights : array_like of shape (n,), optional
+        The non-negative row weights w; one by default.
+    offset : array_like of shape (n,), optional
+        A given term o of the log hazard.
+    strata : array_like of shape (n,), optional
+        A label for each row. Each stratum has a baseline hazard of its own.
+    ties : "efron" or "breslow", default "efron"
+        Under Breslow's rule, d tied events are all wholly in each other's sums, and whole weights
+        act as repeated rows. Under Efron's, they count by 1, 1 − 1/d, ..., 1/d in d sums, each of
+        which has their mean weight, as in R's ``coxph``.
+    """
+
+    _factor = 1.0
+
+    def __init__(
+        self,
+        A: Any,
+        time: ArrayLike,
+        event: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+        ties: str = "efron",
+    ) -> None:
+        self.ties = check_choice(ties, "ties", "efron", "breslow")
+        outcomes = survival_outcomes(time, event, strata)
+        if is_dask(A) or is_dask(getattr(A, "array", None)):
+            raise ValueError(NOT_ON_DASK)
+        A = to_operator(A, "A", outcomes.shape[:1])
+        if A.output_shape != outcomes.shape[:1]:
+            raise ValueError(
+                f"time has {len(outcomes)} entries, but A's output has shape {A.output_shape}"
+            )
+        super().__init__(A, outcomes, weights=weights, offset=offset)
+        self._dtype = self._solution_dtype(np.dtype(bool))  # Times say nothing about precision.
+
+    def __repr__(self) -> str:
+        return f"Cox({self.A!r}, {self.b[:, 1].sum():.0f} events, ties={self.ties!r})"
+
+    def _row_loss(self, b: Array, weights: Array | None) -> RowLoss:
+        flat = None if weights is None else weights.ravel()
+        rows = CoxRows(b, flat, self.ties == "efron", self._factor)
+        if not rows.observed.any():
+            among = " of positive weight" * (weights is not None)
+            raise ValueError(f"there is no event: every row{among} is censored")
+        return rows
+
+    def _scaled(self, factor: float) -> Loss:
+        return LinearLoss._scaled(self._with(_factor=factor * self._factor), factor)
+
+    def _at(self, x: Array) -> CoxPoint:
+        assert isinstance(self._form, InMemoryForm)
+        return CoxPoint(self, x, self._form)
+
+    def _at_zero(self, zero: Array) -> CoxPoint:
+        return self._at(zero).with_image(zero, np.zeros(len(self.b)))
