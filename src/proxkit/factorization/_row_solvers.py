@@ -10,6 +10,7 @@ import numpy as np
 
 from proxkit._core.arrays import Array
 from proxkit._core.compile import vector_kernel
+from proxkit._core.gram_lasso import minimise_on_support, set_slopes
 from proxkit._core.threads import in_parallel
 from proxkit.factorization._factor_loss import CANCELLED, FactorLoss
 from proxkit.factorization._hals import SETTLED
@@ -19,9 +20,6 @@ EXACT = 0
 
 # A slope below this share of the terms that it is summed from is rounding.
 _FLAT = 1e-13
-
-# Added to the unit diagonal, so that dependent components give a long step and not a failure.
-_DAMPING = 1e-13
 
 # Compiled calls cannot be interrupted, so each does about this many operations at most.
 _WORK_PER_CALL = 1e9
@@ -97,7 +95,7 @@ def _solve_rows(
             work = (cholesky, support, signs, step)
             unsolved += not _active_set(hessian, inverse, target, l1, positive, z, slope, work)
         else:
-            _slopes(hessian, target, z, slope)
+            set_slopes(hessian, target, z, slope)
             _descend(hessian, inverse, l1, positive, z, slope, sweeps, cholesky, support, step)
         for j in range(k):
             x[j, i] = z[j]
@@ -117,18 +115,6 @@ def _own_gram(gram: Array, y_rows: Array, listed: Array, lists_missing: bool, ou
             for position in range(len(listed)):
                 total += chosen[a, position] * chosen[b, position]
             out[a, b] = out[b, a] = gram[a, b] - total if lists_missing else total
-
-
-@vector_kernel
-def _slopes(hessian: Array, target: Array, z: Array, slope: Array) -> None:
-    """Set slope = target − hessian·z, which is minus the gradient."""
-    for c in range(len(z)):
-        slope[c] = target[c]
-    for j in range(len(z)):
-        value = z[j]
-        if value != 0:
-            for c in range(len(z)):
-                slope[c] -= value * hessian[j, c]
 
 
 @vector_kernel
@@ -187,16 +173,15 @@ def _active_set(
 ) -> bool:
     """Solve from zero, and say whether the optimality conditions hold.
 
-    Each round admits the steepest zero, and takes Newton steps on the support with its signs
-    fixed. A step stops where an entry reaches zero, and that entry leaves.
+    Each round admits the steepest zero, and minimises on the support.
     """
-    cholesky, support, signs, step = work
+    _, support, signs, _ = work
     k, size, largest_term = len(z), 0, 0.0
     for j in range(k):
         z[j] = 0.0
         largest_term = max(largest_term, target[j] * target[j] * inverse[j])
     for _ in range(30 * k + 100):
-        _slopes(hessian, target, z, slope)
+        set_slopes(hessian, target, z, slope)
         terms, squared_residual = largest_term, 0.0
         for position in range(size):
             j = support[position]
@@ -215,60 +200,5 @@ def _active_set(
         if steepest > 4 * squared_residual:
             support[size], signs[entering] = entering, math.copysign(1.0, slope[entering])
             size += 1
-        for position in range(size):
-            j = support[position]
-            slope[j] -= signs[j] * l1[j]
-        while size:
-            _newton_step(hessian, slope, support, factored, size, cholesky, step)
-            length, leaving = 1.0, -1
-            for position in range(size):
-                j = support[position]
-                bounded = positive or l1[j] > 0
-                if bounded and signs[j] * (z[j] + length * step[position]) < 0:
-                    length, leaving = -z[j] / step[position], position
-            for position in range(size):
-                j = support[position]
-                z[j] += length * step[position]
-                slope[j] *= 1 - length
-            if leaving < 0:
-                break
-            z[support[leaving]] = 0.0
-            factored, size = leaving, size - 1
-            for position in range(leaving, size):
-                support[position] = support[position + 1]
+        size = minimise_on_support(hessian, l1, positive, z, slope, factored, size, work)
     return False
-
-
-@vector_kernel
-def _newton_step(
-    hessian: Array,
-    slope: Array,
-    support: Array,
-    factored: int,
-    size: int,
-    cholesky: Array,
-    step: Array,
-) -> None:
-    """Solve hessian·step = slope on the support, extending the factor from row `factored`.
-
-    The factor's diagonal is stored inverted.
-    """
-    for a in range(factored, size):
-        j = support[a]
-        for b in range(a + 1):
-            total = hessian[j, support[b]]
-            for c in range(b):
-                total -= cholesky[a, c] * cholesky[b, c]
-            if b < a:
-                cholesky[a, b] = total * cholesky[b, b]
-            else:
-                cholesky[a, a] = 1 / math.sqrt(max(total, 0.0) + _DAMPING * hessian[j, j])
-    for a in range(size):
-        total = slope[support[a]]
-        for c in range(a):
-            total -= cholesky[a, c] * step[c]
-        step[a] = total * cholesky[a, a]
-    for a in range(size - 1, -1, -1):
-        value = step[a] = step[a] * cholesky[a, a]
-        for c in range(a):
-            step[c] -= value * cholesky[a, c]

@@ -1,6 +1,7 @@
 """Methods. Pass one to `minimize` as ``solver=``, by name or as an object with settings."""
 
 from proxkit.solvers._fista import FISTA
+from proxkit.solvers._glasso import Glasso
 from proxkit.solvers._newton import Newton
 from proxkit.solvers._proximal_gradient import ProximalGradient
 from proxkit.solvers._proximal_point import ProximalPoint
@@ -19,6 +20,7 @@ __all__ = [
     "FISTA",
     "DualGradient",
     "FrankWolfe",
+    "Glasso",
     "LowRankFISTA",
     "Newton",
     "PrimalDual",
