@@ -122,6 +122,7 @@ def use_solver(give, kind):
         lambda: (squares(give), S.L1Ball(9.0), give(V)),
         lambda: (squares(give), P.SquaredL2(give(W)), give(V)),
         lambda: (L.ObservedEntries(give.table(TABLE)), P.Nuclear(), give(X)),
+        lambda: (L.LogDet(give(X.T @ X)), P.L1(), give(np.diag(W))),
         lambda: (None, P.L1(give(W)), give(V)),
     ]
     for problem in problems:
@@ -171,6 +172,8 @@ WRITTEN = {
     "pk.minimize": lambda give: pk.minimize(squares(give), P.L1(give(W)), give(V)).fun,
     "pk.minimize_penalty": lambda give: pk.minimize_penalty(P.L1(), squares(give), 40.0, give(V)).fun,
     "pk.path": lambda give: pk.path(squares(give), P.L1(), give([9.0, 3.0]), x0=give(V)).fun,
+    "losses.Cox": lambda give: use_loss(give, L.Cox(give.matrix(X), give(Y), give(LABELS), weights=give(ROW_WEIGHTS), offset=give(LABELS), strata=give(ROW_WEIGHTS))),
+    "losses.LogDet": lambda give: [method(give(np.diag(W))) for f in [L.LogDet(give(X.T @ X))] for method in (f, f.grad, f.prox)],
     "losses.MoreauEnvelope": lambda give: use_loss(give, L.MoreauEnvelope(P.L1())),
     "losses.ObservedEntries": lambda give: [
         use_loss(give, L.ObservedEntries(give.table(TABLE)), X.shape),
@@ -178,6 +181,7 @@ WRITTEN = {
     ],
     "losses.Quadratic": lambda give: use_loss(give, L.Quadratic(give.matrix(X.T @ X), give(V))),
     "losses.Smooth": lambda give: use_loss(give, L.Smooth(lambda x: x @ x / 2, lambda x: x)),
+    "losses.Tweedie": lambda give: use_row_loss(give, L.Tweedie, power=1.5),
     "penalties.Composed": term(lambda give: P.Composed(P.L1(), give.matrix(2 * np.eye(4)[::-1]))),
     "penalties.ElasticNet": term(lambda give: P.ElasticNet(give(W), give(W))),
     "penalties.GroupL1": term(lambda give: P.GroupL1(give(W[:2]), give(GROUPS))),
