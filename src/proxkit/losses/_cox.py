@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, Shape, as_double, inner, norm
-from proxkit._core.checks import check_array, check_choice, check_mask, is_dask
+from proxkit._core.checks import check_array, check_choice, check_mask, check_unmasked, is_dask
 from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import Loss
@@ -202,7 +202,7 @@ def survival_outcomes(time: Any, event: Any, strata: Any) -> Array:
         raise ValueError(NOT_ON_DASK)
     time = check_array(time, "time", real=True, ndim=1)
     event = check_mask(event, "event")
-    labels = np.zeros(len(time)) if strata is None else np.asarray(strata)
+    labels = np.zeros(len(time)) if strata is None else np.asarray(check_unmasked(strata, "strata"))
     for name, column in (("event", event), ("strata", labels)):
         if column.shape != time.shape:
             raise ValueError(f"{name} has shape {column.shape}, but time has shape {time.shape}")
