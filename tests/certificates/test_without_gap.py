@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.linear_model import LogisticRegression
 
 import proxkit as pk
 from proxkit.losses import LeastSquares, Smooth
@@ -115,3 +116,24 @@ def test_a_fixed_step_that_overshoots_but_contracts_converges():
     f = LeastSquares(np.eye(3, 2) * [1.0, 0.5], [0.5, 0.25, 1.0])
     result = pk.minimize(f, pk.sets.Box(-1, 1), solver=pk.solvers.ProximalGradient(step=1.99))
     np.testing.assert_allclose(result.x, 0.5, atol=1e-5)
+
+
+def test_newton_on_a_matrix_free_logistic_loss_knows_when_it_has_arrived(rng):
+    A, labels = rng.standard_normal((60, 5)), rng.random(60) < 0.5
+    operator = pk.operators.MatrixFree(A.dot, A.T.dot, 5, 60)
+    result = pk.minimize(pk.losses.Logistic(operator, labels), solver="newton")
+    peer = LogisticRegression(C=1e12, fit_intercept=False, tol=1e-10).fit(A, labels)
+    np.testing.assert_allclose(result.x, peer.coef_[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["auto", "fista"])
+@pytest.mark.parametrize("is_exact_fit", [False, True])
+def test_a_loss_computed_in_single_precision_converges_promptly(rng, solver, is_exact_fit):
+    A, b = rng.standard_normal((200, 20), np.float32), rng.standard_normal(200, np.float32)
+    b = A @ b[:20] if is_exact_fit else b
+    f = Smooth(
+        lambda x: np.sum((A @ x.astype(np.float32) - b) ** 2) / 2,
+        lambda x: A.T @ (A @ x.astype(np.float32) - b),
+    )
+    result = pk.minimize(f, None, np.zeros(20), solver=solver, max_iter=100)
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(A, b)[0], atol=1e-4)

@@ -132,9 +132,11 @@ class Point:
     def excess(self, base: "Point", move: Array) -> float:
         """Return f(x) − f(base) − ⟨∇f(base), move⟩, where move = x − base.x."""
         excess = self.value - base.value - inner(base.grad, move)
+        is_single = looks_single(self.value) and looks_single(base.value)
+        is_lost = abs(excess) <= (1e-5 if is_single else 1e-10) * abs(base.value)
         # A short move also tells of cancellation, where a constant hides the size of f's terms.
         is_short = inner(move, move) <= 1e-12 * inner(base.x, base.x)
-        if not (math.isfinite(excess) and (is_short or abs(excess) <= 1e-10 * abs(base.value))):
+        if not (math.isfinite(excess) and (is_lost or is_short)):
             return excess
         # The values have cancelled; the gradients still carry the curvature.
         return 0.5 * inner(self.grad - base.grad, move)
@@ -153,6 +155,11 @@ class Point:
             return scale * at_gradient + (1 - scale) * at_zero if at_zero < math.inf else math.inf
 
         return DualPoint(self.grad, conjugate)
+
+
+def looks_single(value: float) -> bool:
+    """Say whether a value has only the digits that a user's function in float32 would give it."""
+    return (math.frexp(value)[0] * 2**24).is_integer()
 
 
 def point_at(f: Loss, x: Array) -> Point:

@@ -15,7 +15,8 @@ from proxkit._core.loss import Point
 from proxkit._core.penalty import Penalty
 
 _MAX_EVALUATIONS = 1000
-_MAX_PAIRS, _MAX_STORED_ENTRIES = 200, 1_000_000
+# A small problem keeps every pair, which ends in about as many steps as it has variables.
+_MAX_PAIRS, _MAX_STORED_ENTRIES = 200, 40_000
 _MAX_TRIALS = 8
 # The curvature condition of a strong Wolfe line search.
 _SLOPE_REDUCTION = 0.5
@@ -44,7 +45,7 @@ class _InverseHessian:
 
     def __init__(self, first_step: float, size: int) -> None:
         self._scale = first_step
-        self._capacity = min(max(_MAX_STORED_ENTRIES // size, 1), _MAX_PAIRS)
+        self._capacity = min(max(_MAX_STORED_ENTRIES // size, 2), _MAX_PAIRS)
         self._moves = self._changes = np.empty((0, size))
         self._products = np.empty((0, 0))
 
@@ -59,7 +60,8 @@ class _InverseHessian:
         first = max(len(self) + 1 - self._capacity, 0)
         self._moves = np.vstack([self._moves[first:], move])
         self._changes = np.vstack([self._changes[first:], change])
-        self._products = np.pad(self._products[first:, first:], (0, 1))
+        kept, self._products = self._products[first:, first:], np.zeros((len(self), len(self)))
+        self._products[:-1, :-1] = kept
         self._products[:, -1] = self._moves @ change
         self._scale = curvature / (change @ change)
 
@@ -67,11 +69,11 @@ class _InverseHessian:
         if not len(self):
             return self._scale * mapping
         moves, changes, products = self._moves, self._changes, self._products
-        solve, v = scipy.linalg.solve_triangular, _as_reals(mapping)
-        alphas = solve(products, moves @ v, check_finite=False)
+        solve, v = scipy.linalg.blas.dtrsv, _as_reals(mapping)
+        alphas = solve(products, moves @ v)
         v = self._scale * (v - alphas @ changes)
         right = products.diagonal() * alphas - changes @ v
-        v += solve(products, right, trans="T", check_finite=False) @ moves
+        v += solve(products, right, trans=1) @ moves
         return np.asarray(v.view(mapping.dtype).reshape(mapping.shape))
 
 
@@ -98,7 +100,7 @@ class DescentSearch:
         inverse = _InverseHessian(self._step, size)
         # Conjugate directions can take a step for each variable before ‖G‖ falls.
         patience = 20 + 4 * min(size, 50)
-        least_norm, deadline = norm(current.mapping), patience
+        least_fun, least_norm, deadline = current.fun, norm(current.mapping), patience
         while self._evaluations < min(deadline, _MAX_EVALUATIONS) and not self._is_settled(current):
             found = self._line_search(current, -inverse(current.mapping))
             if found is None:
@@ -107,12 +109,12 @@ class DescentSearch:
                 inverse = _InverseHessian(self._step, size)
                 continue
             inverse.update(found.point.x - current.point.x, found.mapping - current.mapping)
-            current, gain = found, lowest.fun - found.fun
+            current, gain = found, least_fun - found.fun
             if gain > _NEGLIGIBLE * self._enough or norm(current.mapping) < least_norm / 2:
                 least_norm = min(least_norm, norm(current.mapping))
                 deadline = self._evaluations + patience
             if gain > -_NEGLIGIBLE * self._enough:
-                lowest = current
+                lowest, least_fun = current, min(least_fun, current.fun)
         return lowest.point
 
     def _is_settled(self, trial: _Trial) -> bool:

@@ -15,6 +15,7 @@ from proxkit._core.loss import (
     default_start,
     is_opaque,
     is_quadratic,
+    looks_single,
     lower_bound_of,
     point_at,
     point_at_zero,
@@ -170,7 +171,9 @@ class Problem:
             # A step from a steeper region overstates L here.
             size = min(size, inner(point.x, point.x) / natural_step(point))
         # A loss that is never negative stays accurate however small it is; others may cancel.
-        zero = max(_ZERO if lower_bound_of(self.f) == 0 else 4 * EPS, 16 * epsilon(self.dtype) ** 2)
+        zero = _ZERO if lower_bound_of(self.f) == 0 else 4 * EPS
+        is_single = is_opaque(self.f) and looks_single(point.value)
+        zero = max(zero, 16 * epsilon(np.dtype(np.float32) if is_single else self.dtype) ** 2)
         fun = abs(self.objective(point))
         return min(size, _WORST_SHARE * fun / ROUNDING) if fun > zero * size else size
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, norm
-from proxkit._core.loss import Point, is_opaque
+from proxkit._core.loss import Point, is_opaque, is_quadratic
 from proxkit._core.penalty import Penalty
 
 # Curvature is measured over this share of the distance that x may move.
@@ -35,22 +35,30 @@ def natural_step(point: Point) -> float:
     length, slope = norm(direction), norm(point.grad)
     if not math.isfinite(length):
         return 1.0
-    # The distance at which the linear model of f reaches zero, or failing that x's own size.
-    root_distance = abs(point.value) / slope if slope else 0.0
-    is_guess = is_opaque(point.loss)  # A user's f may hold any constant, and only hold nearby.
-    if not math.isfinite(root_distance) or (is_guess and point.x.any()):
-        root_distance = 0.0
-    distance = _SHARE * (max(root_distance, norm(point.x)) or 1.0)
-    is_guess = is_guess and root_distance > 0
+    distance, farthest = _first_distance(point)
+    # From x = 0 the distance rests on f's value, which may be mostly a constant.
+    is_guess = slope > 0 and not (is_quadratic(point.loss) or point.x.any())
     for _ in range(60):
         move = direction * (-distance / length)
         curvature = 2 * abs(point.at(point.x + move).excess(point, move)) / distance / distance
         if not math.isfinite(curvature) or (is_guess and curvature * distance > slope):
-            distance /= 16
+            distance = farthest = distance / 16
         elif curvature * distance > 1e-12 * slope:
             return 1 / curvature
-        elif is_guess and distance < _SHARE:
-            distance /= _SHARE
+        elif distance < farthest:
+            distance = min(distance / _SHARE, farthest)
         else:
             break
     return distance / _SHARE / length
+
+
+def _first_distance(point: Point) -> tuple[float, float]:
+    """Return how far from x to look for curvature, and how far to go if none shows there."""
+    size, slope = norm(point.x), norm(point.grad)
+    # Where the linear model of f reaches zero. Near a minimum that is vastly far.
+    root = abs(point.value) / slope if slope else 0.0
+    root = root if math.isfinite(root) else 0.0
+    if not size:
+        return _SHARE * (root or 1.0), _SHARE * max(root, 1.0)
+    farthest = size if is_opaque(point.loss) else max(root, size)
+    return _SHARE * (farthest if is_quadratic(point.loss) else size), _SHARE * farthest
