@@ -16,7 +16,8 @@ class Smooth(Loss):
     Parameters
     ----------
     fun, grad : callable
-        The value and the gradient, in x's shape. Solvers call them in double precision.
+        The value and the gradient, in x's shape. Solvers call them in double precision. Outside
+        f's domain `fun` should return infinity, and `grad` is then not called.
     lipschitz : float, optional
         A Lipschitz constant of the gradient. Without one, steps are found by backtracking.
     convex : bool, default False
