@@ -98,14 +98,15 @@ def _labelled(results: Any) -> list[tuple[str, Report]]:
     return pairs
 
 
-def path(path: Path, ax: "Axes | None" = None, *, names: Iterable[str] | None = None) -> "Axes":
+def path(path: Any, ax: "Axes | None" = None, *, names: Iterable[str] | None = None) -> "Axes":
     """Draw each coefficient that is ever nonzero against λ, which falls to the right.
 
     Complex coefficients appear by modulus, and factored matrices by their singular values.
 
     Parameters
     ----------
-    path : Path
+    path : Path, or a fitted CV estimator of `proxkit.estimators`
+        An estimator's `coef_path_` is drawn against alpha, with its names and its choice.
     ax : Axes, optional
     names : sequence of str, optional
         A name for each entry of x. The legend lists the ten largest at the smallest λ.
@@ -114,26 +115,56 @@ def path(path: Path, ax: "Axes | None" = None, *, names: Iterable[str] | None = 
     -------
     Axes
     """
-    if not isinstance(path, Path):
-        raise TypeError(f"path must come from pk.path, but is of type {type(path).__name__}")
-    values, meaning = _path_values(path)
+    if isinstance(path, Path):
+        levels, (values, meaning) = path.lambdas, _path_values(path)
+    elif hasattr(path, "coef_path_"):
+        levels, meaning = _chosen_grid(path), "coefficient"
+        values = path.coef_path_.reshape(-1, len(levels)).T
+        names = _coefficient_names(path) if names is None else names
+    else:
+        raise TypeError(
+            "path must come from pk.path or be a fitted CV estimator, but is of type "
+            f"{type(path).__name__}"
+        )
     labels = None if names is None else [str(name) for name in names]
     if labels is not None and len(labels) != values.shape[1]:
         raise ValueError(f"names has {len(labels)} entries, but x has {values.shape[1]}")
-    order = np.argsort(-path.lambdas, kind="stable")
-    levels, values = path.lambdas[order], values[order]
+    order = np.argsort(-levels, kind="stable")
+    levels, values = levels[order], values[order]
     active = np.flatnonzero(values.any(axis=0))
     active = active[np.argsort(-np.abs(values[-1, active]), kind="stable")]
     ax = _axes(ax)
     lines = ax.plot(levels, values[:, active], marker="." if len(levels) == 1 else "")
+    if not isinstance(path, Path):
+        _mark_choice(ax, path)
     if labels is not None and lines:
         for line, index in zip(lines[:_MOST_NAMED_LINES], active, strict=False):
             line.set_label(labels[index])
         # The lines fan out from zero on the left, which leaves the corners there free.
         ax.legend(loc="lower left", ncols=2, fontsize="small")
-    _set_level_axis(ax, levels, "λ")
+    _set_level_axis(ax, levels, "λ" if isinstance(path, Path) else "alpha")
     ax.set_ylabel(meaning)
     return ax
+
+
+def _chosen_grid(estimator: Any) -> Array:
+    grids = np.asarray(estimator.alphas_)
+    return grids if grids.ndim == 1 else grids[list(estimator.l1_ratio).index(estimator.l1_ratio_)]
+
+
+def _coefficient_names(estimator: Any) -> list[str]:
+    """Name each entry of `coef_` by its feature, and by its class or target among several."""
+    outputs, features = np.atleast_2d(estimator.coef_).shape
+    names = list(getattr(estimator, "coef_names_", [f"x{j}" for j in range(features)]))
+    kinds = getattr(estimator, "classes_", range(outputs))
+    return names if outputs == 1 else [f"{name} ({kind})" for kind in kinds for name in names]
+
+
+def _mark_choice(ax: "Axes", estimator: Any) -> None:
+    note = ", the last of the grid" if getattr(estimator, "alpha_is_last_", False) else ""
+    ax.axvline(
+        estimator.alpha_, color="0.2", ls="--", label=f"chosen: {estimator.alpha_:.3g}{note}"
+    )
 
 
 def _path_values(path: Path) -> tuple[Array, str]:
@@ -218,6 +249,8 @@ def _draw_images(ax: "Axes", found: Array, true: Array) -> None:
 def cv_curve(estimator: Any, ax: "Axes | None" = None) -> "Axes":
     """Draw the mean held-out error against alpha, ± one standard error, and the chosen alpha.
 
+    The legend says so if that alpha is the last of its grid.
+
     Parameters
     ----------
     estimator : a fitted CV estimator of `proxkit.estimators`
@@ -242,8 +275,10 @@ def cv_curve(estimator: Any, ax: "Axes | None" = None) -> "Axes":
     for grid, error, spread, label in zip(grids, errors, spreads, labels, strict=True):
         (line,) = ax.plot(grid, error, ".-", markersize=3, label=label)
         ax.fill_between(grid, error - spread, error + spread, color=line.get_color(), alpha=0.2)
-    ax.axvline(estimator.alpha_, color="0.2", ls="--", label=f"chosen: {estimator.alpha_:.3g}")
+    _mark_choice(ax, estimator)
     _set_level_axis(ax, grids, "alpha")
-    ax.set_ylabel(f"held-out {'log loss' if hasattr(estimator, 'classes_') else 'squared error'}")
+    # An estimator that the first release pickled does not name its measure.
+    default = "log loss" if hasattr(estimator, "classes_") else "squared error"
+    ax.set_ylabel(f"held-out {getattr(estimator, 'cv_measure_', default)}")
     ax.legend()
     return ax

@@ -14,6 +14,10 @@ REGRESSORS = [
     "LassoCV",
     "ElasticNetCV",
     "GroupLassoCV",
+    "MultiTaskElasticNet",
+    "MultiTaskLassoCV",
+    "MultiTaskElasticNetCV",
+    "PenalizedRegressionCV",
 ]
 LINEAR_MODELS = [*REGRESSORS, "SparseLogisticRegression", "SparseLogisticRegressionCV"]
 
@@ -41,4 +45,4 @@ def model_and_data(name, rng, **params):
     model.set_params(**params)
     if "Logistic" in name:
         return model, *classification(rng)
-    return model, *regression(rng, targets=(2,) if name == "MultiTaskLasso" else ())
+    return model, *regression(rng, targets=(2,) if "MultiTask" in name else ())

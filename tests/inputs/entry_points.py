@@ -223,6 +223,8 @@ WRITTEN = {
     "operators.Wavelet": lambda give: [use_operator(give, O.Wavelet(shape, name)) for shape in (16, (8, 8)) for name in ("haar", "db2")],
     "operators.aslinear": operator(lambda give: O.aslinear(give.matrix(X))),
     "operators.check_adjoint": lambda give: O.check_adjoint(give.matrix(X)) or 0,
+    "estimators.GraphicalLasso": lambda give: E.GraphicalLasso(0.1).fit(give(X)).precision_,
+    "estimators.GraphicalLassoCV": lambda give: E.GraphicalLassoCV(alphas=give([2.0, 1.0]), cv=GroupKFold(2)).fit(give(X), groups=give(LABELS)).cv_error_,
     "estimators.GroupLasso": lambda give: use_estimator(give, E.GroupLasso, groups=give(GROUPS)),
     "estimators.GroupLassoCV": lambda give: use_estimator(give, E.GroupLassoCV, groups=give(GROUPS)),
     "estimators.NMF": lambda give: [
@@ -231,6 +233,8 @@ WRITTEN = {
     ],
     "estimators.SoftImpute": use_imputer,
     "estimators.SparseCoder": lambda give: use_estimator(give, E.SparseCoder, give(X[:2])),
+    "estimators.enet_path": lambda give: E.enet_path(give.matrix(X), give(Y), alphas=give([2.0, 1.0]))[1],
+    "estimators.lasso_path": lambda give: E.lasso_path(give.matrix(X), give(Y), alphas=3)[1],
     "plot.recovery": use_plot,
 }
 # fmt: on

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, blend, inner
+from proxkit._core.arrays import Array, Shape, blend, inner
 from proxkit._core.checks import as_floating, check_number
 from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
@@ -200,6 +200,11 @@ def dtype_of(f: Loss) -> np.dtype[Any] | None:
 def with_dtype(f: Loss, dtype: np.dtype[Any]) -> Loss:
     """Return the same loss, asking for an x of another precision."""
     return f._with(_dtype=dtype)
+
+
+def with_shape(f: Loss, shape: Shape) -> Loss:
+    """Return the same loss, knowing the shape of x."""
+    return f._with(_shape=shape)
 
 
 def with_exact_conjugate(f: Loss) -> Loss:

@@ -5,36 +5,37 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import scipy
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from proxkit._core.arrays import Array, Shape
-from proxkit._core.checks import check_flag
+from proxkit._core.categories import Encoding
 from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty
+from proxkit._core.result import warn
 from proxkit.estimators._bounds import check_bounds
-from proxkit.estimators._data import Data
+from proxkit.estimators._classes import class_factors, with_classes
+from proxkit.estimators._data import Data, Labels
+from proxkit.estimators._estimator import Estimator
+from proxkit.estimators._frames import is_frame
 from proxkit.estimators._objective import Fit, Objective, Settings
+from proxkit.estimators._separation import separating_features
 from proxkit.estimators._storage import storage_of
-from proxkit.estimators._warnings import reported_failures
-from proxkit.losses import LeastSquares
+from proxkit.estimators._warnings import SEPARATED, reported_failures
+from proxkit.losses import LeastSquares, Logistic, Multinomial
+
+_MOST_NAMED = 5
 
 
-class LinearModel(BaseEstimator, ABC):
+class LinearModel(Estimator, ABC):
     """A subclass writes `__init__`, `_loss` and `_penalty`."""
 
     _debias_keeps: Literal["auto", "support"] = "support"
-    lower_bounds: Any = None
-    upper_bounds: Any = None
-
-    def _remember(self, arguments: dict[str, Any]) -> None:
-        """Store the `locals()` of `__init__` unchecked and unchanged, as cloning requires."""
-        for name, value in arguments.items():
-            if name != "self":
-                setattr(self, name, value)
+    _encoding: Encoding | None = None
+    _own_offset: Any = None
 
     @abstractmethod
-    def _loss(self, data: Data) -> Loss:
+    def _loss(self, data: Data, intercept: bool) -> Loss:
         """Return the loss, summed over the rows."""
 
     @abstractmethod
@@ -48,7 +49,8 @@ class LinearModel(BaseEstimator, ABC):
         ----------
         X : array_like, DataFrame or sparse matrix of shape (n_samples, n_features)
             It is never modified, and sparse input is never made dense. The rows of a Dask array
-            or DataFrame stay on the workers.
+            or DataFrame stay on the workers. A pandas DataFrame's categorical and text columns
+            become one group of indicator columns each.
         y : array_like of shape (n_samples,) or, where the model allows, (n_samples, n_targets)
         sample_weight : array_like of shape (n_samples,), optional
             Non-negative weights. Whole numbers act as repeated rows.
@@ -63,7 +65,8 @@ class LinearModel(BaseEstimator, ABC):
         Warns
         -----
         ConvergenceWarning
-            If the certificate did not pass. It is both proxkit's and scikit-learn's.
+            If the certificate did not pass, or if unpenalised features separate the classes. It is
+            both proxkit's and scikit-learn's.
         """
         with reported_failures():
             self._fit(self._training_data(X, y, sample_weight, offset))
@@ -74,31 +77,83 @@ class LinearModel(BaseEstimator, ABC):
         """`coef_` as a sparse matrix, with a row for each target."""
         return scipy.sparse.csr_matrix(self.coef_)
 
+    @property
+    def coef_names_(self) -> Array:
+        """The name of each coefficient, after a fit to a DataFrame; ``name_level`` for a level."""
+        names = self.feature_names_in_ if self._encoding is None else self._encoding.column_names
+        return np.array(names, object)
+
+    def _labels(self) -> Labels:
+        return "never"
+
+    def _has_log_odds(self) -> bool:
+        """Say whether two classes have one prediction between them."""
+        return True
+
+    def _has_intercept(self) -> bool:
+        return self._flag("fit_intercept")
+
     def _training_data(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
-        return storage_of(X).training_data(self, X, y, sample_weight, offset)[0]
+        self._encoding = None
+        self._forget("classes_")
+        data = storage_of(X).training_data(self, X, y, sample_weight, offset, self._labels())
+        if data.classes is None:
+            return data
+        totals = data.class_totals()
+        factors = class_factors(getattr(self, "class_weight", None), data.classes, totals)
+        data = with_classes(data, totals * factors > 0, factors, "y", self._has_log_odds())
+        self.classes_: Any = data.classes
+        return data
+
+    def _for_rows(self, data: Data) -> Self:
+        """Make this estimator one for those encoded rows, with their offset and their classes."""
+        self._forget("feature_names_in_")
+        self._encoding, self._own_offset, self.n_features_in_ = None, data.offset, data.X.shape[1]
+        if data.classes is not None:
+            self.classes_ = data.classes
+        return self
 
     def _linear_predictions(self, X: Any, offset: Any) -> Any:
         check_is_fitted(self)
+        offset = self._own_offset if offset is None else offset
+        if self._encoding is not None and not is_frame(X):
+            raise ValueError("X must be a pandas DataFrame, since fit encoded categorical columns")
         return storage_of(X).linear_predictions(self, X, offset)
 
     def _fit(self, data: Data) -> None:
-        self._keep(self._solve(data, self._warm_coef()))
+        self._keep(self._solve(data, self._objective(data), self._warm_coef()))
 
-    def _solve(self, data: Data, start: Array | None) -> Fit:
-        objective = self._objective(data)
-        return objective.solve(self._penalty(objective.shape), start, self._flag("progress"))
+    def _solve(self, data: Data, objective: Objective, start: Array | None) -> Fit:
+        g = self._penalty(objective.shape)
+        fit = objective.solve(g, start, self._flag("progress") and not hasattr(self, "cv"))
+        if isinstance(objective.loss, Logistic | Multinomial) and data.is_in_memory:
+            free = objective.free_coefficients(g, fit.coef)
+            self._warn_of_separation(separating_features(data, fit, free, self._has_intercept()))
+        return fit
+
+    def _warn_of_separation(self, columns: Array) -> None:
+        if len(columns):
+            names = self.coef_names_[columns] if hasattr(self, "coef_names_") else columns
+            shown = ", ".join(map(repr, names[:_MOST_NAMED].tolist()))
+            warn(
+                f"{SEPARATED}, wholly or in part, by features that are not penalised at this fit "
+                f"({shown}{', ...' * (len(names) > _MOST_NAMED)}). There is no finite optimum, and "
+                "the size of their coefficients means nothing. Penalise them with a positive "
+                "alpha, positive penalty_weights or a ridge term, turn debias off, or drop them."
+            )
 
     def _objective(self, data: Data) -> Objective:
-        flags = ("fit_intercept", "standardize", "positive", "debias")
-        chosen = {name: self._flag(name) for name in flags}
+        positive = self._flag("positive")
+        lower, upper = (getattr(self, name, None) for name in ("lower_bounds", "upper_bounds"))
         settings = Settings(
+            fit_intercept=self._has_intercept(),
+            standardize=self._flag("standardize"),
+            positive=positive,
+            debias=self._flag("debias"),
             tol=self.tol,
             max_iter=self.max_iter,
             debias_keeps=self._debias_keeps,
-            bounds=check_bounds(
-                self.lower_bounds, self.upper_bounds, data.X.shape[1], chosen["positive"]
-            ),
-            **chosen,
+            bounds=check_bounds(lower, upper, self.n_features_in_, positive, self._encoding),
         )
         return Objective(data, self._loss, settings)
 
@@ -109,14 +164,13 @@ class LinearModel(BaseEstimator, ABC):
         return None
 
     def _keep(self, fit: Fit) -> None:
-        self.coef_: Array = np.ascontiguousarray(fit.coef.T)
-        self.intercept_: Any = fit.intercept
+        self._keep_coefficients(fit.coef, fit.intercept)
         self.dual_gap_: Any = fit.gap
         self.n_iter_: Any = fit.nit
 
-    def _flag(self, name: str) -> bool:
-        """Read a boolean parameter; one that the estimator does not have is off."""
-        return check_flag(getattr(self, name, False), name)
+    def _keep_coefficients(self, coef: Array, intercept: Any) -> None:
+        self.coef_: Array = np.ascontiguousarray(coef.T)
+        self.intercept_: Any = intercept
 
     def __sklearn_is_fitted__(self) -> bool:
         # A fit that failed has already recorded the features.
@@ -131,20 +185,19 @@ class LinearModel(BaseEstimator, ABC):
 class Regressor(RegressorMixin, LinearModel):
     """A model of the squared error, unless `_loss` says otherwise."""
 
-    def _loss(self, data: Data) -> Loss:
-        intercept = self._flag("fit_intercept")
+    def _loss(self, data: Data, intercept: bool) -> Loss:
         return LeastSquares(
             data.operator, data.y, weights=data.weights, offset=data.offset, intercept=intercept
         )
 
-    def _keep(self, fit: Fit) -> None:
+    def _keep_coefficients(self, coef: Array, intercept: Any) -> None:
         # As in scikit-learn, no intercept is a single zero however many targets there are.
-        super()._keep(fit if self._flag("fit_intercept") else fit._replace(intercept=0.0))
+        super()._keep_coefficients(coef, intercept if self._has_intercept() else 0.0)
 
     def predict(self, X: Any, *, offset: Any = None) -> Any:
         """Return X·coef_ᵀ + intercept_ + offset. The offset is zero unless it is given."""
         return self._linear_predictions(X, offset)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """Return R² = 1 − Σ wᵢ(yᵢ − ŷᵢ)²/Σ wᵢ(yᵢ − ȳ)², averaged over the targets."""
-        return storage_of(X).score(self, X, y, sample_weight)
+        return storage_of(X).score("r2", X, y, self.predict(X, offset=offset), sample_weight)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from proxkit._core.arrays import Shape
+from proxkit._core.categories import Encoding
 from proxkit._core.penalty import Penalty, unmerged
 from proxkit.operators._blocks import Scaling
 from proxkit.penalties import Zero
@@ -16,7 +17,9 @@ from proxkit.sets._box import Box, check_interval, is_orthant
 _NAMES = ("lower_bounds", "upper_bounds")
 
 
-def check_bounds(lower: Any, upper: Any, features: int, positive: bool) -> Box | None:
+def check_bounds(
+    lower: Any, upper: Any, features: int, positive: bool, encoding: Encoding | None
+) -> Box | None:
     """Return the box of `lower_bounds` and `upper_bounds`, or None if neither is given."""
     if lower is None and upper is None:
         return None
@@ -30,7 +33,9 @@ def check_bounds(lower: Any, upper: Any, features: int, positive: bool) -> Box |
     box = Box(*check_interval(*ends, _NAMES))
     if positive and np.min(box.upper) < 0:
         raise ValueError(f"positive=True, but upper_bounds contains {np.min(box.upper):g}")
-    return box
+    if encoding is None:
+        return box
+    return Box(*(np.broadcast_to(end, features)[encoding.groups] for end in (box.lower, box.upper)))
 
 
 def separate_box(g: Penalty, bounds: Box | None, shape: Shape) -> tuple[Penalty, Box | None]:

@@ -1,23 +1,64 @@
 """Sparse codes, for a given dictionary or a learned one."""
 
 import math
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from sklearn.decomposition import sparse_encode
+from sklearn.utils import gen_batches
 from sklearn.utils.validation import check_is_fitted
 
-from proxkit._core.arrays import Array
-from proxkit._core.checks import check_array, check_number
+from proxkit._core.arrays import Array, as_double
+from proxkit._core.checks import check_array, check_integer, check_number
 from proxkit._core.penalty import Penalty
 from proxkit.estimators._factor_model import FactorModel, given_factor
 from proxkit.estimators._warnings import reported_failures
+from proxkit.factorization._data import Data
 from proxkit.factorization._factorize import generator
 from proxkit.factorization._sparse_coding import OnlineDictionary
 from proxkit.penalties import L1
 from proxkit.sets import L2Ball, NonNegative
 
+# scikit-learn's coders take dense rows, so sparse ones go to them this many at a time.
+_BATCH_ROWS = 1024
 
-class SparseCoder(FactorModel):
+
+class _Coder(FactorModel):
+    """A model whose `transform` codes rows in a dictionary, by the user's choice of method."""
+
+    def _algorithm(self) -> str:
+        known = None, "lasso_lars", "lasso_cd", "omp", "lars", "threshold"
+        algorithm: str | None = self._choice("transform_algorithm", *known)
+        if self.transform_n_nonzero_coefs is not None:
+            check_integer(self.transform_n_nonzero_coefs, "transform_n_nonzero_coefs", at_least=1)
+            algorithm = algorithm or "omp"
+        if algorithm in ("omp", "lars") and self._flag("positive_code"):
+            raise ValueError(f"positive_code does not go with transform_algorithm={algorithm!r}")
+        return algorithm or "lasso_cd"
+
+    def _codes(self, data: Data, atoms: Array, penalty: L1) -> Array:
+        if (algorithm := self._algorithm()).startswith("lasso"):
+            codes = self._encode(data, atoms, penalty)
+        else:
+            batches = (data.values[rows] for rows in gen_batches(data.shape[0], _BATCH_ROWS))
+            code = partial(
+                sparse_encode,
+                dictionary=as_double(atoms),
+                algorithm=algorithm,
+                n_nonzero_coefs=self._most_atoms(atoms),
+                alpha=penalty.weight,
+                positive=penalty.positive,
+            )
+            found = [code(as_double(rows if data.dense else rows.toarray())) for rows in batches]
+            codes = np.vstack(found).astype(data.dtype)
+        return np.maximum(np.hstack([codes, -codes]), 0) if self._flag("split_sign") else codes
+
+    def _most_atoms(self, atoms: Array) -> int:
+        return int(min(self.transform_n_nonzero_coefs or max(atoms.shape[1] // 10, 1), len(atoms)))
+
+
+class SparseCoder(_Coder):
     """Sparse codes for a fixed dictionary D: each row x gets argmin_c ½‖x − cD‖² + alpha·‖c‖₁.
 
     The codes are exact to rounding, and no fit is needed.
@@ -30,27 +71,46 @@ class SparseCoder(FactorModel):
         alpha; None is 1.
     positive_code : bool, default False
         Whether codes must be non-negative.
+    transform_algorithm : {None, "lasso_lars", "lasso_cd", "omp", "lars", "threshold"}, default None
+        Both lasso methods give the codes above. "omp" (orthogonal matching pursuit) and "lars"
+        (least-angle regression) choose `transform_n_nonzero_coefs` atoms, and "threshold"
+        soft-thresholds xDᵀ at alpha; these three are scikit-learn's, and expect atoms of norm one.
+        None is "omp" if `transform_n_nonzero_coefs` is given, and otherwise the lasso.
+    transform_n_nonzero_coefs : int or None, default None
+        None is a tenth of the features.
+    split_sign : bool, default False
+        Whether `transform` returns the codes' positive parts and then their negative parts.
+    transform_max_iter, n_jobs
+        Accepted as in scikit-learn, and without effect.
     """
 
     def __init__(
-        self, dictionary: Any, *, transform_alpha: float | None = None, positive_code: bool = False
+        self,
+        dictionary: Any,
+        *,
+        transform_alpha: float | None = None,
+        positive_code: bool = False,
+        transform_algorithm: str | None = None,
+        transform_n_nonzero_coefs: int | None = None,
+        split_sign: bool = False,
+        transform_max_iter: int = 1000,
+        n_jobs: int | None = None,
     ) -> None:
-        self.dictionary = dictionary
-        self.transform_alpha = transform_alpha
-        self.positive_code = positive_code
+        self._remember(locals())
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check X and the parameters, and record the names of the features."""
         self._penalty()
+        self._algorithm()
         self.n_components_ = len(self._matching(self._data(X, reset=True).shape[1]))
         return self
 
     def transform(self, X: Any) -> Array:
         """Return the codes, of shape (n_samples, n_components)."""
         data = self._data(X, reset=False)
-        return self._encode(data, self._matching(data.shape[1]), self._penalty())
+        return self._codes(data, self._matching(data.shape[1]), self._penalty())
 
-    def _penalty(self) -> Penalty:
+    def _penalty(self) -> L1:
         alpha = 1.0 if self.transform_alpha is None else self.transform_alpha
         alpha = check_number(alpha, "transform_alpha", at_least=0)
         return L1(alpha, positive=self._flag("positive_code"))
@@ -73,7 +133,7 @@ class SparseCoder(FactorModel):
         return tags
 
 
-class DictionaryLearning(FactorModel):
+class DictionaryLearning(_Coder):
     """A bounded dictionary D and sparse codes C that minimise ½‖X − CD‖² + alpha·‖C‖₁.
 
     An atom that no sample uses is replaced by the residual of a sample that is fitted badly.
@@ -95,8 +155,12 @@ class DictionaryLearning(FactorModel):
         The bound on `stationarity_`.
     max_iter : int, default 10000
     random_state : int, Generator, RandomState or None, default None
-    progress : bool, default False
-        Whether `fit` shows a progress bar.
+    progress, verbose
+        Either makes `fit` show a progress bar.
+    transform_algorithm, transform_n_nonzero_coefs, split_sign
+        As in `SparseCoder`.
+    fit_algorithm, transform_max_iter, n_jobs
+        Accepted as in scikit-learn, and without effect.
 
     Attributes
     ----------
@@ -126,19 +190,15 @@ class DictionaryLearning(FactorModel):
         max_iter: int = 10_000,
         random_state: Any = None,
         progress: bool = False,
+        verbose: int = False,
+        fit_algorithm: str = "lars",
+        transform_algorithm: str | None = None,
+        transform_n_nonzero_coefs: int | None = None,
+        split_sign: bool = False,
+        transform_max_iter: int = 1000,
+        n_jobs: int | None = None,
     ) -> None:
-        self.n_components = n_components
-        self.alpha = alpha
-        self.constraint = constraint
-        self.positive_code = positive_code
-        self.positive_dict = positive_dict
-        self.transform_alpha = transform_alpha
-        self.code_init = code_init
-        self.dict_init = dict_init
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
-        self.progress = progress
+        self._remember(locals())
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the dictionary from X, of shape (n_samples, n_features), dense or sparse."""
@@ -185,13 +245,14 @@ class DictionaryLearning(FactorModel):
         if self.transform_alpha is not None:
             alpha = check_number(self.transform_alpha, "transform_alpha", at_least=0)
             penalty = L1(alpha, positive=penalty.positive)
-        return self._encode(self._data(X, reset=False), self.components_, penalty)
+        return self._codes(self._data(X, reset=False), self.components_, penalty)
 
     def _terms(self, rank: int) -> tuple[L1, Penalty]:
         """Return the terms on the codes and on the dictionary."""
         alpha = check_number(self.alpha, "alpha", at_least=0)
         if self.transform_alpha is not None:
             check_number(self.transform_alpha, "transform_alpha", at_least=0)
+        self._algorithm()
         each = self._choice("constraint", "atoms", "frobenius") == "atoms"
         ball = L2Ball(axis=1) if each else L2Ball(math.sqrt(rank))
         on_atoms = ball + NonNegative() if self._flag("positive_dict") else ball

@@ -3,18 +3,17 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from proxkit._core.arrays import Array
 from proxkit._core.checks import (
-    check_choice,
-    check_flag,
     check_integer,
     check_unmasked,
     masked_as_nan,
 )
 from proxkit._core.penalty import Penalty
+from proxkit.estimators._estimator import Estimator
 from proxkit.estimators._warnings import reported_failures
 from proxkit.factorization import Factorization
 from proxkit.factorization._data import Data, make_data
@@ -25,7 +24,7 @@ from proxkit.solve._loop import Controls
 _DTYPES = (np.float64, np.float32)
 
 
-class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """X ≈ transform(X) @ components_."""
 
     components_: Array
@@ -35,6 +34,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         check_is_fitted(self)
         check_unmasked(X, "X")
         X, components = check_array(X, accept_sparse=True, dtype=_DTYPES), self._components()
+        if self._flag("split_sign"):
+            components = np.vstack([components, -components])
         if X.shape[1] != len(components):
             raise ValueError(
                 f"X has {X.shape[1]} columns, but there are {len(components)} components"
@@ -68,7 +69,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def _factorize(
         self, data: Data, rank: int, left: Penalty, right: Penalty, init: Any
     ) -> Factorization:
-        controls = Controls(self.max_iter, progress=self._flag("progress"))
+        controls = Controls(self.max_iter, progress=self._shows_progress())
         with reported_failures():
             result = factorize_data(
                 data, rank, left, right, init, self.tol, controls, self.random_state
@@ -84,15 +85,9 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             codes = encode(data, components, penalty)
         return np.ascontiguousarray(codes, data.dtype)
 
-    def _flag(self, name: str) -> bool:
-        return check_flag(getattr(self, name), name)
-
-    def _choice(self, name: str, *options: str | None) -> Any:
-        return check_choice(getattr(self, name), name, *options)
-
     @property
     def _n_features_out(self) -> int:
-        return len(self._components())
+        return len(self._components()) * (2 if self._flag("split_sign") else 1)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "components_")

@@ -1,22 +1,33 @@
 """The lasso and its relatives, at a given alpha."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.metadata_routing import UNUSED
 
-from proxkit._core.arrays import Shape
-from proxkit._core.checks import check_number
-from proxkit._core.penalty import Penalty
 from proxkit.estimators._base import Regressor
 from proxkit.estimators._data import Data
 from proxkit.estimators._elastic import ElasticModel
+from proxkit.estimators._multi_task import MultiTask
 from proxkit.estimators._objective import Fit
-from proxkit.penalties import L21
 
 
 class _EachTarget(Regressor, ElasticModel):
     """Fits each column of y by itself, so that each has its own certificate."""
+
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"check_input": UNUSED}
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        check_input: bool = True,
+        *,
+        offset: Any = None,
+    ) -> Self:
+        return super().fit(X, y, sample_weight, offset=offset)
 
     def _fit(self, data: Data) -> None:
         if data.y.ndim == 1:
@@ -24,8 +35,8 @@ class _EachTarget(Regressor, ElasticModel):
         warm, (_, targets) = self._warm_coef(), data.y.shape
         starts = np.atleast_2d(warm.T) if warm is not None else ()
         fits = [
-            self._solve(data.one_target(k), starts[k] if k < len(starts) else None)
-            for k in range(targets)
+            self._solve(part, self._objective(part), starts[k] if k < len(starts) else None)
+            for k, part in enumerate(map(data.one_target, range(targets)))
         ]
         coefs, intercepts, funs, gaps, nits = zip(*fits, strict=True)
         if targets == 1:
@@ -80,7 +91,7 @@ class ElasticNet(_EachTarget):
         Whether to show a progress bar.
     precompute, copy_X, selection, random_state
         Accepted as in scikit-learn, and without effect: the solver chooses its own method, is
-        deterministic and never writes to X.
+        deterministic and never writes to X. So is `fit`'s `check_input`.
 
     Attributes
     ----------
@@ -92,8 +103,9 @@ class ElasticNet(_EachTarget):
         It is NaN where only a residual certifies the fit.
     n_iter_ : int or list of int
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features,)
-        If X had column names.
+    feature_names_in_, coef_names_ : ndarray
+        The names of X's columns, if it had any, and of the coefficients. They differ if X has
+        categorical or text columns, which have a coefficient for each level.
     """
 
     def __init__(
@@ -192,7 +204,7 @@ class GroupLasso(_EachTarget):
         self._remember(locals())
 
 
-class MultiTaskLasso(Regressor, ElasticModel):
+class MultiTaskLasso(MultiTask):
     """Least squares on several targets that share their features.
 
     It minimises ‖Y − XW − c‖²/(2n) + alpha·Σⱼ ‖W[j, :]‖₂, where `coef_` is Wᵀ. The parameters and
@@ -225,19 +237,3 @@ class MultiTaskLasso(Regressor, ElasticModel):
         random_state: Any = None,
     ) -> None:
         self._remember(locals())
-
-    def _penalty(self, shape: Shape) -> Penalty:
-        if len(shape) == 1:
-            raise ValueError("y must have a column for each target; for a single one, use Lasso")
-        alpha = check_number(self.alpha, "alpha", at_least=0)
-        weights = self._checked_weights(shape[0], "feature")
-        return alpha * L21(weights, positive=self._flag("positive"))
-
-    def _keep(self, fit: Fit) -> None:
-        super()._keep(fit)
-        self.eps_ = self.tol * fit.fun
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
-        return tags

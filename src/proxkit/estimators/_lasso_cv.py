@@ -4,23 +4,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array
 from proxkit.estimators._base import Regressor
 from proxkit.estimators._cross_validation import CrossValidated
-from proxkit.estimators._data import Data
-from proxkit.estimators._objective import PathFit
-from proxkit.losses._least_squares import SquaredRows
 
 
-class _RegressorCV(Regressor, CrossValidated):
-    def _held_out_errors(self, data: Data, models: PathFit) -> Array:
-        return 2 * data.mean_losses(SquaredRows, *models)
-
-    def _keep_errors(self, errors: Array) -> None:
-        self.mse_path_ = errors
+class RegressorCV(Regressor, CrossValidated):
+    _own_error = "squared error", "mse_path_", 1.0
 
 
-class ElasticNetCV(_RegressorCV):
+class ElasticNetCV(RegressorCV):
     """`ElasticNet` with the alpha and l1_ratio of least cross-validated squared error.
 
     Parameters
@@ -34,6 +26,9 @@ class ElasticNetCV(_RegressorCV):
         makes every penalised coefficient zero.
     cv : int, splitter or iterable, optional
         As in scikit-learn; five unshuffled folds by default.
+    scoring : str or callable, optional
+        What decides in place of the squared error: "deviance", "concordance", one of
+        scikit-learn's names such as "neg_mean_absolute_error", or a scorer.
     rule : "min" or "1se", default "min"
         "1se" takes the largest alpha whose error is within one standard error of the least.
     n_jobs : int, optional
@@ -59,8 +54,14 @@ class ElasticNetCV(_RegressorCV):
         The falling grid. One that was computed for several values of l1_ratio has a row for each.
     mse_path_ : ndarray of shape (n_alphas, n_folds) or (n_l1_ratios, n_alphas, n_folds)
         The mean squared error on each held-out fold.
+    error_path_ : ndarray of the same shape
+        The error that decided, which `cv_measure_` names. For a score it is minus the score.
     cv_error_, cv_standard_error_ : ndarray of shape (n_alphas,) or (n_l1_ratios, n_alphas)
         Its mean over the folds, and the standard error of that mean.
+    alpha_is_last_ : bool
+        Whether `alpha_` is the last of its grid, so that a smaller `eps` may find a better one.
+    coef_path_, intercept_path_ : ndarray of shape (n_features, n_alphas) and (n_alphas,)
+        The fits to all the rows along the grid of `l1_ratio_`.
     coef_, intercept_, dual_gap_, n_iter_, n_features_in_, feature_names_in_
         As in `ElasticNet`, from a fresh fit to all the rows.
     """
@@ -73,6 +74,7 @@ class ElasticNetCV(_RegressorCV):
         eps: float = 1e-3,
         alphas: int | ArrayLike | None = 100,
         cv: Any = None,
+        scoring: Any = None,
         rule: str = "min",
         n_jobs: int | None = None,
         fit_intercept: bool = True,
@@ -94,7 +96,7 @@ class ElasticNetCV(_RegressorCV):
         self._remember(locals())
 
 
-class LassoCV(_RegressorCV):
+class LassoCV(RegressorCV):
     """`Lasso` with the alpha of least cross-validated squared error.
 
     It is `ElasticNetCV` with ``l1_ratio=1`` and no `groups`, and has that class's other parameters
@@ -107,6 +109,7 @@ class LassoCV(_RegressorCV):
         eps: float = 1e-3,
         alphas: int | ArrayLike | None = 100,
         cv: Any = None,
+        scoring: Any = None,
         rule: str = "min",
         n_jobs: int | None = None,
         fit_intercept: bool = True,
@@ -128,7 +131,7 @@ class LassoCV(_RegressorCV):
         self._remember(locals())
 
 
-class GroupLassoCV(_RegressorCV):
+class GroupLassoCV(RegressorCV):
     """`GroupLasso` with the alpha of least cross-validated squared error.
 
     `groups` and `penalty_weights` are as in `GroupLasso`; the other parameters and the attributes
@@ -142,6 +145,7 @@ class GroupLassoCV(_RegressorCV):
         eps: float = 1e-3,
         alphas: int | ArrayLike | None = 100,
         cv: Any = None,
+        scoring: Any = None,
         rule: str = "min",
         n_jobs: int | None = None,
         fit_intercept: bool = True,

@@ -1,6 +1,5 @@
 """Sparse logistic regression, for two classes or more."""
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -10,71 +9,22 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 
 from proxkit._core.arrays import Array
-from proxkit._core.checks import check_number
 from proxkit._core.loss import Loss
+from proxkit.estimators._classes import most_probable
 from proxkit.estimators._cross_validation import CrossValidated
-from proxkit.estimators._data import Data
+from proxkit.estimators._data import Data, Labels
 from proxkit.estimators._elastic import ElasticModel
-from proxkit.estimators._objective import Fit, PathFit
 from proxkit.estimators._storage import storage_of
 from proxkit.losses import Logistic, Multinomial
-from proxkit.losses._logistic import LogisticRows
-from proxkit.losses._multinomial import MultinomialRows
-from proxkit.losses._rows import RowLoss, check_offset_shape
-
-
-def _class_factors(class_weight: Any, labels: Array, totals: Array) -> Array:
-    """Return the factor on each class's sample weights, given their totals."""
-    if class_weight is None:
-        return np.ones(len(labels))
-    if isinstance(class_weight, Mapping):
-        names = labels.tolist()
-        unknown = [key for key in class_weight if key not in names]
-        # A class may be absent from one fold's rows, but that must not excuse a mistyped label.
-        if unknown and any(name not in class_weight for name in names):
-            raise ValueError(f"class_weight names {unknown}, but the classes are {names}")
-        given = ((class_weight.get(name, 1), f"class_weight[{name!r}]") for name in names)
-        return np.array([check_number(weight, name, at_least=0) for weight, name in given])
-    if isinstance(class_weight, str) and class_weight == "balanced":
-        return np.asarray(totals.sum() / np.count_nonzero(totals) / np.where(totals, totals, 1))
-    raise ValueError(f"class_weight must be None, 'balanced' or a dict, but is {class_weight!r}")
-
-
-def _renumbering(present: Array, where: str, labels: Array) -> Array:
-    """Number the present classes from zero. Rows of the others must have no weight."""
-    if present.sum() < 2:
-        found = f"only one class, {labels[present].tolist()[0]!r}" if present.any() else "none"
-        raise ValueError(f"{where} needs two classes of positive weight, but has {found}")
-    return np.where(present, np.cumsum(present) - 1, 0)
-
-
-def _offset_for(present: Array, data: Data) -> Data:
-    """Keep an offset's columns for the present classes; of two, only the log odds matter."""
-    if data.offset is None:
-        return data
-    rows = data.y.shape[:1]
-    wanted = rows if len(present) == 2 else (*rows, len(present))
-    check_offset_shape(data.offset.shape, wanted, wanted)
-    if present.all():
-        return data
-    kept = data.offset[:, np.flatnonzero(present)]
-    return data.with_offset(kept[:, 1] - kept[:, 0] if kept.shape[1] == 2 else kept)
 
 
 class _Classifier(ClassifierMixin, ElasticModel):
-    def _training_data(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
-        data, labels = storage_of(X).training_data(self, X, y, sample_weight, offset)
-        assert labels is not None
-        totals = data.class_totals(len(labels))
-        factors = _class_factors(self.class_weight, labels, totals)
-        present = totals * factors > 0
-        indices = _renumbering(present, "y", labels)
-        self.classes_ = labels[present]
-        return _offset_for(present, data.reclassed(indices, factors))
+    def _labels(self) -> Labels:
+        return "always"
 
-    def _loss(self, data: Data) -> Loss:
-        loss = Logistic if data.y.max() == 1 else Multinomial
-        intercept = self._flag("fit_intercept")
+    def _loss(self, data: Data, intercept: bool) -> Loss:
+        assert data.classes is not None
+        loss = Logistic if len(data.classes) == 2 else Multinomial
         return loss(
             data.operator, data.y, weights=data.weights, offset=data.offset, intercept=intercept
         )
@@ -83,9 +33,8 @@ class _Classifier(ClassifierMixin, ElasticModel):
         coef = super()._warm_coef()
         return coef[:, 0] if coef is not None and coef.shape[1:] == (1,) else coef
 
-    def _keep(self, fit: Fit) -> None:
-        coef = fit.coef.reshape(len(fit.coef), -1)
-        super()._keep(fit._replace(coef=coef, intercept=np.atleast_1d(fit.intercept)))
+    def _keep_coefficients(self, coef: Array, intercept: Any) -> None:
+        super()._keep_coefficients(coef.reshape(len(coef), -1), np.atleast_1d(intercept))
 
     def decision_function(self, X: Any, *, offset: Any = None) -> Any:
         """Return each class's score, or with two classes the log odds of the second."""
@@ -95,7 +44,7 @@ class _Classifier(ClassifierMixin, ElasticModel):
     def predict(self, X: Any, *, offset: Any = None) -> Any:
         """Return the most probable label of each row."""
         scores = self.decision_function(X, offset=offset)
-        return storage_of(X).by_rows(partial(_most_probable, classes=self.classes_), scores)
+        return storage_of(X).by_rows(partial(most_probable, classes=self.classes_), scores)
 
     def predict_proba(self, X: Any, *, offset: Any = None) -> Any:
         """Return the probabilities, with a column for each of `classes_`."""
@@ -105,13 +54,9 @@ class _Classifier(ClassifierMixin, ElasticModel):
         """Return the logarithms of the probabilities, which stay finite where those underflow."""
         return storage_of(X).by_rows(_log_probabilities, self.decision_function(X, offset=offset))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """Return the weighted share of the rows whose label is predicted."""
-        return storage_of(X).score(self, X, y, sample_weight)
-
-
-def _most_probable(scores: Array, classes: Array) -> Array:
-    return np.asarray(classes[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)])
+        return storage_of(X).score("accuracy", X, y, self.predict(X, offset=offset), sample_weight)
 
 
 def _log_probabilities(scores: Array) -> Array:
@@ -189,6 +134,8 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidated):
         Rows of a class that a fold did not train on are left out.
     """
 
+    _own_error = "log loss", "log_loss_path_", 0.5
+
     def __init__(
         self,
         *,
@@ -198,6 +145,7 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidated):
         eps: float = 1e-3,
         alphas: int | ArrayLike | None = 100,
         cv: Any = None,
+        scoring: Any = None,
         rule: str = "min",
         n_jobs: int | None = None,
         fit_intercept: bool = True,
@@ -212,25 +160,3 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidated):
         progress: bool = False,
     ) -> None:
         self._remember(locals())
-
-    def _split(self, data: Data, fold: tuple[Any, Any]) -> tuple[Data, Data]:
-        train, test = super()._split(data, fold)
-        present = train.class_totals(len(self.classes_)) > 0
-        if present.all():
-            return train, test
-        indices = _renumbering(present, "the training part of each fold", self.classes_)
-        train, test = (part.reclassed(indices, 1.0 * present) for part in (train, test))
-        return _offset_for(present, train), _offset_for(present, test)
-
-    def _held_out_errors(self, data: Data, models: PathFit) -> Array:
-        classes = models.intercepts.shape[1:]
-
-        def make_row_loss(y: Array, weights: Array | None) -> RowLoss:
-            if classes:
-                return MultinomialRows(y, weights, *classes)
-            return LogisticRows(y, weights)
-
-        return data.mean_losses(make_row_loss, *models)
-
-    def _keep_errors(self, errors: Array) -> None:
-        self.log_loss_path_ = errors

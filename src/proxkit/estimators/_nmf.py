@@ -40,8 +40,12 @@ class NMF(FactorModel):
         The bound on `stationarity_`.
     max_iter : int, default 10000
     random_state : int, Generator, RandomState or None, default None
-    progress : bool, default False
-        Whether to show a progress bar.
+    progress, verbose
+        Either shows a progress bar.
+    beta_loss : "frobenius" or 2
+        scikit-learn's other divergences are refused.
+    solver, shuffle
+        Accepted as in scikit-learn, and without effect.
 
     Attributes
     ----------
@@ -66,16 +70,12 @@ class NMF(FactorModel):
         max_iter: int = 10_000,
         random_state: Any = None,
         progress: bool = False,
+        verbose: int = 0,
+        beta_loss: str | float = "frobenius",
+        solver: str = "cd",
+        shuffle: bool = False,
     ) -> None:
-        self.n_components = n_components
-        self.init = init
-        self.alpha_W = alpha_W
-        self.alpha_H = alpha_H
-        self.l1_ratio = l1_ratio
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
-        self.progress = progress
+        self._remember(locals())
 
     def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Self:
         """Learn the components; the arguments are those of `fit_transform`."""
@@ -93,6 +93,11 @@ class NMF(FactorModel):
         W, H : array_like, optional
             The start, with ``init="custom"``.
         """
+        if self.beta_loss not in ("frobenius", 2):
+            raise ValueError(
+                f"beta_loss must be 'frobenius' or 2, but is {self.beta_loss!r}: this NMF "
+                "minimises only the squared error"
+            )
         data = self._data(X, reset=True)
         (n, p), rank = data.shape, self._rank(H if H is not None or W is None else np.transpose(W))
         ratio = check_number(self.l1_ratio, "l1_ratio", at_least=0, at_most=1)

@@ -1,18 +1,23 @@
 """From an estimator's mean loss to the library's summed one, and back to the user's units."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from proxkit._core.arrays import Array, Shape, as_double
-from proxkit._core.loss import Loss, with_dtype
-from proxkit._core.penalty import Penalty, is_entrywise
+from proxkit._core.arrays import Array, Shape, as_double, inner
+from proxkit._core.dual import free_entries
+from proxkit._core.loss import Loss, point_at, with_dtype, with_shape
+from proxkit._core.penalty import Penalty, is_entrywise, is_indicator, unmerged
 from proxkit._core.result import Result, held_failures
+from proxkit._core.separable import separable_form
 from proxkit._core.term import shape_of
+from proxkit.certificates._residual import natural_step
 from proxkit.estimators._bounds import in_solver_units, separate_box, signs_allowed
-from proxkit.estimators._data import Data
+from proxkit.estimators._data import Data, PathFit
+from proxkit.estimators._warnings import in_callers_words
 from proxkit.losses import Multinomial
 from proxkit.losses._linear import LinearLoss
 from proxkit.operators._blocks import Scaling
@@ -26,6 +31,9 @@ from proxkit.solve._path import path
 _POLISH_ENTRIES = 10_000
 _POLISH_STEPS = 3
 _POLISH_TOL = 1e-12
+
+# The grid of a penalty that zeroes nothing starts this far above where it balances the loss.
+_DOMINANCE = 10.0
 
 
 @dataclass(frozen=True)
@@ -52,24 +60,19 @@ class Fit(NamedTuple):
     nit: Any
 
 
-class PathFit(NamedTuple):
-    """Solutions by alpha. `coefs` covers only `columns`, outside which all of them are zero."""
-
-    columns: Array
-    coefs: Array
-    intercepts: Array
-
-
 class Objective:
     """f/Σw + g on one data set, which is solved as f + Σw·g so that no weights are invented."""
 
-    def __init__(self, data: Data, make_loss: Callable[[Data], Loss], settings: Settings) -> None:
+    def __init__(
+        self, data: Data, make_loss: Callable[[Data, bool], Loss], settings: Settings
+    ) -> None:
         self._settings, self._total = settings, data.total_weight
         self._scaling: Scaling | None = None
         if settings.standardize:
             data, self._scaling = data.standardized(center=settings.fit_intercept)
-        self._data, self.loss = data, make_loss(data)
-        self._dtype = data.operator.dtype
+        self._data, self._dtype = data, data.operator.dtype
+        with in_callers_words():
+            self.loss = make_loss(data, settings.fit_intercept)
         if isinstance(self.loss, LinearLoss):
             # Coefficients take X's precision, without rounding a more precise y to it.
             self.loss = with_dtype(self.loss, self._dtype)
@@ -78,12 +81,33 @@ class Objective:
     def top_alpha(self, g: Penalty) -> float:
         """Return the least alpha at which alpha·g makes every penalised coefficient zero.
 
-        Bounds count only where they forbid a sign.
+        Bounds count only where they forbid a sign. If no alpha does that, this is one at which g
+        outweighs the loss, and it is zero if no multiple of g differs from another.
         """
         g, box = separate_box(g, self._settings.bounds, self.shape)
         if box is not None and is_entrywise(g):
             g = g + signs_allowed(box)
-        return lambda_max(self.loss, g) / self._total
+        f = self.loss if shape_of(self.loss) else with_shape(self.loss, self.shape)
+        # What zeroes x in one term of a sum does so in the whole.
+        for term in (g, *unmerged(g)):
+            with suppress(ValueError):
+                return lambda_max(f, term) / self._total
+        return _DOMINANCE * _balancing_lambda(f, g, self.shape) / self._total
+
+    def free_coefficients(self, g: Penalty, coef: Array) -> Array:
+        """Mark the coefficients of a fit that nothing holds back from growing."""
+        x = as_double(self._in_solver_units(coef))
+        g, box = self._summed(g)
+        if self._settings.debias:
+            g = self._on_support(x, box)
+        free, form = free_entries(g, x), separable_form(g, self.shape)
+        free = np.zeros(self.shape, bool) if free is None else free
+        if form is not None and form.concave:
+            return np.asarray(free | (np.abs(x) > form.gamma * form.l1) & np.equal(form.l2, 0))
+        return free
+
+    def _in_solver_units(self, coef: Array) -> Array:
+        return coef if self._scaling is None else np.asarray((coef.T * self._scaling.scale).T)
 
     def _summed(self, g: Penalty) -> tuple[Penalty, Box | None]:
         """Return the penalty that goes with the summed loss, and its box in the user's units."""
@@ -94,10 +118,8 @@ class Objective:
 
     def solve(self, g: Penalty, start: Array | None = None, progress: bool = False) -> Fit:
         """Minimise the mean loss plus g. `start` is in the user's units, and may be stale."""
-        if start is None or start.shape != self.shape:
-            start = None if shape_of(self.loss) else np.zeros(self.shape, self._dtype)
-        elif self._scaling is not None:
-            start = (start.T * self._scaling.scale).T
+        is_usable = start is not None and start.shape == self.shape
+        start = self._in_solver_units(start) if start is not None and is_usable else self._start()
         g, box = self._summed(g)
         result = minimize(self.loss, g, start, progress=progress, **self._limits())
         result = self._polished(result, g)
@@ -105,9 +127,6 @@ class Objective:
         f: Any = self.loss
         intercept = f.intercept(as_double(x)) if self._settings.fit_intercept else 0.0
         coefs, intercepts = self._in_user_units(slice(None), x[None], np.asarray(intercept)[None])
-        if isinstance(f, Multinomial):
-            # Only their differences matter, and undoing the centring has shifted them all.
-            intercepts = intercepts - intercepts.mean()
         gap = np.nan if result.gap is None else result.gap
         return Fit(
             # Undoing the scaling may round a coefficient past its bound.
@@ -121,9 +140,9 @@ class Objective:
 
     def solve_path(self, g: Penalty, alphas: Array) -> PathFit:
         """Minimise the mean loss plus alpha·g for each alpha."""
-        assert isinstance(self.loss, LinearLoss)
         g, box = self._summed(g)
-        xs = path(self.loss, g, alphas, **self._limits()).x
+        found = path(self.loss, g, alphas, x0=self._start(), **self._limits())
+        xs = np.asarray(found.x)
         if self._settings.debias:
             self._debias_path(xs, box)
         columns = np.flatnonzero(xs.any(axis=0).reshape(self.shape[0], -1).any(axis=1))
@@ -131,7 +150,8 @@ class Objective:
         intercepts = np.zeros((len(xs), *self.shape[1:]))
         if self._settings.fit_intercept:
             intercepts = self._data.best_intercepts(self.loss, columns, xs)
-        return PathFit(columns, *self._in_user_units(columns, xs, intercepts))
+        xs, intercepts = self._in_user_units(columns, xs, intercepts)
+        return PathFit(columns, xs, intercepts, found.gap / self._total, found.nit)
 
     def _polished(self, result: Result, g: Penalty) -> Result:
         """Take a small problem on toward rounding error, which costs next to nothing.
@@ -152,27 +172,44 @@ class Objective:
             return result
         return replace(finer, nit=result.nit + finer.nit)
 
+    def _start(self) -> Array | None:
+        """Return the start that a user's loss needs if it does not know its shape."""
+        return None if shape_of(self.loss) else np.zeros(self.shape, self._dtype)
+
     def _limits(self) -> dict[str, Any]:
         return {"tol": self._settings.tol, "max_iter": self._settings.max_iter}
 
     def _in_user_units(self, columns: Any, xs: Array, intercepts: Array) -> tuple[Array, Array]:
-        if self._scaling is None:
-            return xs, intercepts
-        by_feature = np.moveaxis(xs, 1, -1) / self._scaling.scale[columns]
-        return np.moveaxis(by_feature, -1, 1), intercepts - by_feature @ self._scaling.center[
-            columns
-        ]
+        if self._scaling is not None:
+            by_feature = np.moveaxis(xs, 1, -1) / self._scaling.scale[columns]
+            xs = np.moveaxis(by_feature, -1, 1)
+            intercepts = intercepts - by_feature @ self._scaling.center[columns]
+        if isinstance(self.loss, Multinomial):
+            # Only their differences matter, and undoing the centring has shifted them all.
+            intercepts = intercepts - intercepts.mean(axis=1, keepdims=True)
+        return xs, intercepts
+
+    def _on_support(self, x: Array, box: Box | None) -> Penalty:
+        """Return the constraints of a refit."""
+        support = L1(np.where(x == 0, np.inf, 0.0), positive=self._settings.positive)
+        return support if box is None else support + in_solver_units(box, self._scaling, self.shape)
 
     def _debiased(self, x: Any, box: Box | None) -> Array:
         if box is None and not self._settings.positive:
             return np.asarray(debias(self.loss, x, keep=self._settings.debias_keeps))
-        support: Penalty = L1(np.where(x == 0, np.inf, 0.0), positive=self._settings.positive)
-        if box is not None:
-            support += in_solver_units(box, self._scaling, self.shape)
-        return np.asarray(minimize(self.loss, support, x, **self._limits()).x)
+        return np.asarray(minimize(self.loss, self._on_support(x, box), x, **self._limits()).x)
 
     def _debias_path(self, xs: Array, box: Box | None) -> None:
         supports = xs != 0
         for index, x in enumerate(xs):
             is_repeat = index and np.array_equal(supports[index], supports[index - 1])
             xs[index] = xs[index - 1] if is_repeat else self._debiased(x, box)
+
+
+def _balancing_lambda(f: Loss, g: Penalty, shape: Shape) -> float:
+    """Return the λ at which λ·g costs what a step of steepest descent from zero gains in f."""
+    zero = point_at(f, np.zeros(shape))
+    move = -natural_step(zero) * zero.grad
+    costs = [max(term(move), term(-move)) for term in unmerged(g) if not is_indicator(term)]
+    cost = sum(cost for cost in costs if cost < np.inf)
+    return -inner(zero.grad, move) / cost if cost > 0 else 0.0

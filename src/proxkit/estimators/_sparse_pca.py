@@ -39,8 +39,10 @@ class SparsePCA(FactorModel):
         The bound on `stationarity_`.
     max_iter : int, default 10000
     random_state : int, Generator, RandomState or None, default None
-    progress : bool, default False
-        Whether to show a progress bar.
+    progress, verbose
+        Either shows a progress bar.
+    method, n_jobs
+        Accepted as in scikit-learn, and without effect.
 
     Attributes
     ----------
@@ -71,17 +73,11 @@ class SparsePCA(FactorModel):
         max_iter: int = 10_000,
         random_state: Any = None,
         progress: bool = False,
+        verbose: int = False,
+        method: str = "lars",
+        n_jobs: int | None = None,
     ) -> None:
-        self.n_components = n_components
-        self.alpha = alpha
-        self.constraint = constraint
-        self.ridge_alpha = ridge_alpha
-        self.U_init = U_init
-        self.V_init = V_init
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
-        self.progress = progress
+        self._remember(locals())
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the components from a dense X of shape (n_samples, n_features)."""

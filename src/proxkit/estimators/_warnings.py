@@ -1,14 +1,22 @@
-"""Non-convergence, reported so that proxkit's and scikit-learn's filters both catch it."""
+"""Warnings and errors, as an estimator's caller should meet them."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import sklearn.exceptions
 
 from proxkit._core import result
 
+SEPARATED = "The classes are separated"
+
+_WORDS = {"A": "X", "S": "X", "b": "y", "weights": "sample_weight"}
+_ARGUMENT = re.compile(r"\b(A|S|b|weights)(?=\[|'s | (must|has|needs|is|are)\b)")
+
 
 class ConvergenceWarning(result.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
-    """A fit ended before its certificate passed."""
+    """A fit ended before its certificate passed. Either library's filter catches it."""
 
 
 class reported_failures:
@@ -25,4 +33,17 @@ class reported_failures:
         self._holding.__exit__(None, None, None)
         if error[0] is None and (failures := self._failures):
             count = f"{len(failures)} solves failed. The first: " * (len(failures) > 1)
-            result.warn(count + failures[0], ConvergenceWarning)
+            # Separation explains any other failure.
+            causes = (failure for failure in failures if failure.startswith(SEPARATED))
+            result.warn(next(causes, count + failures[0]), ConvergenceWarning)
+
+
+@contextmanager
+def in_callers_words() -> Iterator[None]:
+    """Rename a loss's arguments, in an error that building it raises, to those of `fit`."""
+    try:
+        yield
+    except ValueError as error:
+        if type(error) is ValueError:
+            error.args = (_ARGUMENT.sub(lambda found: _WORDS[found[0]], str(error)),)
+        raise

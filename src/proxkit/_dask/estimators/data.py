@@ -11,8 +11,7 @@ from proxkit._dask.block import Block
 from proxkit._dask.estimators.folds import fold_counts
 from proxkit._dask.layout import DaskArray, beside, map_rows
 from proxkit._dask.passes import Passes
-from proxkit.estimators._data import Data
-from proxkit.losses._linear import LinearLoss
+from proxkit.estimators._data import Data, PathFit
 from proxkit.losses._linear_form import MakeRowLoss
 from proxkit.operators._blocks import check_entries
 
@@ -20,6 +19,8 @@ from proxkit.operators._blocks import check_entries
 @dataclass(eq=False)
 class DaskData(Data):
     """X, y, the weights and the offset are Dask arrays in the same blocks of whole rows."""
+
+    is_in_memory = False
 
     def _total(self, task: Any, *, reads_X: bool = False, **arguments: Any) -> Any:
         passes = Passes(self.X if reads_X else None, self.y, self.weights, offset=self.offset)
@@ -37,8 +38,9 @@ class DaskData(Data):
     def total_weight(self) -> float:
         return float(len(self.y)) if self.weights is None else self._weighing[0]
 
-    def class_totals(self, classes: int) -> Array:
-        return np.asarray(self._total(_class_totals, classes=classes))
+    def class_totals(self) -> Array:
+        assert self.classes is not None
+        return np.asarray(self._total(_class_totals, classes=len(self.classes)))
 
     def reclassed(self, indices: Array, factors: Array) -> Data:
         weights = self.weights
@@ -47,26 +49,17 @@ class DaskData(Data):
             weights = by_row if weights is None else weights * by_row
         return self.with_rows(map_rows(indices.take, self.y, tail=(), dtype=np.intp), weights)
 
-    def folds(self, cv: Any, groups: Any, classes: Array | None) -> list[tuple[Any, Any]]:
-        return fold_counts(self.X, self.y, cv, groups, classes)
+    def folds(self, cv: Any, options: dict[str, Any]) -> list[tuple[Any, Any]]:
+        if others := sorted(options.keys() - {"groups"}):
+            raise ValueError(f"on Dask a splitter can be given only groups, but asks for {others}")
+        return fold_counts(self.X, self.y, cv, options.get("groups"), self.classes)
 
     def take(self, rows: Any) -> Data:
         """`rows` says how often each row is taken."""
         return self.with_rows(self.y, rows if self.weights is None else self.weights * rows)
 
-    def best_intercepts(self, loss: LinearLoss, columns: Array, coefs: Array) -> Array:
-        x = np.zeros((self.X.shape[1], *coefs.shape[2:]))
-        intercepts = []
-        for coef in coefs:
-            x[columns] = coef
-            intercepts.append(loss.intercept(x))
-        return np.array(intercepts)
-
-    def mean_losses(
-        self, make_row_loss: MakeRowLoss, columns: Array, coefs: Array, intercepts: Array
-    ) -> Array:
-        models = columns, coefs, intercepts
-        total = self._total(_losses, reads_X=True, make_row_loss=make_row_loss, models=models)
+    def mean_deviances(self, make_row_loss: MakeRowLoss, models: PathFit) -> Array:
+        total = self._total(_deviances, reads_X=True, make_row_loss=make_row_loss, models=models)
         return np.asarray(total / self.total_weight)
 
 
@@ -86,10 +79,10 @@ def _class_totals(block: Block, classes: int) -> Array:
     return np.bincount(block.b, block.row_weights(), classes)
 
 
-def _losses(block: Block, make_row_loss: MakeRowLoss, models: tuple[Array, Array, Array]) -> Array:
+def _deviances(block: Block, make_row_loss: MakeRowLoss, models: PathFit) -> Array:
     check_entries(block.X, "X", block.start)
     weights = None if block.weights is None else block.row_weights()
     data = Data(block.X, block.b, weights, block.offset)
     if data.weights is not None and not data.weights.all():
         data = data.take(np.flatnonzero(data.weights))
-    return data.total_weight * data.mean_losses(make_row_loss, *models)
+    return data.total_weight * data.mean_deviances(make_row_loss, models)

@@ -1,11 +1,11 @@
 """Accuracy and R², summed on the workers. scikit-learn's would gather the rows."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
 import numpy as np
-from sklearn.base import is_classifier
 
-from proxkit._core.arrays import as_double
+from proxkit._core.arrays import Array, as_double
 from proxkit._core.checks import as_floating
 from proxkit._dask.block import Block
 from proxkit._dask.estimators.data import row_targets
@@ -17,15 +17,24 @@ from proxkit.estimators._data import NO_WEIGHT
 from proxkit.operators._blocks import Moments, check_entries, column_means
 
 
-def score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
-    """Return what scikit-learn's `score` does for a classifier or a regressor."""
+def score(
+    metric: Literal["accuracy", "r2"],
+    X: Any,
+    y: Any,
+    predicted: Any,
+    sample_weight: Any,
+    recode: Callable[[Any], Array] | None = None,
+) -> float:
+    """Return what scikit-learn's `accuracy_score` or `r2_score` does."""
     matrix = DaskMatrix(X, "X")
-    y, predicted = row_targets(matrix.array, y), estimator.predict(X)
+    y = row_targets(matrix.array, y)
+    if recode is not None:
+        y = map_rows(recode, y, tail=y.shape[1:], dtype=float)
     if np.prod(y.shape[1:]) != np.prod(predicted.shape[1:]):
         raise ValueError(f"y has shape {y.shape}, but the predictions have {predicted.shape}")
     weights = matrix.row_weights(sample_weight, "sample_weight")
     # The predictions are in X's blocks, whose sizes only y may know.
-    if is_classifier(estimator):
+    if metric == "accuracy":
         hits = map_rows(_hits, y, predicted, tail=(), dtype=float)
         found = Passes(None, hits, weights).total(_summary)
     else:
@@ -33,7 +42,7 @@ def score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
         found = Passes(None, pairs, weights).total(_summary)
     if found is None:
         raise ValueError(NO_WEIGHT)
-    if is_classifier(estimator):
+    if metric == "accuracy":
         return float(found.mean[0])
     spread, scatter = np.split(found.squares, 2)
     error = scatter + found.weight * np.split(found.mean, 2)[1] ** 2

@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import validate_data
@@ -19,7 +18,7 @@ from proxkit._dask.layout import DaskArray, floating_dtype, map_rows, whole_rows
 from proxkit._dask.matrix import DaskMatrix, lazy_product
 from proxkit._dask.passes import Passes
 from proxkit._dask.summary import checked_offset, checked_weights
-from proxkit.estimators._data import NO_WEIGHT, plus_offset
+from proxkit.estimators._data import NO_WEIGHT, Labels, holds_labels, plus_offset
 from proxkit.losses._rows import check_offset_shape
 from proxkit.operators._blocks import check_entries
 
@@ -63,8 +62,8 @@ class _Labels:
 
 
 def training_data(
-    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any
-) -> tuple[DaskData, Array | None]:
+    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, labels: Labels
+) -> DaskData:
     """Do what `_data.training_data` does. The first pass of a loss checks X's entries."""
     matrix = DaskMatrix(X, "X")
     _check_features(estimator, X, matrix.array, reset=True)
@@ -78,15 +77,15 @@ def training_data(
     if not is_dask(sample_weight) and sample_weight is not None:
         sample_weight = np.asanyarray(sample_weight)
     weights = matrix.row_weights(sample_weight, "sample_weight")
-    found = Passes(None, y, weights).total(_check_block, has_labels=is_classifier(estimator))
+    found = Passes(None, y, weights).total(_check_block, has_labels=holds_labels(y, labels))
     if not found["weight"]:
         raise ValueError(NO_WEIGHT)
-    labels = found["labels"].values if "labels" in found else None
-    if labels is None:
+    classes = found["labels"].values if "labels" in found else None
+    if classes is None:
         y = map_rows(_numbers, y, tail=y.shape[1:], dtype=floating_dtype(y, "y"))
     else:
-        y = map_rows(partial(np.searchsorted, labels), y, tail=(), dtype=np.intp)
-    return DaskData(matrix.array, y, weights, matrix.row_offset(offset)), labels
+        y = map_rows(partial(np.searchsorted, classes), y, tail=(), dtype=np.intp)
+    return DaskData(matrix.array, y, weights, matrix.row_offset(offset), classes)
 
 
 def _numbers(y: Any) -> Array:

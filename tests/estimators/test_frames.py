@@ -1,0 +1,102 @@
+"""Categorical and text columns, and separated classes."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy
+from sklearn.datasets import load_iris
+
+import proxkit as pk
+from proxkit import estimators as E
+from tests.estimators.problems import LINEAR_MODELS, classification, model_and_data
+
+NAMES = ["age", "town_a", "town_b", "town_c", "size_3", "size_1", "code"]
+GROUPS, SIZES = [0, 1, 1, 1, 2, 2, 3], np.array([1, 3, 2, 1])
+
+
+def table(rng, n=60):
+    frame = pd.DataFrame({"age": rng.normal(40, 3, n), "town": rng.choice(list("cab"), n)})
+    frame["size"] = pd.Categorical(rng.choice([1, 3], n), categories=[3, 2, 1])
+    frame["code"] = rng.integers(0, 5, n).astype(str)
+    dummies = pd.get_dummies(frame, columns=["town", "size"])[NAMES].to_numpy(float)
+    return frame, dummies, dummies @ [0.2, 2, 0, -2, 0, 0, 0.5] + rng.standard_normal(n)
+
+
+@pytest.mark.parametrize("kind", [E.Lasso, E.PenalizedRegression])
+@pytest.mark.parametrize("weights", [None, [0, 1, 2, np.inf]])
+def test_a_category_is_one_group_with_its_names(kind, weights, rng):
+    frame, dummies, y = table(rng)
+    before, options = frame.copy(), {"alpha": 0.2, "standardize": True, "tol": 1e-12}
+    model = pickle.loads(pickle.dumps(kind(penalty_weights=weights, **options).fit(frame, y)))
+    right = E.GroupLasso(GROUPS, penalty_weights=np.sqrt(SIZES) * (weights or 1), **options)
+    np.testing.assert_allclose(model.coef_, right.fit(dummies, y).coef_, atol=1e-6)
+    np.testing.assert_allclose(model.predict(frame[:2]), right.predict(dummies[:2]), atol=1e-5)
+    assert model.coef_names_.tolist() == NAMES
+    assert model.feature_names_in_.tolist() == list(frame)
+    pd.testing.assert_frame_equal(frame, before)
+
+
+@pytest.mark.parametrize("name", LINEAR_MODELS)
+def test_every_linear_model_encodes(name, rng):
+    model, X, y = model_and_data(name, rng, tol=1e-6, standardize=True)
+    frame = pd.DataFrame(X).add_prefix("x").assign(x0=np.where(X[:, 0] > 0.5, "high", "low"))
+    assert model.fit(frame, y).coef_.shape[-1] == 9
+    assert model.score(frame, y) > 0.3
+
+
+def test_a_category_enters_for_all_the_classes_at_once(rng):
+    frame, _, y = table(rng)
+    model = E.SparseLogisticRegression(0.05, standardize=True).fit(frame, pd.qcut(y, 3, False))
+    assert model.coef_[:, 1:4].all()
+    assert not model.coef_[:, 4:6].any()
+
+
+def test_bounds_hold_for_each_level(rng):
+    frame, _, y = table(rng)
+    model = E.Lasso(0.01, upper_bounds=[9, 0.5, 9, 9]).fit(frame, y)
+    assert model.coef_[1:4].max() == pytest.approx(0.5)
+
+
+def test_new_rows_are_checked(rng):
+    frame, _, y = table(rng)
+    model = E.Lasso(0.1).fit(frame, y)
+    with pytest.warns(UserWarning, match="column 'town' of X has levels .*: 'z'"):
+        unseen = model.predict(frame.assign(town="z"))
+    np.testing.assert_allclose(unseen, model.predict(frame.assign(town="a")) - model.coef_[1])
+    with pytest.raises(ValueError, match="column 'town' of X has a missing value in row 0"):
+        model.predict(frame.assign(town=None))
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(frame.iloc[:, ::-1])
+    with pytest.raises(ValueError, match="must be a pandas DataFrame"):
+        model.predict(np.zeros((1, 4)))
+
+
+@pytest.mark.parametrize("storage", [pd.DataFrame, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    "model",
+    [
+        E.SparseLogisticRegression(0),
+        E.SparseLogisticRegression(penalty_weights=[1] * 8 + [0], standardize=True),
+        E.SparseLogisticRegression(0.001, debias=True),
+        E.SparseLogisticRegressionCV(alphas=2, cv=2, penalty_weights=[1] * 8 + [0]),
+        E.PenalizedRegression("logistic", pk.penalties.MCP(), alpha=0.001),
+    ],
+)
+def test_a_rare_feature_of_one_class_is_reported_once(model, storage, rng):
+    X, y = classification(rng, n=100)
+    rare = (y == 1) & (np.arange(100) % 8 == 0)
+    with pytest.warns(pk.ConvergenceWarning, match=r"separated.*\(8\).*Penalise") as caught:
+        model.fit(storage(np.column_stack([X, rare])), y)
+    assert len(caught) == 1
+    rare[np.argmin(y)] = True  # Now it has both classes.
+    model.fit(storage(np.column_stack([X, rare])), y)
+
+
+def test_one_class_of_three_may_be_the_separated_one():
+    X, y = load_iris(return_X_y=True, as_frame=True)
+    with pytest.warns(pk.ConvergenceWarning, match="separated.*'petal length"):
+        E.SparseLogisticRegression(0).fit(X, y)
+    E.SparseLogisticRegression(0).fit(X[50:], y[50:])
+    E.SparseLogisticRegression(1e-3).fit(X, y)
