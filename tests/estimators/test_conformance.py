@@ -11,7 +11,7 @@ import pytest
 import sklearn.exceptions
 import sklearn.linear_model
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -86,10 +86,11 @@ def test_either_librarys_filter_catches_the_one_warning(name, category, rng):
 def test_parallel_folds_agree_and_report_their_failures(backend, rng):
     model, X, y = model_and_data("LassoCV", rng)
     with joblib.parallel_config(backend=backend):
-        parallel = clone(model).set_params(n_jobs=2).fit(X, y)
+        # A generator cannot be sent to a process.
+        parallel = clone(model).set_params(n_jobs=2, cv=KFold(3).split(X)).fit(X, y)
         np.testing.assert_allclose(parallel.mse_path_, model.fit(X, y).mse_path_, rtol=1e-9)
         with pytest.warns(sklearn.exceptions.ConvergenceWarning, match="cross-validation fold"):
-            parallel.set_params(max_iter=0).fit(X, y)
+            parallel.set_params(max_iter=0, cv=3).fit(X, y)
 
 
 def test_pitfall_fits_on_threads_keep_their_own_warnings(rng):

@@ -81,8 +81,12 @@ class CrossValidated(HasFolds, ElasticModel):
             if not folds:
                 raise ValueError(f"cv yields no folds: {self.cv!r}")
             grids = self._grids(objective, ratios)
-            tasks = [partial(self._fold_errors, data, fold, ratios, grids) for fold in folds]
-            paths, *errors = self._run(tasks, first=partial(self._paths, objective, ratios, grids))
+            worker = self._for_workers()
+            paths, *errors = self._run(
+                [partial(worker._fold_errors, data, fold, ratios, grids) for fold in folds],
+                first=partial(worker._paths, objective, ratios, grids),
+                in_process=not data.is_in_memory,  # Dask's threads do not survive a fork.
+            )
             self._path: PathFit = paths[self._choose(np.stack(errors, axis=-1), ratios, grids)]
             self._keep(self._solve(data, objective, self._refit_start(objective)))
         return self

@@ -1,7 +1,8 @@
 """What every cross-validated estimator does with its folds."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import sklearn
@@ -20,6 +21,8 @@ T = TypeVar("T")
 
 class HasFolds(Estimator):
     """An estimator with the parameters `cv` and `n_jobs`, whose `fit` takes `groups`."""
+
+    cv: Any
 
     # The splitter asks for it, so the user need not.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
@@ -45,14 +48,23 @@ class HasFolds(Estimator):
             )
         return options
 
+    def _for_workers(self) -> Self:
+        """Return a copy without `cv`, which may be an iterator that cannot be pickled."""
+        other = copy.copy(self)
+        other.cv = None
+        return other
+
     def _run(
-        self, folds: Sequence[Callable[[], Any]], first: Callable[[], Any] | None = None
+        self,
+        folds: Sequence[Callable[[], Any]],
+        first: Callable[[], Any] | None = None,
+        in_process: bool = False,
     ) -> list[Any]:
         """Run each fold's task, after any `first` on all the rows, `n_jobs` at a time."""
         tasks = [*folds] if first is None else [first, *folds]
         outcomes = []
         with progress_bar(self._shows_progress(), "folds", len(folds)) as bar:
-            for outcome in in_order(_with_failures, tasks, self.n_jobs):
+            for outcome in in_order(_with_failures, tasks, self.n_jobs, in_process):
                 outcomes.append(outcome)
                 bar.advance(int(len(outcomes) > len(tasks) - len(folds)))
         for task, (_, failures) in reversed(list(zip(tasks, outcomes, strict=True))):

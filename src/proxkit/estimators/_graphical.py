@@ -202,9 +202,10 @@ class GraphicalLassoCV(HasFolds, _Graphical):
             raise ValueError(f"cv yields no folds: {self.cv!r}")
         grid, rounds = self._first_grid(S)
         scores: dict[float, Array] = {}
+        score = self._for_workers()._scores
         with reported_failures():
             for _ in range(rounds):
-                found = self._run([partial(self._scores, X, fold, grid) for fold in folds])
+                found = self._run([partial(score, X, fold, grid) for fold in folds])
                 scores.update(zip(grid.tolist(), np.transpose(found), strict=True))
                 alphas = sorted(scores, reverse=True)
                 best = int(np.argmax([scores[alpha].mean() for alpha in alphas]))

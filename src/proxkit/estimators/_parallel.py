@@ -10,14 +10,19 @@ T = TypeVar("T")
 
 
 def in_order(
-    function: Callable[[Item], T], items: Iterable[Item], n_jobs: int | None
+    function: Callable[[Item], T],
+    items: Iterable[Item],
+    n_jobs: int | None,
+    in_process: bool = False,
 ) -> Iterable[T]:
-    """Return `function` of each item, as the results come in if the backend can do that."""
+    """Return `function` of each item, as the results come in if the backend can do that.
+
+    `in_process` overrules a backend of processes.
+    """
     # Threads share X and the compiled kernels; `joblib.parallel_config` can ask for processes.
-    backend, _ = joblib.parallel.get_active_backend(prefer="threads")
+    hints = {"prefer": "threads", "require": "sharedmem" if in_process else None}
+    backend, _ = joblib.parallel.get_active_backend(**hints)
     can_stream = getattr(backend, "supports_return_generator", False)
-    parallel = joblib.Parallel(
-        n_jobs, prefer="threads", return_as="generator" if can_stream else "list"
-    )
+    parallel = joblib.Parallel(n_jobs, return_as="generator" if can_stream else "list", **hints)
     results: Iterable[T] = parallel(map(joblib.delayed(function), items))
     return results
