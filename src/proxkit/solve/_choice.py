@@ -58,6 +58,7 @@ def _suits_admm(problem: Problem) -> bool:
 
 # "auto" takes the first solver whose condition holds and which accepts the problem.
 _TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
+    (solvers.Glasso, _always),
     (solvers.LowRankFISTA, _always),
     (solvers.WorkingSet, _always),
     (solvers.ProximalPoint, _is_penalty_alone),
