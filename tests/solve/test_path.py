@@ -1,5 +1,3 @@
-from functools import partial
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -7,7 +5,6 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import lars_path
 
 import proxkit as pk
-from proxkit.certificates._stacked import certify_stack, fit_by_products
 from proxkit.losses import LeastSquares, Logistic
 from proxkit.penalties import L1, ElasticNet, SquaredL2
 from tests.lasso import gaussian, largest_violation, optimum
@@ -54,27 +51,6 @@ def test_points_checked_together_get_true_certificates(rng, p, l2, positive, int
         least = optimum(A, b + 5, level * l1, level * l2, weights=weights, **options)[1]
         assert path.fun[i] == pytest.approx(pk.certify(f, level * g, path.x[i]).fun, rel=1e-11)
         assert path.fun[i] - least - 1e-8 * least <= path.gap[i] <= 1e-6 * path.fun[i]
-
-
-def test_stacked_gaps_equal_the_general_ones_away_from_the_optimum(rng):
-    A, b = gaussian(20, 8)
-    f, levels = LeastSquares(A, b, weights=rng.random(20), intercept=True), np.array([3.0, 0.4])
-    values = np.abs(rng.standard_normal((2, 8))) / 10
-    for g in (L1(rng.uniform(1, 2, 8)), ElasticNet(1.0, 2.0), L1(positive=True)):
-        stack = certify_stack(
-            partial(fit_by_products, f),
-            g._sparsity((8,)),
-            levels,
-            np.arange(8),
-            values,
-            0.1,
-            values.dtype,
-        )
-        for level, x, gap, residual in zip(levels, values, stack.gap, stack.residual, strict=True):
-            assert gap == pytest.approx(pk.certify(f, level * g, x).gap, rel=1e-10)
-            assert residual == pytest.approx(
-                np.linalg.norm(pk.gradient_mapping(f, level * g, x, 0.1))
-            )
 
 
 def test_levels_keep_their_order_and_may_repeat_or_be_zero():

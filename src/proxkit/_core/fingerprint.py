@@ -63,6 +63,9 @@ def _parts(value: object, seen: dict[object, int]) -> tuple[object, ...]:
     if isinstance(value, BaseTuple):
         # A named tuple's type prints without the names of its fields.
         return getattr(value, "instance_class", None), tuple(value)
+    if hasattr(value, "compiled_interface"):
+        # It is called through its address, so its own code plays no part.
+        return tuple(value.compiled_interface)
     if isinstance(value, NumbaType):
         return str(value), str(getattr(value, "sig", ""))
     if isinstance(value, Dispatcher):

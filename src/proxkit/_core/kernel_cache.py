@@ -46,7 +46,9 @@ class KernelCache:
 
     def load_overload(self, signature: object, context: BaseContext) -> CompileResult | None:
         """Return the stored code for these argument types, or None to have it compiled."""
-        context.refresh()
+        # Loading Numba's runtime and implementations takes a third of a short program's time.
+        if self._dispatcher.targetoptions.get("_nrt", True):
+            context.refresh()
         with suppress(Exception):
             stored = self._path(signature, context).read_bytes()
             checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]

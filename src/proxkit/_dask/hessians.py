@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -17,8 +17,13 @@ from proxkit._dask.point import DaskPoint
 from proxkit._dask.tasks import Predictor, row_loss_on
 from proxkit.losses._rows import RowLoss
 from proxkit.operators._matrix import DenseMatrix, SparseMatrix
-from proxkit.solvers.working_set._design import Accuracy, Selection, design_of, sample_size
-from proxkit.solvers.working_set._source import Source, Weights, gram_of, source_of
+from proxkit.solvers.working_set._remote import (
+    GramRequest,
+    GramSource,
+    gram_of_block,
+    sample_size,
+    source_of,
+)
 
 # A Hessian serves once more after a step whose curvature term is at most this share of the loss.
 # For a logistic loss that step moves the logits by about 0.02.
@@ -27,73 +32,59 @@ _SHORT_STEP = 1e-4
 
 class _Formed(NamedTuple):
     at: Evaluation
-    damping: float
-    chosen: Selection
-    accuracy: Accuracy
+    request: GramRequest
     rows: Array
 
 
-class DaskSource(Source):
+class DaskSource:
     _last: _Formed | None = None
 
     def __init__(self, form: DaskForm) -> None:
         self._evaluator, self.has_intercept = form.evaluator, form.has_intercept
-        self.n, self.is_sparse = form.A.shape[0], form.evaluator.summary.is_sparse
+        self.n = form.A.shape[0]
 
-    def centres(self, features: Array) -> Array:
-        return np.asarray(self._evaluator.centres[features])
-
-    def gram(
-        self, point: Point, damping: float, chosen: Selection, fresh: int, accuracy: Accuracy
-    ) -> Array:
+    def gram(self, point: Point, request: GramRequest) -> Array:
         assert isinstance(point, DaskPoint)
         evaluator, at = self._evaluator, point.evaluation.predictor
         if isinstance(evaluator, LeastSquaresEvaluator):
             if evaluator.gram is not None:
-                # The intercept's feature, −1, finds the border.
-                rows = evaluator.gram[np.ix_(chosen.features[-fresh:], chosen.features)]
-                return np.where(chosen.tasks[-fresh:, None] == chosen.tasks, rows, 0.0)
+                # The intercept's feature, p, finds the border.
+                features, tasks, first = request[:3]
+                rows = evaluator.gram[np.ix_(features[first:], features)]
+                return np.where(tasks[first:, None] == tasks, rows, 0.0)
             at = Predictor(np.zeros_like(at.x), 0.0)  # Which spares the product.
-        elif (rows := self._reused(point.evaluation, damping, chosen, accuracy)) is not None:
+        elif (rows := self._reused(point.evaluation, request)) is not None:
             return rows
-        options = {"damping": damping, "chosen": chosen, "fresh": fresh, "accuracy": accuracy}
-        rows = np.asarray(evaluator.total(_block_gram, at=at, **options))
-        if not evaluator.row_loss.quadratic:
-            self._last = _Formed(point.evaluation, damping, chosen, accuracy, rows.copy())
+        options = {"at": at, "centres": evaluator.centres, "request": request}
+        rows = np.asarray(evaluator.total(_block_gram, **options))
+        self._last = _Formed(point.evaluation, request, rows)
         return rows
 
-    def _reused(
-        self, at: Evaluation, damping: float, chosen: Selection, accuracy: Accuracy
-    ) -> Array | None:
+    def _reused(self, at: Evaluation, request: GramRequest) -> Array | None:
         """Return the last Hessian if it will do, which spares a pass; but only once."""
         last, self._last = self._last, None
-        if last is None or damping > last.damping or accuracy != last.accuracy:
+        if last is None or request.damping > last.request.damping:
             return None
+        pairs: Any = zip(request._replace(damping=last.request.damping), last.request, strict=True)
+        is_same = all(np.array_equal(new, old) for new, old in pairs)
         bend = inner(at.grad - last.at.grad, at.x - last.at.x)
         is_near = 0 < bend <= _SHORT_STEP * (at.value - self._evaluator.lower_bound)
-        return last.rows if is_near and all(map(np.array_equal, chosen, last.chosen)) else None
+        return last.rows if is_same and is_near else None
 
 
 def _block_gram(
-    block: Block,
-    row_loss: RowLoss,
-    at: Predictor,
-    damping: float,
-    chosen: Selection,
-    fresh: int,
-    accuracy: Accuracy,
+    block: Block, row_loss: RowLoss, at: Predictor, centres: Array, request: GramRequest
 ) -> Array:
     n = block.X.shape[0]
-    if accuracy is Accuracy.SAMPLED:
+    if request.is_sampled:
         # Sampling first spares the product with all the rows.
-        rows = slice(None, None, max(1, n // sample_size(len(chosen.features))))
+        rows = slice(None, None, max(1, n // sample_size(len(request.features))))
         block = Block(block.start, *(None if part is None else part[rows] for part in block[1:]))
     matrix = (SparseMatrix if scipy.sparse.issparse(block.X) else DenseMatrix)(block.X, "A")
-    weights = Weights(row_loss_on(block, row_loss), at.on(block), damping)
-    gram = gram_of(design_of(matrix), weights, chosen, fresh, accuracy)
-    return np.asarray(gram * np.float64(n / matrix.shape[0]))
+    gram = gram_of_block(matrix, row_loss_on(block, row_loss), at.on(block), centres, request)
+    return np.asarray(gram * (n / matrix.shape[0]))
 
 
 @source_of.register
-def _source_of(form: DaskForm) -> Callable[[], Source]:
+def _source_of(form: DaskForm) -> Callable[[], GramSource]:
     return partial(DaskSource, form)

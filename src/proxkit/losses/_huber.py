@@ -11,6 +11,8 @@ from proxkit._core.checks import check_number
 from proxkit.losses._domain import SLACK, per_unit_weight
 from proxkit.losses._linear import LinearLoss
 from proxkit.losses._root_finding import by_column, increasing_root
+from proxkit.losses._row_formulas import evaluate_huber, huber_gap
+from proxkit.losses._row_kernels import RowKernels
 from proxkit.losses._rows import RowLoss
 
 
@@ -26,6 +28,10 @@ class HuberRows(RowLoss):
 
     def _shifted(self, offset: Array) -> RowLoss:
         return self.on_rows(self.targets - offset, self.weights)
+
+    def kernels(self) -> RowKernels:
+        delta = np.array([self.delta])
+        return self._kernels(evaluate_huber, self.targets, huber_gap, parameters=delta)
 
     def value(self, z: Array) -> float:
         residual = z - self.targets

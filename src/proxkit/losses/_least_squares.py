@@ -9,6 +9,8 @@ from proxkit._core.conjugate_gradients import quadratic_prox
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import svd
 from proxkit.losses._linear import LinearLoss
+from proxkit.losses._row_formulas import evaluate_squares, squares_gap
+from proxkit.losses._row_kernels import RowKernels
 from proxkit.losses._rows import RowLoss
 from proxkit.operators._matrix import DenseMatrix
 
@@ -21,6 +23,9 @@ class SquaredRows(RowLoss):
 
     def _shifted(self, offset: Array) -> RowLoss:
         return self.on_rows(self.targets - offset, self.weights)
+
+    def kernels(self) -> RowKernels:
+        return self._kernels(evaluate_squares, self.targets, squares_gap)
 
     def value(self, z: Array) -> float:
         residual = z - self.targets

@@ -9,6 +9,8 @@ from proxkit._core.lazy import lazy
 from proxkit.losses._domain import SLACK, complement_log, per_unit_weight, x_log_x
 from proxkit.losses._linear import LinearLoss
 from proxkit.losses._root_finding import NEWTON_SETTLED, by_column, increasing_root
+from proxkit.losses._row_formulas import evaluate_logistic
+from proxkit.losses._row_kernels import RowKernels
 from proxkit.losses._rows import RowLoss
 
 
@@ -45,6 +47,13 @@ class LogisticRows(RowLoss):
     @lazy
     def _steepest_slopes(self) -> Array:
         return -self.weighted(self.signs)
+
+    def kernels(self) -> RowKernels:
+        minority = entropy = np.zeros(self.shape)
+        if self.minority is not None:
+            minority = self.minority
+            entropy = -x_log_x(minority) - complement_log(minority)
+        return self._kernels(evaluate_logistic, np.column_stack([self.signs, minority, entropy]))
 
     def value(self, z: Array) -> float:
         margins = self.signs * z

@@ -9,6 +9,8 @@ from proxkit._core.lazy import lazy
 from proxkit.losses._domain import SLACK, complement_log, per_unit_weight, x_log_x
 from proxkit.losses._linear import LinearLoss
 from proxkit.losses._root_finding import NEWTON_SETTLED, increasing_root
+from proxkit.losses._row_formulas import evaluate_multinomial
+from proxkit.losses._row_kernels import RowKernels
 from proxkit.losses._rows import RowLoss
 
 _MAX_NEWTON_STEPS = 200
@@ -66,6 +68,10 @@ class MultinomialRows(RowLoss):
 
     def coupling(self, z: Array) -> Array:
         return np.asarray(np.sqrt(self._row_weights)[:, None] * self.probabilities(z))
+
+    def kernels(self) -> RowKernels:
+        targets = np.repeat(self.labels[:, None], 4, axis=1)
+        return self._kernels(evaluate_multinomial, targets, is_softmax=True)
 
     def value(self, z: Array) -> float:
         scores = z.T.copy()

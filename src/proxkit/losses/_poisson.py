@@ -8,6 +8,8 @@ from proxkit._core.arrays import Array, inner
 from proxkit._core.lazy import lazy
 from proxkit.losses._domain import SLACK, per_unit_weight, x_log_x
 from proxkit.losses._linear import LinearLoss
+from proxkit.losses._row_formulas import evaluate_poisson
+from proxkit.losses._row_kernels import RowKernels
 from proxkit.losses._rows import RowLoss
 
 
@@ -27,6 +29,10 @@ class PoissonRows(RowLoss):
     def _counted(self, z: Array) -> Array:
         """Silence the rows of weight zero, where an overflow would give 0·∞."""
         return z if self._ignored is None else np.where(self._ignored, -np.inf, z)
+
+    def kernels(self) -> RowKernels:
+        logs = np.log(np.where(self.targets > 0, self.targets, 1))
+        return self._kernels(evaluate_poisson, np.column_stack([self.targets, logs]))
 
     def value(self, z: Array) -> float:
         with np.errstate(over="ignore"):

@@ -1,12 +1,13 @@
 """The part of a loss f(x) = ℓ(Ax) that acts on predictions."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape, inner
 from proxkit._core.lazy import fresh_copy
+from proxkit.losses._row_kernels import RowKernels, self_concordant_gap
 
 
 class RowLoss(ABC):
@@ -58,6 +59,26 @@ class RowLoss(ABC):
 
     def _shifted(self, offset: Array) -> "RowLoss":
         return ShiftedRows(self, offset)
+
+    @property
+    def has_kernels(self) -> bool:
+        return type(self).kernels is not RowLoss.kernels
+
+    def kernels(self) -> RowKernels:
+        """Return ℓ in compiled form, which opens the working-set method. Use `_kernels`."""
+        raise NotImplementedError
+
+    def _kernels(
+        self, evaluate: Any, targets: Array, fenchel_gap: Any = self_concordant_gap, **fields: Any
+    ) -> RowKernels:
+        """Build the record from `targets` with a row for each row of the data, and the weights."""
+        n = len(targets)
+        weights = np.ones(n) if self.weights is None else self.weights.reshape(n)
+        return RowKernels(
+            evaluate=evaluate, fenchel_gap=fenchel_gap, is_quadratic=self.quadratic,
+            targets=np.ascontiguousarray(targets.reshape(n, -1).T, np.float64),
+            weights=np.ascontiguousarray(weights, np.float64), **fields,
+        )  # fmt: skip
 
     def weighted(self, values: Array) -> Array:
         return values if self.weights is None else self.weights * values
@@ -115,6 +136,15 @@ class ShiftedRows(RowLoss):
 
     def on_rows(self, b: Array, weights: Array | None) -> Self:
         raise TypeError("an offset belongs to its own rows; take other rows first, and then shift")
+
+    @property
+    def has_kernels(self) -> bool:
+        return self.rows.has_kernels
+
+    def kernels(self) -> RowKernels:
+        kernels, offset = self.rows.kernels(), np.broadcast_to(self.offset, self.shape)
+        kernels.offset = np.ascontiguousarray(offset.reshape(len(offset), -1).T)
+        return kernels
 
     def value(self, z: Array) -> float:
         return self.rows.value(z + self.offset)

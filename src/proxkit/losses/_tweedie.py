@@ -12,6 +12,8 @@ from proxkit._core.checks import check_number
 from proxkit.losses._domain import SLACK, per_unit_weight, x_log_x
 from proxkit.losses._linear import LinearLoss
 from proxkit.losses._root_finding import NEWTON_SETTLED
+from proxkit.losses._row_formulas import evaluate_tweedie
+from proxkit.losses._row_kernels import RowKernels
 from proxkit.losses._rows import RowLoss
 
 _MAX_NEWTON_STEPS = 100
@@ -38,6 +40,12 @@ class TweedieRows(RowLoss):
             falling = self.targets * np.exp(np.where(self.targets > 0, -self.fall * z, 0))
             rising = np.exp(self.rise * z) if self.rise else np.ones_like(z)
             return self.weighted(rising), self.weighted(falling)
+
+    def kernels(self) -> RowKernels:
+        is_positive, exponents = self.targets > 0, np.array([self.rise, self.fall])
+        targets = np.where(is_positive, self.targets, 1)
+        columns = np.column_stack([is_positive * targets**self.rise, np.log(targets)])
+        return self._kernels(evaluate_tweedie, columns, parameters=exponents)
 
     def value(self, z: Array) -> float:
         rising, falling = self._terms(z)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, epsilon
+from proxkit._core.arrays import EPS, Array, epsilon
 from proxkit._core.checks import (
     check_array,
     check_callable,
@@ -110,16 +110,24 @@ def path(
     order = np.argsort(-grid, kind="stable")
     method, table = method.for_path(), _Table(problem, grid)
     with progress_bar(progress, "path", len(grid)) as bar:
-        if callback is None and max_iter is None and epsilon(problem.dtype) <= tol:
-            segments = method.segments(problem, grid[order])
-            with np.errstate(all="ignore"), closing(segments):
-                for segment in segments:
-                    rows, order = order[: len(segment.fun)], order[len(segment.fun) :]
-                    x0 = table.add_segment(rows, segment)
-                    bar.advance(len(rows))
-                    if controls.out_of_time():
-                        break
-        for row in order:
+        # A method's own way along the path cannot call back, or say why float32 is not enough.
+        has_segments = callback is None and epsilon(problem.dtype) <= max(tol, EPS)
+        while len(order):
+            if has_segments and not controls.out_of_time():
+                segments = method.segments(problem, grid[order], x0, max_iter)
+                remaining = len(order)
+                with np.errstate(all="ignore"), closing(segments):
+                    for segment in segments:
+                        rows, order = order[: len(segment.fun)], order[len(segment.fun) :]
+                        x0 = table.add_segment(rows, segment) if len(rows) else x0
+                        bar.advance(len(rows))
+                        if controls.out_of_time():
+                            break
+                # It is tried again after the point that it left, unless it got nowhere.
+                has_segments = len(order) < remaining
+            if not len(order):
+                break
+            row, order = order[0], order[1:]
             stopped = watch is not None and watch.has_stopped
             stage = problem.with_penalty(at_lambda(problem.g, float(grid[row])))
             # λ = 0 can take away what the solver needs, such as a dual norm.
@@ -170,7 +178,8 @@ class _Table:
     def add_segment(self, rows: Array, segment: PathSegment) -> Array:
         """Record a segment, and return its last point."""
         x = self._dense()
-        x[rows[:, None], segment.entries] = segment.values
+        x.reshape(len(x), -1)[rows[segment.points], segment.entries] = segment.values
+        self._nit[rows] = segment.nit
         self._figures[:, rows] = segment.fun, segment.gap, segment.residual
         return np.asarray(x[rows[-1]])
 

@@ -94,13 +94,18 @@ class PointIterate(Iterate):
 
 
 class PathSegment(NamedTuple):
-    """Consecutive converged points of a path, one to a row: x[:, entries] = values, else zero."""
+    """Consecutive converged points of a path. A missing gap is NaN.
 
+    The flattened x of point points[k] has values[k] at entries[k], and is otherwise zero.
+    """
+
+    points: Array
     entries: Array
     values: Array
     fun: Array
     gap: Array
     residual: Array
+    nit: Array
 
 
 Iterates: TypeAlias = Generator[Iterate, None, None]
@@ -144,8 +149,10 @@ class Solver(Description, ABC):
         """Return the solver for successive points of one path, which may remember between them."""
         return self
 
-    def _segments(self, problem: Problem, lambdas: Array) -> Generator[PathSegment, None, None]:
-        """Solve a leading run of the falling `lambdas` at once, if the method has a way to."""
+    def _segments(
+        self, problem: Problem, lambdas: Array, x0: Any, max_iter: int | None
+    ) -> Generator[PathSegment, None, None]:
+        """Solve a leading run of the falling `lambdas` from the user's x0, if there is a way to."""
         yield from ()
 
     def _lambda_max(self, problem: Problem) -> float | None:

@@ -1,135 +1,161 @@
-"""The penalty, cut into blocks of entries that enter and leave the working set together."""
+"""The penalty on all of x, cut into blocks that enter and leave the working set together."""
 
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape
+from proxkit._core.native.arrays import Indices, Vector
+from proxkit._core.native.kernels import inlined, linked
+from proxkit._core.native.record import Record
 from proxkit._core.separable import SeparableForm
 
-# Stand-ins for the weights zero and infinity, which keep 0/0 and 0·∞ out of the arithmetic.
-_TINY, _HUGE = 1e-200, 1e300
+CONVEX, MCP, SCAD = range(3)
 
+NO_KINK = 1e-200
+"""Stands for a weight of zero, so that blocks without a kink can still be ranked by their pull."""
 UNPENALISED = 1e60
-"""A strength above this belongs to a block with no kink at zero."""
+"""A strength this far above the level belongs to a block without a kink."""
 
 
-@dataclass
-class LocalPenalty:
-    """The penalty on the working set. Block b is entries bounds[b] to bounds[b + 1]."""
+class Blocks(Record):
+    """The penalty at level one, on the flattened x. A vector of length one holds for all.
 
-    l1: Array
-    l2: Array
-    positive: Array
-    bounds: Array
-    group_weight: Array
-    grouped: bool
+    With groups, block b has the entries members[starts[b]:starts[b + 1]]; without, it is entry b.
+    """
 
-    @property
-    def kinked(self) -> Array:
-        """Mark the entries at which the objective is not smooth across zero."""
-        return np.asarray((self.l1 > 0) | self.positive)
+    tasks: int
+    size: int
+    count: int
+    l1: Vector
+    l2: Vector
+    lower: Vector
+    upper: Vector
 
-    def norms(self, x: Array) -> Array:
-        return np.sqrt(np.add.reduceat(x * x, self.bounds[:-1]))
+    is_grouped: bool
+    starts: Indices
+    members: Indices
+    weight: Vector
+    largest: int
 
-    def value(self, x: Array) -> float:
-        total = self.l1 @ np.abs(x) + 0.5 * (self.l2 * x) @ x
-        return float(total + self.group_weight @ self.norms(x) if self.grouped else total)
-
-
-class Blocks:
-    """A `SeparableForm` over the flattened x. Without groups, each entry is a block."""
+    concavity: int
+    gamma: float
+    factor: float
 
     def __init__(self, form: SeparableForm, shape: Shape) -> None:
-        self.form = form
-        self.l1, self.l2 = _flat(form.l1, shape), _flat(form.l2, shape)
-        self.count = int(np.prod(shape))
-        self.labels = None if form.groups is None else np.broadcast_to(form.groups, shape).ravel()
-        self._threshold = np.maximum(self.l1, _TINY)
-        # With one weight and no ridge, a copy of a column adds nothing but a singular Hessian.
-        is_plain = isinstance(form.l1, float) and isinstance(form.l2, float) and not form.l2
-        self.ignores_copies = is_plain and form.groups is None and len(shape) == 1
-        if self.labels is not None:
-            self.sizes = np.bincount(self.labels, minlength=np.size(form.group_weight))
-            self.count = len(self.sizes)
-            self.weight = np.broadcast_to(form.group_weight, self.count)
-            is_sorted = bool((self.labels[1:] >= self.labels[:-1]).all())
-            self._order = None if is_sorted else np.argsort(self.labels, kind="stable")
-            self._firsts = np.cumsum(self.sizes) - self.sizes
-            self._has_l1 = bool(np.any(self.l1))
-            self._threshold = np.maximum(self.weight, _TINY)
-            if self._has_l1:
-                finite = np.broadcast_to(np.where(np.isinf(self.l1), 0, self.l1), len(self.labels))
-                self._threshold += self._total(finite) / np.maximum(self.sizes, 1)
+        size = math.prod(shape)
+        super().__init__(
+            tasks=size // shape[0], size=size, count=size, largest=1, factor=form.factor,
+            l1=_flat(form.l1, shape), l2=_flat(form.l2, shape),
+            lower=_flat(form.floor, shape), upper=_flat(form.upper, shape),
+        )  # fmt: skip
+        if form.concave:
+            self.concavity, self.gamma = MCP if form.concave == "mcp" else SCAD, form.gamma
+        if form.groups is not None:
+            self._group(np.asarray(form.groups), form.group_weight, shape)
 
-    def _total(self, values: Array) -> Array:
-        assert self.labels is not None
-        if self._order is None and self.sizes.all():
-            return np.add.reduceat(values, self._firsts)
-        return np.bincount(self.labels, values, self.count)
+    def _group(self, groups: Array, weight: float | Array, shape: Shape) -> None:
+        labels = np.broadcast_to(groups, shape).reshape(shape[0], -1)[:, 0]
+        sizes = np.bincount(labels, minlength=np.size(weight))
+        features = np.argsort(labels, kind="stable")
+        self.members = (features[:, None] * self.tasks + np.arange(self.tasks)).ravel()
+        weights, sizes = np.broadcast_to(weight, len(sizes))[sizes > 0], sizes[sizes > 0]
+        # A group of weight zero ties nothing together, so each of its entries is a block.
+        pieces = np.where(weights > 0, 1, sizes * self.tasks)
+        sizes = np.repeat(sizes * self.tasks // pieces, pieces)
+        self.weight, self.starts = np.repeat(weights, pieces), np.append(0, np.cumsum(sizes))
+        self.is_grouped, self.count, self.largest = True, len(sizes), sizes.max()
 
-    def strength(self, gradient: Array) -> Array:
-        """Return the level below which each block would leave zero; above one it is violated.
 
-        With both ℓ1 and group weights it is exact only at one, which is all that must be.
-        """
-        pull = np.maximum(-gradient, 0) if self.form.positive else np.abs(gradient)
-        if self.labels is None:
-            pull /= self._threshold * self.form.factor
-            return np.asarray(pull)
-        if not self._has_l1:
-            return np.asarray(np.sqrt(self._total(pull * pull)) / self._threshold)
-        beyond = np.sqrt(self._total(np.maximum(pull - self.l1, 0) ** 2))
-        return np.asarray(np.nan_to_num(1 + (beyond - self.weight) / self._threshold))
+def residual_step(penalty: SeparableForm, step: float) -> float:
+    """Shorten a step until MCP's or SCAD's prox is continuous, so it fixes stationary points."""
+    step = float(step) if 0 < step < math.inf else 1.0
+    if not penalty.concave:
+        return step
+    return min(step, 0.5 * (penalty.gamma - (penalty.concave == "scad")) / penalty.factor)
 
-    def support(self, x: Array) -> Array:
-        """Mark the blocks that are not zero."""
-        return np.asarray(x != 0 if self.labels is None else self._total(np.abs(x)) > 0)
 
-    def entries(self, blocks: Array) -> Array:
-        """Return the entries of some blocks, block after block."""
-        if self.labels is None:
-            return blocks
-        sizes = self.sizes[blocks]
-        ends = np.cumsum(sizes)
-        places = np.arange(sizes.sum()) + np.repeat(self._firsts[blocks] - ends + sizes, sizes)
-        return np.asarray(places if self._order is None else self._order[places])
+def _flat(values: float | Array, shape: Shape) -> Array:
+    if isinstance(values, np.ndarray):
+        return np.ascontiguousarray(np.broadcast_to(values, shape), np.float64).ravel()
+    return np.array([values], np.float64)
 
-    def local(self, blocks: Array, entries: Array, level: float, offsets: int) -> LocalPenalty:
-        """Return `level` times the penalty on `offsets` free entries and then `entries`."""
-        size = offsets + len(entries)
-        l1, l2 = (
-            _padded(self.l1, entries, level, offsets),
-            _padded(self.l2, entries, level, offsets),
+
+@inlined
+def at(values: Vector, index: int) -> float:
+    return float(values[index if len(values) > 1 else 0])
+
+
+@inlined
+def span(blocks: Blocks, block: int) -> tuple[int, int]:
+    """Return the places of a block's entries, for `member`."""
+    if blocks.is_grouped:
+        return blocks.starts[block], blocks.starts[block + 1]
+    return block, block + 1
+
+
+@inlined
+def member(blocks: Blocks, place: int) -> int:
+    return int(blocks.members[place]) if blocks.is_grouped else place
+
+
+@inlined
+def pull_at_zero(gradient: float, lower: float, upper: float) -> float:
+    """Return how hard a gradient pulls an entry away from zero, where its bounds let it go."""
+    is_blocked = upper <= 0 if gradient < 0 else lower >= 0
+    return 0.0 if is_blocked else abs(gradient)
+
+
+@linked
+def group_strength(pulls: Vector, l1: Vector, weight: float) -> float:
+    """Return the level t below which a group leaves zero: the root of ‖(pulls − t·l1)₊‖ = t·weight.
+
+    The difference is convex and falls, so Newton's method climbs to the root from zero.
+    """
+    level = 0.0
+    while True:
+        squares, slope = 0.0, 0.0
+        for i in range(len(pulls)):
+            beyond = pulls[i] - level * l1[i]
+            if beyond > 0:
+                squares, slope = squares + beyond * beyond, slope + beyond * l1[i]
+        if squares == 0:
+            return level
+        length = math.sqrt(squares)
+        step = (length - level * weight) / (weight + slope / length)
+        if not (level + step > level and slope > 0):
+            return level + step
+        level += step
+
+
+@linked
+def measure_strengths(
+    blocks: Blocks, chosen: Array, gradient: Vector, strength: Vector, work: Array
+) -> None:
+    """Set the strength of chosen blocks: the level of the penalty below which each leaves zero.
+
+    `gradient` holds their entries, block after block.
+    """
+    l1, lower, upper = blocks.l1, blocks.lower, blocks.upper
+    if not blocks.is_grouped:
+        factor = blocks.factor
+        for place in range(len(chosen)):
+            e = chosen[place]
+            pull = pull_at_zero(gradient[place], at(lower, e), at(upper, e))
+            strength[e] = pull / (factor * at(l1, e) if at(l1, e) > 0 else NO_KINK)
+        return
+    pulls, kinks, read = work[0], work[1], 0
+    for block in chosen:
+        first, end = blocks.starts[block], blocks.starts[block + 1]
+        for i in range(end - first):
+            e = blocks.members[first + i]
+            pulls[i] = pull_at_zero(gradient[read + i], at(lower, e), at(upper, e))
+            kinks[i] = at(l1, e)
+            if kinks[i] == math.inf:
+                pulls[i] = kinks[i] = 0.0
+        weight = blocks.weight[block] if blocks.weight[block] > 0 else NO_KINK
+        is_excluded = weight == math.inf
+        strength[block] = (
+            0.0 if is_excluded else group_strength(pulls[: end - first], kinks, weight)
         )
-        positive = np.full(size, self.form.positive)
-        positive[:offsets] = False
-        if self.labels is None:
-            return LocalPenalty(l1, l2, positive, np.arange(size + 1), np.zeros(size), False)
-        bounds = np.concatenate([np.arange(offsets + 1), offsets + np.cumsum(self.sizes[blocks])])
-        return LocalPenalty(
-            l1, l2, positive, bounds, _padded(self.weight, blocks, level, offsets), True
-        )
-
-    def tangent(self, weight: Array, x: Array) -> Array:
-        """Return the slope of MCP or SCAD at |x|: the ℓ1 weights that touch it from above."""
-        form, size = self.form, np.abs(x)
-        if form.concave == "mcp":
-            slope = weight - size / form.gamma
-        else:
-            slope = np.minimum(weight, (form.gamma * weight - size) / (form.gamma - 1))
-        return np.asarray(np.clip(form.factor * slope, 0, _HUGE))
-
-
-def _flat(weight: float | Array, shape: Shape) -> float | Array:
-    return np.broadcast_to(weight, shape).ravel() if isinstance(weight, np.ndarray) else weight
-
-
-def _padded(weight: float | Array, chosen: Array, level: float, offsets: int) -> Array:
-    padded = np.zeros(offsets + len(chosen))
-    if isinstance(weight, np.ndarray):
-        np.minimum(level * weight[chosen], _HUGE, out=padded[offsets:])
-    elif weight:
-        padded[offsets:] = min(level * weight, _HUGE)
-    return padded
+        read += end - first

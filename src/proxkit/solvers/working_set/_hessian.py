@@ -1,154 +1,167 @@
-"""The Hessian of the loss on the working set, as a Gram matrix or as the columns behind it."""
+"""Keeping the model's Hessian: as a Gram matrix or as columns, and how accurately.
+
+Gradients and certificates are exact, so the Hessian may be as rough as is quickest: from an
+earlier point, from a sample of the rows, or in single precision. It is made better when steps
+gain too little.
+"""
 
 import math
-from abc import ABC, abstractmethod
 
-import numpy as np
-import scipy
-from numpy.typing import DTypeLike
-
-from proxkit._core.arrays import Array, inner
-from proxkit._core.lazy import lazy
-from proxkit.solvers.working_set import _sweeps
-from proxkit.solvers.working_set._active_set import Factor
-
-NO_ROWS = np.empty(0, np.int32)
-SPARSE_ENTRY = 3
-"""What a stored entry of a sparse column costs in a sweep, beside a dense one."""
+from proxkit._core.arrays import Array
+from proxkit._core.native.kernels import linked
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._columns import load_bend, product_of
+from proxkit.solvers.working_set._copies import copy_columns
+from proxkit.solvers.working_set._design import SPARSE, cost_of_pass
+from proxkit.solvers.working_set._gram import fill_gram, set_damped_curvature
+from proxkit.solvers.working_set._model import Model, drop_factor
+from proxkit.solvers.working_set._point import count_features, working_columns
+from proxkit.solvers.working_set._state import State
 
 
-class Hessian(ABC):
-    """H, acting on moves through a state vector; see `_sweeps`."""
-
-    size: int
-    diagonal: Array
-    store: _sweeps.Store
-
-    sweep_cost: float
-    """The cost of a sweep, in dense single-precision entries streamed."""
-
-    has_curvature = False
-    """Whether the tasks differ in their curvature, which `store` then holds."""
-
-    is_coupled = False
-    """Whether a move in one task changes the gradient in the others."""
-
-    @abstractmethod
-    def new_state(self) -> Array:
-        """Return the state of no move."""
-
-    def state_of(self, move: Array) -> Array:
-        state = self.new_state()
-        _sweeps.push(self.store, 0, self.size, move, state)
-        return state
-
-    @abstractmethod
-    def read(self, state: Array) -> Array:
-        """Return H·move from the move's state."""
-
-    def product(self, move: Array, own_state: Array, other_state: Array) -> float:
-        """Return moveᵀ·H·other, given the states of both."""
-        return float(move @ self.read(other_state))
-
-    @abstractmethod
-    def along(self, unit: Array, bounds: Array, blocks: Array) -> Array | None:
-        """Return BᵀHB if that is cheap, where B's columns are `unit` on each of `blocks`."""
+@linked
+def gram_cost(state: State, known: int) -> float:
+    """Return the cost of completing a Gram matrix of which so many entries are known."""
+    model, design = state.model, state.design
+    size, one_pass = model.size, cost_of_pass(design, model.features[: model.size])
+    if size > min(tuning.LARGEST_GRAM, max(tuning.MODEST_GRAM, 4 * state.z.size)):
+        return math.inf  # Far beyond its rank, it is dearer than the columns and no more use.
+    unknown = (size * size - known * known) / 2
+    if design.storage == SPARSE:
+        per_row = one_pass / tuning.SPARSE_ENTRY / design.n / size
+        products = tuning.SPARSE_PAIR * tuning.UNEVEN_ROWS * per_row * per_row * design.n
+        return 8 * one_pass + unknown * (products + 2)
+    product = tuning.BLAS_PRODUCT * (1.0 if state.needs_double else 0.5)
+    return 2 * one_pass + unknown * (product * design.n + 2)
 
 
-class Gram(Hessian):
-    """H itself, in the corner of a larger array so that it can grow, with its support's factor."""
-
-    def __init__(self, dtype: DTypeLike) -> None:
-        self.buffer = np.empty((0, 0), dtype)
-        self.size = 0
-        self.factor = Factor(dtype)
-
-    @property
-    def matrix(self) -> Array:
-        return self.buffer[: self.size, : self.size]
-
-    def extend(self, rows: Array, room: int) -> None:
-        """Append entries, given their rows of H; `room` is the size worth reserving."""
-        old, size = self.size, rows.shape[1]
-        if old == 0 and room == size:
-            self.buffer = np.ascontiguousarray(rows, self.buffer.dtype)
-        else:
-            if size > len(self.buffer):
-                kept, self.buffer = self.matrix, np.empty((room, room), self.buffer.dtype)
-                self.buffer[:old, :old] = kept
-            self.buffer[old:size, :size] = rows
-            self.buffer[:old, old:size] = rows[:, :old].T
-        self._resize(size)
-
-    def keep(self, kept: Array) -> None:
-        """Drop the entries that the mask `kept` does not mark."""
-        places = np.flatnonzero(kept)
-        self.buffer[: len(places), : len(places)] = self.matrix[places].take(places, axis=1)
-        self.factor.renumber(np.where(kept, np.cumsum(kept) - 1, -1))
-        self._resize(len(places))
-
-    def _resize(self, size: int) -> None:
-        self.size, self.sweep_cost = size, size * (size * self.buffer.itemsize / 6 + 50)
-        self.diagonal = self.matrix.diagonal().astype(np.float64)
-        self.__dict__.pop("store", None)
-
-    @lazy
-    def store(self) -> _sweeps.Store:
-        starts, nothing = (
-            np.arange(self.size) * len(self.buffer),
-            np.empty((0, 0), self.buffer.dtype),
-        )
-        stops = starts + self.size
-        return self.buffer.ravel(), NO_ROWS, starts, stops, starts[:0], nothing, nothing
-
-    def new_state(self) -> Array:
-        return np.zeros(self.size, self.buffer.dtype)
-
-    def read(self, state: Array) -> Array:
-        return state
-
-    def along(self, unit: Array, bounds: Array, blocks: Array) -> Array:
-        summed = scipy.sparse.csr_array((unit, np.arange(self.size), bounds))[blocks]
-        return np.asarray(summed @ (summed @ self.matrix).T)
+@linked
+def update_hessian(state: State, sweeps: float) -> None:
+    """Make the Hessian known on the whole working set, for a solve of about so many sweeps."""
+    model, design, selection = state.model, state.design, state.selection
+    sample = tuning.SAMPLE_BASE + tuning.SAMPLE_PER_ENTRY * model.size
+    is_early = selection.level > selection.target or selection.expects_more
+    is_sampled = state.may_sample and is_early and design.n > 4 * sample
+    if state.needs_curvature:
+        set_damped_curvature(model.curvature, state.value, state.slope, state.second, state.damping)
+        state.needs_curvature, state.is_fresh, state.regret, model.known = False, True, 0.0, 0
+    if is_sampled or state.is_sampled or (state.needs_double and state.itemsize == 4):
+        model.known = 0
+    if model.known == model.size and (model.uses_gram or not state.needs_gram):
+        return
+    uses_gram = is_sampled or _gram_pays(state, sweeps)
+    if uses_gram != model.uses_gram:
+        model.known = 0
+        if uses_gram:
+            state.release_sweep_columns()
+    if 2 * model.known < model.size:
+        is_cheap = uses_gram and gram_cost(state, 0) < tuning.NEGLIGIBLE / 4
+        itemsize = 8 if state.needs_double or is_cheap else 4
+        model.known, state.itemsize = model.known if itemsize == state.itemsize else 0, itemsize
+    if model.known == 0:
+        drop_factor(model)
+    model.uses_gram, state.is_sampled = uses_gram, is_sampled
+    if uses_gram:
+        state.spent += gram_cost(state, model.known)
+        _complete_gram(state, sample if is_sampled else design.n)
+    else:
+        _complete_columns(state)
+    if not complete_blocks(model) and state.itemsize == 4:
+        state.needs_double = True
+        update_hessian(state, sweeps)
 
 
-class Columns(Hessian):
-    """H = CᵀC, or CᵀDC where the tasks differ in their curvature D."""
+@linked
+def _gram_pays(state: State, sweeps: float) -> bool:
+    model = state.model
+    build = gram_cost(state, model.known if model.uses_gram else 0)
+    if state.needs_gram or build == math.inf:
+        return build < math.inf
+    # A Gram matrix also serves later steps, and on a path many of them.
+    build *= tuning.GRAM_SHARE_ON_PATH if state.is_path else tuning.GRAM_SHARE
+    saved = _column_sweep_cost(state) - gram_sweep_cost(model.size, 4)
+    return build <= sweeps * saved + 2 * tuning.NEGLIGIBLE
 
-    def __init__(self, store: _sweeps.Store, state_shape: tuple[int, int], diagonal: Array) -> None:
-        self.store, self._state_shape = store, state_shape
-        self.size, self.diagonal = len(diagonal), diagonal
-        data, rows, starts, stops, _, curvature, coupling = store
-        self.has_curvature, self.is_coupled = len(curvature) > 0, len(coupling) > 0
-        per_entry = SPARSE_ENTRY if len(rows) else data.itemsize / 4
-        per_entry *= 1 + 2 * self.has_curvature + len(coupling)
-        self.sweep_cost = per_entry * float((stops - starts).sum()) + 50.0 * self.size
 
-    def new_state(self) -> Array:
-        return np.zeros(math.prod(self._state_shape), self.store[0].dtype)
+@linked
+def gram_sweep_cost(size: int, itemsize: int) -> float:
+    return size * (tuning.DENSE_ENTRY * size * itemsize / 10 + tuning.VISIT)
 
-    def read(self, state: Array) -> Array:
-        out = np.empty(self.size)
-        _sweeps.pull(self.store, 0, self.size, state, out)
-        return out
 
-    def product(self, move: Array, own_state: Array, other_state: Array) -> float:
-        if self.has_curvature:
-            return super().product(move, own_state, other_state)
-        return inner(own_state, other_state)
+@linked
+def _column_sweep_cost(state: State) -> float:
+    model = state.model
+    one_pass = cost_of_pass(state.design, model.features[: model.size])
+    passes = (2 if state.needs_double else 1) * (2 if model.is_softmax else 1)
+    return passes * one_pass + tuning.VISIT * model.size
 
-    def along(self, unit: Array, bounds: Array, blocks: Array) -> Array | None:
-        data, rows, starts, stops, offsets, curvature, coupling = self.store
-        tasks, n = self._state_shape
-        if self.has_curvature or len(blocks) * n > 4 * (stops - starts).sum():
-            return None
-        store = data, rows, starts, stops, np.zeros_like(offsets), curvature, coupling
-        images = np.zeros((len(blocks), n), data.dtype)
-        if tasks == 1:
-            _sweeps.push_each(store, bounds[blocks], np.diff(bounds)[blocks], unit, images)
-            return np.asarray(images @ images.T, np.float64)
-        # With several tasks a block is one column, mixed over them.
-        _sweeps.push_each(store, bounds[blocks], np.ones_like(blocks), np.ones(self.size), images)
-        mixes = np.zeros((len(bounds) - 1, tasks))
-        mixes[np.arange(len(mixes)).repeat(np.diff(bounds)), offsets // n] = unit
-        return np.asarray((images @ images.T) * (mixes[blocks] @ mixes[blocks].T))
+
+@linked
+def _shape_of(table: Array) -> tuple[int, int]:
+    return len(table), table.itemsize
+
+
+@linked
+def _complete_gram(state: State, used_rows: int) -> None:
+    model = state.model
+    room, itemsize = _shape_of(model.gram)
+    if room < model.size or itemsize != state.itemsize:
+        model.reserve_gram(model.size, state.itemsize)
+    features, columns = model.features[: model.size], working_columns(state)
+    fill_gram(model.gram, columns, model.curvature, features, model.tasks, model.known, used_rows)
+    model.sweep_cost = gram_sweep_cost(model.size, state.itemsize)
+
+
+@linked
+def _complete_columns(state: State) -> None:
+    model, source, missing = state.model, working_columns(state), state.listed_features
+    features, is_held = model.features[: model.size], len(model.state) > 0
+    if is_held and source.storage != SPARSE:
+        is_held = _shape_of(model.columns.lines)[1] == state.itemsize
+        is_held = is_held and copy_columns(source, model.columns, features, missing)
+    if not is_held:
+        state.reserve_sweep_columns(count_features(state), state.itemsize)
+        if source.storage != SPARSE:
+            copy_columns(source, model.columns, features, missing)
+    load_bend(model, model.columns.lines)
+    model.sweep_cost = _column_sweep_cost(state)
+
+
+@linked
+def complete_blocks(model: Model) -> bool:
+    """Fill in H's diagonal, and its blocks within groups, for the entries that are new to it.
+
+    Returns whether the diagonal is within the range of single precision.
+    """
+    diagonal, within, is_in_range = model.diagonal, model.within_group, True
+    for e in range(model.known, model.size):
+        diagonal[e] = product_of(model, e, e)
+        is_in_range &= diagonal[e] == 0 or abs(math.log(diagonal[e])) < tuning.SINGLE_RANGE
+    for b in range(model.block_count if model.penalty.is_grouped else 0):
+        first, end = model.starts[b], model.starts[b + 1]
+        if end <= model.known:
+            continue
+        relaxation = tuning.OVER_RELAXATION if end - first > 1 else 1.0
+        for e in range(first, end):
+            # Across tasks the block is diagonal, or for the softmax below twice its diagonal.
+            model.majorant[e] = diagonal[e] * (1 + model.is_softmax) / relaxation
+        if len(within):
+            for e in range(first, end):
+                within[e, e - first] = diagonal[e] / relaxation
+                for f in range(first, e):
+                    product = product_of(model, e, f) / relaxation
+                    within[e, f - first] = within[f, e - first] = product
+            _bound_group(model, first, end)
+    model.known = model.size
+    return is_in_range
+
+
+@linked
+def _bound_group(model: Model, first: int, end: int) -> None:
+    """Gershgorin's bound on the correlations, which no scaling of a column changes."""
+    for e in range(first, end):
+        total = 0.0
+        for f in range(first, end):
+            if model.diagonal[f] > 0:
+                total += abs(model.within_group[e, f - first]) / math.sqrt(model.diagonal[f])
+        model.majorant[e] = total * math.sqrt(model.diagonal[e])

@@ -1,222 +1,242 @@
-"""Minimising the quadratic model plus the penalty, on the working set."""
+"""The working set, with the quadratic model of the loss and the penalty on it."""
 
 import math
 
 import numpy as np
 
-from proxkit._core.arrays import Array
-from proxkit.solvers.working_set import _sweeps
-from proxkit.solvers.working_set._blocks import LocalPenalty
-from proxkit.solvers.working_set._hessian import Gram, Hessian
-from proxkit.solvers.working_set._newton import newton_direction, solve_positive
+from proxkit._core.native.arrays import Flags, Indices, RealTable, Table, Vector
+from proxkit._core.native.kernels import inlined, linked
+from proxkit._core.native.record import Record
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._blocks import CONVEX, MCP, Blocks, at, member, span
+from proxkit.solvers.working_set._design import Design
+from proxkit.solvers.working_set._gram import Curvature
 
-_ANDERSON_DEPTH = 5
-_MAX_NEWTON_STEPS = 5
-# Work that takes no longer than setting up a few sweeps does.
-_FREE = 2e6
-# Steps on groups are lengthened by this factor, which spares a fifth of the sweeps.
-_OVER_RELAXATION = 1.25
+REMEMBERED = 2
+"""How many points before the latest one a path's prediction uses."""
+
+_VECTORS = ("x", "gradient", "norms", "diagonal", "majorant", "kink", "l1", "l2", "lower", "upper")
+_WORK_ROWS = 10
 
 
-class Model:
-    """Q(x) = baseᵀd + ½dᵀHd + penalty(x), with d = x − start. `x` is the best point so far."""
+class Model(Record):
+    """Q(y) = gradientᵀ(y − x) + ½(y − x)ᵀH(y − x) + penalty(y), over `size` working entries.
 
-    def __init__(
-        self, hessian: Hessian, base: Array, start: Array, penalty: LocalPenalty, tasks: int
-    ) -> None:
-        self.hessian, self.base, self.penalty = hessian, base, penalty
-        self.x, self.state = start.copy(), hessian.new_state()
-        self.sweeps = 0
-        # The cost of another way to solve the model, beyond which sweeps give up.
-        self.alternative = math.inf
-        self._start, self._tasks = start, tasks
-        self._block_data: tuple[Array, Array, Array] | None = None
+    Entry e is features[e] in tasks[e]. Working block b is blocks[b] of `penalty`, and has the
+    entries starts[b] to starts[b + 1]. Each intercept is a block of its own, numbered −1.
+    """
 
-    def minimise(self, reduction: float, most_sweeps: int) -> bool:
-        """Sweep until the steps shrink by `reduction`, or solve exactly once that is cheaper.
+    penalty: Blocks
+    size: int
+    block_count: int
+    intercepts: int
+    features: Indices
+    tasks: Indices
+    blocks: Indices
+    starts: Indices
 
-        Returns whether either happened within `most_sweeps`.
-        """
-        hessian = self.hessian
-        is_polyhedral = isinstance(hessian, Gram) and not self.penalty.grouped
-        if is_polyhedral and self._exact_cost() <= _FREE + 3 * hessian.sweep_cost:
-            return self._solve_exactly()
-        lengths: list[float] = []
-        next_newton = 6 * _ANDERSON_DEPTH
-        while len(lengths) < most_sweeps:
-            points, states = [self.x.copy()], []
-            for count in range(_ANDERSON_DEPTH):
-                # Blocks at zero mostly stay there, and looking at them costs a pass over a column.
-                is_thorough = count == 0 or len(lengths) < 2
-                skips = not is_thorough and not isinstance(hessian, Gram)
-                lengths.append(self._sweep(skips))
-                if not lengths[-1] > reduction**2 * lengths[0]:
-                    return True
-                points.append(self.x.copy())
-                states.append(self.state.copy())
-            to_come = _sweeps_to_come(lengths, reduction)
-            is_long = min(len(lengths), to_come) > _ANDERSON_DEPTH
-            if is_long and (len(lengths) + to_come) * hessian.sweep_cost > self.alternative:
-                return False
-            if is_polyhedral and to_come * hessian.sweep_cost > (cost := self._exact_cost()):
-                # While sweeps still change the support quickly, they do it more cheaply.
-                changes = np.count_nonzero((points[0] == 0) != (self.x == 0))
-                if changes < 2 * _ANDERSON_DEPTH or len(lengths) * hessian.sweep_cost > 2 * cost:
-                    return self._solve_exactly()
-            self._extrapolate(np.array(points), np.array(states))
-            if not is_polyhedral and len(lengths) >= next_newton and to_come > 3 * len(lengths):
-                self._newton_steps(len(lengths))
-                next_newton += len(lengths) // 2
-        self._sweep(False)
-        return False
+    # These are rows of `by_entry`, so that entries are moved as a whole.
+    by_entry: Table
+    x: Vector
+    gradient: Vector
+    norms: Vector  # Of the weighted columns.
+    diagonal: Vector  # Of H.
+    majorant: Vector  # A diagonal above each group's block of H.
+    kink: Vector  # The weight of ℓ1, MCP or SCAD at the current level.
+    l1: Vector  # The slope of its tangent.
+    l2: Vector
+    lower: Vector
+    upper: Vector
+    past_x: Table
+    past_gradient: Table
 
-    def _exact_cost(self) -> float:
-        assert isinstance(self.hessian, Gram)
-        support = np.count_nonzero(self.x)
-        # Entries about to enter are appended one at a time, and some are removed again.
-        pull = np.abs(self.base + self.state)
-        entering = np.count_nonzero((pull > self.penalty.l1) & (self.x == 0))
-        changes = (support + entering / 2) ** 2 * (entering / 2 + 3)
-        per_operation = self.hessian.buffer.itemsize / 16
-        return per_operation * float(self.hessian.factor.cost(self.x, self.penalty.l2) + changes)
+    weight: Vector  # Of each working group.
+    is_free: Vector  # One or zero; see `_certificate.py`.
+    dual_gradient: Vector  # The gradient at the dual point that certifies.
+    trial: Vector  # The y that the model's solvers move.
+    slope: Vector  # The quadratic's gradient at `trial`, less what `state` holds.
+    work: Table
+    sweep_points: Table
+    before_reweighting: Vector
+    small: Table  # For Anderson's coefficients.
 
-    def _solve_exactly(self) -> bool:
-        assert isinstance(self.hessian, Gram)
-        self._refresh()
-        penalty, gradient = self.penalty, self.base + self.state
-        self.hessian.factor.minimise(
-            self.hessian.buffer, gradient, self.x, penalty.l1, penalty.l2, penalty.positive
-        )
-        self.state = (gradient - self.base).astype(self.state.dtype)
-        return not self.hessian.factor.is_too_coarse
+    # H is known for the first `known` entries, as a Gram matrix or as the columns behind it.
+    curvature: Curvature  # The loss's, as it was when H was begun.
+    known: int
+    uses_gram: bool
+    gram: RealTable
+    within_group: Table  # Row e has entry e's products with its own group.
+    columns: Design
+    bend: Vector
+    bend_stride: int  # Zero if all tasks share the first row of `bend`.
+    image: Table
+    state: Vector
+    is_softmax: bool
 
-    def _refresh(self) -> None:
-        """Rid a single-precision state of the rounding that many sweeps have left in it."""
-        if self.sweeps and self.state.dtype == np.float32:
-            exact = np.zeros(len(self.state))
-            _sweeps.push(self.hessian.store, 0, len(self.x), self.x - self._start, exact)
-            self.state = exact.astype(np.float32)
+    # RᵀR = (H + diag l2)[order, order], with R the upper triangle of `factor`.
+    factor: Table
+    factor_size: int
+    order: Indices
+    in_factor: Flags
 
-    def _sweep(self, skips_zeros: bool) -> float:
-        penalty, store = self.penalty, self.hessian.store
-        common = store, self.state, self.base, self.x, penalty.l1, penalty.l2, penalty.positive
-        self.sweeps += 1
-        if not penalty.grouped and not self.hessian.has_curvature:
-            return _sweeps.sweep_entries(*common, self.hessian.diagonal, skips_zeros)
-        self._block_data = self._block_data or self._prepare_blocks()
-        blocks = penalty.bounds, penalty.group_weight, *self._block_data
-        return _sweeps.sweep(*common, *blocks, skips_zeros)
+    sweep_cost: float
+    spent: float  # On the latest solve.
 
-    def _prepare_blocks(self) -> tuple[Array, Array, Array]:
-        hessian, sizes = self.hessian, np.diff(self.penalty.bounds)
-        work = np.empty((4, sizes.max()))
-        if not self.penalty.grouped:
-            return hessian.diagonal, np.empty(0), work
-        if self._tasks > 1 and not isinstance(hessian, Gram):
-            # A block is one column in every task. Twice the diagonal bounds coupled classes.
-            factor = (2 if hessian.is_coupled else 1) / _OVER_RELAXATION
-            return hessian.diagonal * factor, np.empty(0), work
-        majorant, blocks = np.empty(hessian.size), np.empty(sizes @ sizes)
-        _sweeps.block_hessians(
-            hessian.store, self.penalty.bounds, hessian.new_state(), blocks, majorant
-        )
-        return majorant / _OVER_RELAXATION, blocks / _OVER_RELAXATION, work
+    def __init__(self, penalty: Blocks, intercepts: int, features: int) -> None:
+        depth = tuning.ANDERSON_DEPTH
+        super().__init__(penalty=penalty, uses_gram=True, small=np.empty((depth + 1, depth)))
+        self._indices = np.empty((0, 0), int)
+        self._most = penalty.size + intercepts
+        self.reserve(max(min(self._most, 512), intercepts))
+        self.size = self.block_count = self.intercepts = intercepts
+        if intercepts:
+            self.features[:intercepts], self.blocks[:intercepts] = features, -1
+            self.tasks[:intercepts] = self.starts[1 : intercepts + 1] = np.arange(intercepts)
+            self.starts[1 : intercepts + 1] += 1
+            self.lower[:intercepts], self.upper[:intercepts] = -np.inf, np.inf
 
-    def _is_lower(self, x: Array, state: Array) -> bool:
-        """Say whether Q is lower at x than at the current point."""
-        move = x - self.x
-        curved = self.hessian.product(move, state - self.state, state + self.state)
-        return (
-            float(self.base @ move)
-            + curved / 2
-            + self.penalty.value(x)
-            - self.penalty.value(self.x)
-            < 0
-        )
-
-    def _extrapolate(self, points: Array, states: Array) -> None:
-        """Anderson's method: move to the mix of the last points whose steps cancel best."""
-        steps = points[1:] - points[:-1]
-        products = (steps * self.hessian.diagonal) @ steps.T
-        size = products.trace()
-        if not 0 < size < math.inf:
-            return
-        mix = np.linalg.solve(products / size + 1e-12 * np.eye(len(steps)), np.ones(len(steps)))
-        mix = mix[:-1] / mix.sum()
-        x = self.x + mix @ (points[1:-1] - self.x)
-        state = self.state + mix.astype(states.dtype) @ (states[:-1] - self.state)
-        if (crossed := self.penalty.positive & (x < 0)).any():
-            state -= self.hessian.state_of(x * crossed)
-            x[crossed] = 0
-        if self._is_lower(x, state):
-            self.x, self.state = x, state
-
-    def fit_lengths(self) -> bool:
-        """Give every group its best length, keeping its direction; say whether that was possible.
-
-        The groups' gradients then have the right norms to second order. That makes the duality
-        gap as small as the error itself, and not its square root.
-        """
-        self._refresh()
-        penalty, x = self.penalty, self.x
-        sizes, firsts, norms = np.diff(penalty.bounds), penalty.bounds[:-1], penalty.norms(x)
-        is_free = (sizes == 1) & (penalty.group_weight == 0) & ~penalty.kinked[firsts]
-        blocks = np.flatnonzero((norms > 0) | is_free)
-        unit = np.where(is_free.repeat(sizes), 1, x / np.where(norms, norms, 1).repeat(sizes))
-        if not 0 < len(blocks) ** 3 < 500 * self.hessian.sweep_cost:
-            return False
-        system = self.hessian.along(unit, penalty.bounds, blocks)
-        if system is None:
-            return False
-        gradient = self.base + self.hessian.read(self.state) + penalty.l2 * x
-        slopes = np.add.reduceat(unit * (gradient + penalty.l1 * np.sign(x)), firsts)
-        ridge = np.add.reduceat(penalty.l2 * unit**2, firsts)[blocks]
-        system[np.diag_indices_from(system)] += ridge
-        change = solve_positive(system, -(slopes + penalty.group_weight)[blocks])
-        if change is not None:
-            changes = np.zeros(len(sizes))
-            changes[blocks] = np.where(is_free[blocks], change, np.maximum(change, -norms[blocks]))
-            self._try(
-                np.where((changes == -norms).repeat(sizes), 0, x + unit * changes.repeat(sizes))
+    def reserve(self, size: int) -> None:
+        """Make room for so many entries."""
+        room, used = min(max(size, 2 * len(self.x)), self._most), self.size + 1
+        floats, integers = len(_VECTORS) + 2 * REMEMBERED, 5
+        by_entry, indices = np.zeros((floats + 1, room + 1)), np.zeros((integers, room + 1), int)
+        in_factor = np.zeros(room + 1, bool)
+        if len(self.x):
+            by_entry[:floats, :used], by_entry[-1, :used] = (
+                self.by_entry[:, :used],
+                self.weight[:used],
             )
-        return change is not None
-
-    def _try(self, x: Array) -> bool:
-        """Move to x if that lowers the model."""
-        state = self.state + self.hessian.state_of(x - self.x)
-        if is_lower := self._is_lower(x, state):
-            self.x, self.state = x, state
-        return is_lower
-
-    def _newton_steps(self, most_products: int) -> None:
-        """Take Newton steps on the support, for as long as each one makes the support smaller."""
-        for _ in range(_MAX_NEWTON_STEPS):
-            support = np.count_nonzero(self.x)
-            gradient = self.base + self.hessian.read(self.state)
-            self._search(
-                newton_direction(self.hessian, self.penalty, self.x, gradient, most_products)
-            )
-            if np.count_nonzero(self.x) >= support:
-                return
-
-    def _search(self, direction: Array) -> None:
-        """Move along a direction, leaving at zero whatever would pass through a kink."""
-        penalty, x = self.penalty, self.x
-        sizes, firsts = np.diff(penalty.bounds), penalty.bounds[:-1]
-        inward = -np.add.reduceat(x * direction, firsts) * (penalty.group_weight > 0)
-        reach = np.where(inward > 0, penalty.norms(x) ** 2 / inward, np.inf).repeat(sizes)
-        reach = np.where(
-            penalty.kinked & (x * direction < 0), np.minimum(reach, -x / direction), reach
+            indices[:, :used], in_factor[:used] = self._indices[:, :used], self.in_factor[:used]
+        self.by_entry, self.weight, self.in_factor = by_entry[:-1], by_entry[-1], in_factor
+        for name, row in zip(_VECTORS, by_entry, strict=False):
+            setattr(self, name, row)
+        past = by_entry[len(_VECTORS) : -1]
+        self.past_x, self.past_gradient, self._indices = (
+            past[:REMEMBERED],
+            past[REMEMBERED:],
+            indices,
         )
-        first = min(float(reach.min()), 1.0)
-        for share in [s for s in (1, 0.3, 0.1) if s > first] + [first / 3**k for k in range(10)]:
-            if self._try(np.where(reach <= share, 0, x + share * direction)):
-                return
+        self.features, self.tasks, self.blocks, self.starts, self.order = indices
+        length = max(room + 1, self.penalty.largest)
+        work = np.empty((_WORK_ROWS + tuning.ANDERSON_DEPTH + 6, length))
+        self.trial, self.slope, self.work = work[0], work[1], work[2 : 2 + _WORK_ROWS]
+        self.sweep_points = work[2 + _WORK_ROWS : -3]
+        self.before_reweighting, self.is_free, self.dual_gradient = work[-3:]
+        if self.penalty.is_grouped and self.penalty.tasks == 1:
+            known, self.within_group = self.within_group, np.empty((room, self.penalty.largest))
+            self.within_group[: len(known), : known.shape[1]] = known
+
+    def reserve_gram(self, size: int, itemsize: int) -> None:
+        """Make room for a Gram matrix of so many entries, and keep the part that is known."""
+        kept = self.gram[: self.known, : self.known] if self.known else None
+        self.gram = np.empty((0, 0))  # So that the old and the new are not held together.
+        self.gram = np.empty((self._roomy(size),) * 2, f"f{itemsize}")
+        if kept is not None:
+            self.gram[: self.known, : self.known] = kept
+
+    def reserve_factor(self, size: int) -> None:
+        """Make room for a factor of so many entries, and keep the present one."""
+        kept = self.factor[: self.factor_size, : self.factor_size].copy()
+        self.factor = np.empty((0, 0))
+        self.factor = np.empty((self._roomy(size),) * 2)
+        self.factor[: len(kept), : len(kept)] = kept
+
+    def _roomy(self, size: int) -> int:
+        # An odd number of cache lines to a row spreads a column over the cache.
+        return min((size + size // 8 + 96) // 32 * 32 + 16, self._most)
 
 
-def _sweeps_to_come(lengths: list[float], reduction: float) -> float:
-    """Extend the rate of the last sweeps to the goal."""
-    span = min(len(lengths) - 2, 2 * _ANDERSON_DEPTH)
-    rate = math.log(lengths[-1 - span] / lengths[-1]) / span
-    distance = math.log(lengths[-1] / lengths[0]) - 2 * math.log(reduction)
-    return distance / rate if rate > 0 else math.inf
+@linked
+def set_level(model: Model, level: float, first_block: int) -> None:
+    """Load `level` times the penalty, on the working blocks from `first_block` on."""
+    penalty, kink, l2, lower, upper = model.penalty, model.kink, model.l2, model.lower, model.upper
+    for b in range(max(first_block, model.intercepts), model.block_count):
+        place, _ = span(penalty, model.blocks[b])
+        if penalty.is_grouped:
+            model.weight[b] = level * penalty.weight[model.blocks[b]]
+        for e in range(model.starts[b], model.starts[b + 1]):
+            entry = member(penalty, place + e - model.starts[b])
+            if model.in_factor[e] and l2[e] != level * at(penalty.l2, entry):
+                drop_factor(model)
+            kink[e], l2[e] = level * at(penalty.l1, entry), level * at(penalty.l2, entry)
+            lower[e], upper[e] = at(penalty.lower, entry), at(penalty.upper, entry)
+            if kink[e] == math.inf:
+                kink[e] = lower[e] = upper[e] = 0.0
+    touch_penalty(model, model.x)
+
+
+@linked
+def drop_factor(model: Model) -> None:
+    for i in range(model.factor_size):
+        model.in_factor[model.order[i]] = False
+    model.factor_size = 0
+
+
+@linked
+def touch_penalty(model: Model, y: Vector) -> None:
+    """Set `l1` to the weights of the ℓ1 norm that touches MCP or SCAD from above at y."""
+    penalty, kink, l1 = model.penalty, model.kink, model.l1
+    for e in range(model.size):
+        slope = kink[e]
+        if penalty.concavity == MCP:
+            slope = kink[e] - abs(y[e]) / penalty.gamma
+        elif penalty.concavity != CONVEX and abs(y[e]) > kink[e]:
+            slope = (penalty.gamma * kink[e] - abs(y[e])) / (penalty.gamma - 1)
+        l1[e] = penalty.factor * slope if slope > 0 else 0.0
+
+
+@linked
+def penalty_value(model: Model, y: Vector) -> float:
+    """Return the penalty at a y within the bounds."""
+    penalty, kink, l2, value = model.penalty, model.kink, model.l2, 0.0
+    for e in range(model.size):
+        size = abs(y[e])
+        value += l2[e] * size * size / 2
+        if penalty.concavity == CONVEX:
+            value += kink[e] * size
+            continue
+        size = size if size < penalty.gamma * kink[e] else penalty.gamma * kink[e]
+        bent = size * size / penalty.gamma
+        if penalty.concavity != MCP:
+            bent = (size - kink[e]) ** 2 / (penalty.gamma - 1) if size > kink[e] else 0.0
+        value += penalty.factor * (kink[e] * size - bent / 2)
+    if penalty.is_grouped:
+        for b in range(model.block_count):
+            value += model.weight[b] * group_norm(model, b, y)
+    return value
+
+
+@linked
+def group_norm(model: Model, block: int, y: Vector) -> float:
+    own, squares = y[model.starts[block] : model.starts[block + 1]], 0.0
+    for i in range(len(own)):
+        squares += own[i] * own[i]
+    return math.sqrt(squares)
+
+
+@inlined
+def clip(value: float, lower: float, upper: float) -> float:
+    return lower if value < lower else upper if value > upper else value
+
+
+@inlined
+def soft_threshold(value: float, threshold: float) -> float:
+    return value - clip(value, -threshold, threshold)
+
+
+@inlined
+def is_at_breakpoint(y: float, l1: float, lower: float, upper: float) -> bool:
+    """Say whether an entry's penalty is not smooth at y."""
+    return (y == 0 and l1 > 0) or not lower < y < upper
+
+
+@linked
+def copy(source: Vector, target: Vector, count: int) -> None:
+    for i in range(count):
+        target[i] = source[i]
+
+
+@linked
+def fill(target: Vector, value: float) -> None:
+    for i in range(len(target)):
+        target[i] = value

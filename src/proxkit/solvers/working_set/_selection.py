@@ -1,87 +1,225 @@
-"""Which blocks a round works on, and at which multiple of the penalty."""
+"""Continuation, and which blocks are in the working set."""
 
 import math
 
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.solvers.working_set._blocks import UNPENALISED, Blocks
-from proxkit.solvers.working_set._workspace import Workspace
-
-# The level falls at least by this factor a round, which keeps the working set near the final
-# support. MCP and SCAD go more slowly, since the way down decides which minimum is found.
-_SHRINK, _CONCAVE_SHRINK = 0.25, 0.6
-# A sampled Hessian leaves about this share of the error, and less while the support is small.
-_SAMPLED_SHRINK = 0.1
-# A last hop shorter than this is not worth a round.
-_LAST_HOP = 1.3
-# Blocks this close to leaving zero come along, to spare a round.
-_NEAR_IF_TALL, _NEAR, _NEAREST = 0.8, 0.9, 0.98
+from proxkit._core.native.arrays import Flags, Indices, Vector
+from proxkit._core.native.kernels import linked
+from proxkit._core.native.record import Record
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._blocks import CONVEX, UNPENALISED, Blocks, at, member, span
+from proxkit.solvers.working_set._model import Model, copy, drop_factor, set_level
 
 
-class Selector:
-    """Continuation and the working set, from one round to the next.
+class Selection(Record):
+    """What is known of the blocks outside the working set, and the level that is being solved.
 
-    `level` is the multiple of the penalty that has been reached. `missed` is how many violated
-    blocks the last working set turned out to lack, as a share of the support.
+    A block's strength is the multiple of the penalty below which it would leave zero. The first
+    `candidate_count` of `candidates` are those that may be strong enough to matter.
     """
 
-    def __init__(self, layout: Blocks, space: Workspace, continuation: bool) -> None:
-        self._layout, self._space = layout, space
-        self.level = math.inf if continuation else 1.0
-        self.missed = math.inf
+    strength: Vector
+    is_working: Flags
+    candidates: Indices
+    candidate_count: int
 
-    def advance(self, x: Array, gradient: Array) -> None:
-        """Lower the level, and put the support and the strongest other blocks to work."""
-        layout, space = self._layout, self._space
-        wanted, strength = layout.support(x), layout.strength(gradient)
-        if not layout.form.concave and space.takes_all(len(x)):
-            self.level, self.missed = 1.0, 0.0
-            space.update(layout, wanted | (strength > 0))
-            return
-        held = int(np.count_nonzero(wanted))
-        strength[wanted] = 0
-        if space.copies is not None:
-            strength[space.copies] = 0
-        room = max(space.least_room() * layout.count // len(x), 10, 2 * held)
-        top = float(strength.max())
-        if top > UNPENALISED:
-            room += 0 if layout.form.positive else int(np.count_nonzero(strength > UNPENALISED))
-            top = float(strength.max(initial=0, where=strength < UNPENALISED))
-        sampling = space.samples_on_the_way_down()
-        shrink = (
-            _CONCAVE_SHRINK if layout.form.concave else _SAMPLED_SHRINK if sampling else _SHRINK
-        )
-        level = shrink * min(self.level, top, 1e12)
-        nearness = _NEAR_IF_TALL if space.is_tall else _NEAR
-        near = strongest(strength, nearness * max(level, 1), room)
-        if level > 1 and len(near) < room and not (layout.form.concave or sampling):
-            # The level falls further, for as long as all that it brings in fits.
-            near = strongest(strength, nearness, room)
-            level = min(level, strength[near].min()) if len(near) == room else 1.0
-        if space.copies is None and layout.ignores_copies and _has_ties(strength[near]):
-            near = near[~np.isin(near, space.find_copies(layout.form.positive))]
-        self.level = level if level > _LAST_HOP else 1.0
-        pull = strength[near] / self.level
-        # While many blocks are still to be found, more rounds will follow in any case.
-        is_early = np.count_nonzero(pull > 1) > 0.3 * held > 50
-        cutoff = 1.0 if is_early else min(max(3 - 2 * top / self.level, nearness), _NEAREST)
-        outside = np.ones(layout.count, bool)
-        outside[space.blocks] = False
-        self.missed = np.count_nonzero(outside[near] & (pull > 1)) / (held + 1)
-        wanted[near[pull > cutoff]] = True
-        space.is_descending = sampling and bool(self.level > 1 or self.missed > 0.3)
-        if space.is_descending and 2 * np.count_nonzero(wanted) > layout.count:
-            wanted |= strength > 0  # Going back to the sample for the rest would cost more.
-        space.update(layout, wanted)
+    level: float
+    target: float
+    least_room: int  # So many blocks may join in one round, however small the support.
+    takes_all: bool
+    expects_more: bool  # Whether the latest blocks to join are unlikely to be the last.
+
+    def __init__(self, count: int) -> None:
+        super().__init__(
+            strength=np.empty(count), is_working=np.zeros(count, bool), candidates=np.arange(count),
+            candidate_count=count,
+        )  # fmt: skip
 
 
-def _has_ties(strength: Array) -> bool:
-    """Say whether enough columns look like copies of others to be worth a pass to make sure."""
-    return len(strength) > 100 and int(np.count_nonzero(np.diff(np.sort(strength)) == 0)) > 10
+@linked
+def revise_working_set(selection: Selection, model: Model, scratch: Vector) -> int:
+    """Lower the level, drop idle blocks and add the strongest; return the first new entry."""
+    strength, candidates = selection.strength, selection.candidates
+    penalty, target, held = model.penalty, selection.target, _count_nonzero_blocks(model)
+    room, count, top = max(selection.least_room, 2 * held), 0, 0.0
+    least = 0.0 if selection.takes_all else tuning.NEAR * target
+    for block in candidates[: selection.candidate_count]:
+        if not selection.is_working[block] and not strength[block] <= least:
+            if not strength[block] < UNPENALISED * target:
+                room += _is_two_sided(penalty, block)
+            elif strength[block] > top:
+                top = strength[block]
+            candidates[count] = block
+            scratch[count] = math.inf if math.isnan(strength[block]) else strength[block]
+            count += 1
+    room = count if selection.takes_all else room
+    last_to_fit = _kth_largest(scratch[:count], room) if count > room else 0.0
+
+    before, level = selection.level, target
+    if penalty.concavity != CONVEX:
+        level = tuning.CONCAVE_LEVEL_DROP * min(before, top)
+    elif last_to_fit > 0:
+        # The level falls further, for as long as all that it brings in fits.
+        level = min(tuning.LEVEL_DROP * min(before, top), last_to_fit)
+    selection.level = level = level if level > tuning.LAST_HOP * target else target
+    if level != before:
+        set_level(model, level, 0)
+    if not selection.takes_all:
+        _drop_idle_blocks(selection, model)
+
+    first_entry, first_block, violated = model.size, model.block_count, 0
+    cutoff = 0.0 if selection.takes_all else max(tuning.NEAR * level, last_to_fit)
+    for block in candidates[:count]:
+        is_tied = strength[block] == cutoff and model.block_count - first_block < room
+        if is_tied or not strength[block] <= cutoff:
+            add_block(selection, model, block)
+            violated += strength[block] > level
+    set_level(model, level, first_block)
+    is_many = violated > tuning.MANY_MISSED * held + tuning.FEW_MISSED
+    selection.expects_more = is_many and not selection.takes_all
+    selection.candidate_count = 0
+    return first_entry
 
 
-def strongest(strength: Array, threshold: float, most: int) -> Array:
-    """Return the blocks above the threshold, but no more than the strongest `most`."""
-    found = np.flatnonzero(strength > threshold)
-    return found if len(found) <= most else found[np.argpartition(strength[found], -most)[-most:]]
+@linked
+def _is_two_sided(penalty: Blocks, block: int) -> bool:
+    entry = member(penalty, span(penalty, block)[0])
+    return at(penalty.lower, entry) < 0 < at(penalty.upper, entry)
+
+
+@linked
+def _is_zero(model: Model, b: int) -> bool:
+    nonzeros = 0
+    for e in range(model.starts[b], model.starts[b + 1]):
+        nonzeros += model.x[e] != 0
+    return nonzeros == 0
+
+
+@linked
+def _count_nonzero_blocks(model: Model) -> int:
+    count = 0
+    for b in range(model.intercepts, model.block_count):
+        count += not _is_zero(model, b)
+    return count
+
+
+@linked
+def _kth_largest(values: Vector, k: int) -> float:
+    """Hoare's selection, which reorders the values."""
+    low, high = 0, len(values) - 1
+    while low < high:
+        pivot, left, right = values[k - 1], low, high
+        while left <= right:
+            while values[left] > pivot:
+                left += 1
+            while values[right] < pivot:
+                right -= 1
+            if left <= right:
+                values[left], values[right] = values[right], values[left]
+                left, right = left + 1, right - 1
+        if right < k - 1:
+            low = left
+        if k - 1 < left:
+            high = right
+    return float(values[k - 1])
+
+
+@linked
+def add_block(selection: Selection, model: Model, block: int) -> None:
+    """Append a block at zero. `set_level` must follow."""
+    penalty, size = model.penalty, model.size
+    first, end = span(penalty, block)
+    if size + end - first >= len(model.x):
+        model.reserve(size + end - first)
+    for place in range(first, end):
+        model.features[size], model.tasks[size] = divmod(member(penalty, place), penalty.tasks)
+        for row in range(len(model.by_entry)):
+            model.by_entry[row, size] = 0.0
+        model.in_factor[size] = False
+        size += 1
+    model.blocks[model.block_count], selection.is_working[block] = block, True
+    model.size, model.block_count = size, model.block_count + 1
+    model.starts[model.block_count] = size
+
+
+@linked
+def add_nonzeros(selection: Selection, model: Model, x: Vector) -> None:
+    """Append the nonzero blocks of a flattened x, with their values."""
+    penalty = model.penalty
+    for block in range(penalty.count):
+        first, end = span(penalty, block)
+        nonzeros = 0
+        for place in range(first, end):
+            nonzeros += x[member(penalty, place)] != 0
+        if nonzeros:
+            add_block(selection, model, block)
+            for place in range(first, end):
+                model.x[model.size - end + place] = x[member(penalty, place)]
+
+
+@linked
+def _drop_idle_blocks(selection: Selection, model: Model) -> None:
+    """Drop the zero blocks that are far from leaving zero, if there are many."""
+    is_idle, idle = model.work[0], 0
+    for b in range(model.intercepts, model.block_count):
+        pull, kink = 0.0, model.weight[b] + model.l1[model.starts[b]]
+        for e in range(model.starts[b], model.starts[b + 1]):
+            pull += math.inf if model.x[e] != 0 else model.gradient[e] * model.gradient[e]
+        is_idle[b] = math.sqrt(pull) < tuning.IDLE * kink
+        idle += is_idle[b] > 0
+    if idle <= tuning.IDLE_SHARE * model.block_count + tuning.IDLE_COUNT:
+        return
+    size, blocks, new_place = model.intercepts, model.intercepts, model.work[1]
+    for e in range(model.size):
+        new_place[e] = e if e < size else -1
+    for b in range(model.intercepts, model.block_count):
+        block, first, end = model.blocks[b], model.starts[b], model.starts[b + 1]
+        if is_idle[b]:
+            # Its strength has not been followed, so the next screening must measure it.
+            selection.is_working[block], selection.strength[block] = False, math.inf
+            continue
+        for e in range(first, end):
+            new_place[e], size = size, size + 1
+        model.blocks[blocks], model.weight[blocks] = block, model.weight[b]
+        model.starts[blocks], blocks = size - (end - first), blocks + 1
+    model.starts[blocks], model.block_count = size, blocks
+    _renumber(model, new_place)
+    model.size = size
+
+
+@linked
+def _renumber(model: Model, new_place: Vector) -> None:
+    """Move each entry, and what is known of its Hessian, to its new place; −1 drops it."""
+    for i in range(model.factor_size):
+        if new_place[model.order[i]] < 0:
+            drop_factor(model)
+            break
+    for i in range(model.factor_size):
+        model.order[i] = int(new_place[model.order[i]])
+    known = 0
+    for e in range(model.size):
+        new = int(new_place[e])
+        if new < 0:
+            continue
+        model.features[new], model.tasks[new] = model.features[e], model.tasks[e]
+        model.in_factor[new] = model.in_factor[e]
+        for row in range(len(model.by_entry)):
+            model.by_entry[row, new] = model.by_entry[row, e]
+        if len(model.within_group):
+            copy(model.within_group[e], model.within_group[new], model.penalty.largest)
+        known += e < model.known
+    if model.uses_gram:
+        _renumber_gram(model.gram, new_place[: model.known])
+    model.known = known
+
+
+@linked
+def _renumber_gram(gram: Array, new_place: Vector) -> None:
+    for e in range(len(new_place)):
+        if new_place[e] >= 0:
+            source, target, place = gram[e], gram[int(new_place[e])], 0
+            for f in range(len(new_place)):
+                target[place] = source[f]
+                place += new_place[f] >= 0

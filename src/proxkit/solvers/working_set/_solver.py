@@ -1,4 +1,4 @@
-"""The working-set method."""
+"""The working-set method as a solver."""
 
 import math
 from collections.abc import Generator
@@ -6,39 +6,43 @@ from typing import Any
 
 import numpy as np
 
-from proxkit._core.arrays import Array
-from proxkit._core.loss import is_quadratic, point_at, point_at_zero
-from proxkit._core.separable import separable_form
-from proxkit.certificates._certificate import Certificate
+from proxkit._core.arrays import EPS, Array, epsilon
+from proxkit._core.lazy import lazy
+from proxkit._core.separable import SeparableForm, separable_form_in_box
+from proxkit.certificates._certificate import ROUNDING, Certificate, with_height, with_scale
 from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import natural_step
 from proxkit.losses._linear import linear_form
-from proxkit.solvers._base import Iterates, PathSegment, Solver
-from proxkit.solvers.working_set._blocks import Blocks
-from proxkit.solvers.working_set._rounds import Rounds, residual_step
-from proxkit.solvers.working_set._source import source_of
-from proxkit.solvers.working_set._trace import Tracer, can_trace
-from proxkit.solvers.working_set._workspace import Workspace
+from proxkit.losses._linear_form import InMemoryForm, LinearForm
+from proxkit.operators._matrix import StoredMatrix
+from proxkit.solvers._base import Iterate, Iterates, PathSegment, Solver
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._blocks import CONVEX, residual_step
+from proxkit.solvers.working_set._driver import iterate
+from proxkit.solvers.working_set._engine import Engine
+from proxkit.solvers.working_set._path import Trace, follow_path
+from proxkit.solvers.working_set._remote import RemoteSolve, source_of
+from proxkit.solvers.working_set._state import State
 
 # A group's own Hessian is kept whole.
 _MAX_GROUP = 1000
 # With no sparsity to use, a Gram matrix of more entries than this loses to gradient steps.
 _MAX_DENSE = 2000
-# From zero, tall data takes up to this many rounds on a Hessian from a sample of its rows.
-_SAMPLED_ROUNDS = 6
+# Below this share of F(0), the rounding of the data may have to excuse a gap.
+_NEARLY_EXACT = 1e-6
 
 
 class WorkingSet(Solver):
     """Proximal Newton steps on the few coordinates that matter.
 
-    Each iteration takes one pass over the data for the gradient, adds the coordinates that most
-    violate optimality to a working set W, and minimises
+    It keeps a working set W of the coordinates that violate optimality most, and each iteration
+    minimises
 
-        ∇f(x)ᵀd + ½dᵀ∇²f(x)d + g(x + d)  over d that is zero outside W
+        ∇f(x)ᵀd + ½dᵀHd + g(x + d)  over d that is zero outside W,
 
-    by coordinate descent or, exactly, by Newton steps on the support. It takes least-squares,
-    logistic, multinomial, Huber and Poisson losses on real dense, sparse or Dask matrices, with
-    ℓ1, elastic-net, group, MCP and SCAD penalties and positivity.
+    where H is near ∇²f(x), by coordinate descent or, exactly, by Newton steps on the support. It
+    takes the smooth row losses on real dense, sparse or Dask matrices, with ℓ1, elastic-net,
+    group, MCP and SCAD penalties and positivity, and the entrywise ones also in a box.
     """
 
     name = "working-set"
@@ -47,11 +51,11 @@ class WorkingSet(Solver):
     _continues_itself = True
 
     def _refusal(self, problem: Problem) -> str | None:
-        if source_of(linear_form(problem.f)) is None:
+        if not _is_served(linear_form(problem.f)):
             return "it needs a loss such as LeastSquares or Logistic on a stored matrix"
         if problem.dtype.kind == "c":
             return "it needs real data"
-        form = separable_form(problem.g, problem.shape)
+        form = separable_form_in_box(problem.g, problem.shape)
         if form is None:
             return f"{problem.g!r} is not an ℓ1, elastic-net, group, MCP or SCAD penalty"
         if form.groups is not None:
@@ -65,43 +69,178 @@ class WorkingSet(Solver):
             return f"the penalty makes nothing zero, and x has more than {_MAX_DENSE} entries"
         return None
 
-    def _workspace(self, problem: Problem) -> Workspace:
-        build = source_of(linear_form(problem.f))
-        assert build is not None
-        return Workspace(build(), problem.shape, is_quadratic(problem.f))
-
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
-        f, space = problem.f, self._workspace(problem)
-        point = point_at(f, x0) if x0.any() else None
-        # A start that is worse than zero would only crowd the working set.
-        if point is None or not point.value + problem.g(x0) <= problem.value_at_zero:
-            point, space.sampled_rounds = point_at_zero(f, problem.zeros()), _SAMPLED_ROUNDS
-        return Rounds(problem, _layout(problem), space).iterates(point)
+        form, penalty = linear_form(problem.f), _penalty_of(problem)
+        if not isinstance(form, InMemoryForm):
+            yield from _remote_iterates(problem, form, penalty, x0)
+            return
+        engine = self._engine(problem, form, penalty, x0)
+        while True:
+            yield _Step(problem, penalty, engine)
+            with engine.running():
+                iterate(engine.state, 1.0)
+
+    def _engine(
+        self, problem: Problem, form: InMemoryForm, penalty: SeparableForm, x0: Array
+    ) -> Engine:
+        return _started(problem, form, penalty, x0, 1.0, is_path=False)
 
     def _assess(self, problem: Problem, x: Any) -> Certificate:
         point = problem.at(x)
-        return problem.certify(point, residual_step(_layout(problem), natural_step(point)))
+        return problem.certify(point, residual_step(_penalty_of(problem), natural_step(point)))
 
     def _for_path(self) -> Solver:
         return _AlongPath()
 
+    def _segments(
+        self, problem: Problem, lambdas: Array, x0: Any, max_iter: int | None
+    ) -> Generator[PathSegment, None, None]:
+        form, lambdas = linear_form(problem.f), lambdas[lambdas > 0]
+        if not isinstance(form, InMemoryForm) or not len(lambdas) or max_iter == 0:
+            return
+        penalty, count = _penalty_of(problem), len(lambdas)
+        engine = _started(
+            problem, form, penalty, self._start(problem, x0), float(lambdas[0]), is_path=True
+        )
+        fun, gap, residual = np.empty((3, count))
+        trace = Trace(
+            lambdas=lambdas, fun=fun, gap=gap, residual=residual, nit=np.zeros(count, int),
+            most_steps=max_iter or tuning.MOST_STEPS_PER_POINT, tol=problem.tol,
+            is_single=epsilon(problem.dtype) > EPS,
+        )  # fmt: skip
+        if trace.is_single:
+            engine.state.tol /= 2  # Which leaves room for the rounding.
+        goes_on = True
+        while goes_on and trace.done < count:
+            first, trace.stored = trace.done, 0
+            with engine.running():
+                goes_on = follow_path(engine.state, trace)
+            new, stored = slice(first, trace.done), slice(trace.stored)
+            yield PathSegment(
+                trace.points[stored] - first, trace.entries[stored], trace.values[stored], fun[new],
+                np.where(gap[new] < math.inf, gap[new], math.nan), residual[new], trace.nit[new],
+            )  # fmt: skip
+
 
 class _AlongPath(WorkingSet):
-    """Keeps the working set, its Gram matrix and the factor from one level to the next."""
+    """Keeps the working set, its Hessian and the factor from one solve to the next."""
 
-    _kept: Workspace | None = None
+    _kept: Engine | None = None
 
-    def _segments(self, problem: Problem, levels: Array) -> Generator[PathSegment, None, None]:
-        layout, space = _layout(problem), self._workspace(problem)
-        if can_trace(problem, layout, space):
-            yield from Tracer(problem, layout, space).stretches(levels[levels > 0])
-
-    def _workspace(self, problem: Problem) -> Workspace:
-        self._kept = self._kept or super()._workspace(problem)
+    def _engine(
+        self, problem: Problem, form: InMemoryForm, penalty: SeparableForm, x0: Array
+    ) -> Engine:
+        engine = self._kept
+        if engine is not None and engine.form is form:
+            is_there = np.array_equal(_dense(problem, *engine.nonzeros()), x0)
+            if is_there and engine.replace_penalty(penalty):
+                engine.start(None, 1.0, problem.tol, problem.continuation)
+                return engine
+        self._kept = None  # So that two states are not held together.
+        self._kept = _started(problem, form, penalty, x0, 1.0, is_path=False)
         return self._kept
 
 
-def _layout(problem: Problem) -> Blocks:
-    form = separable_form(problem.g, problem.shape)
+class _Step(Iterate):
+    """A point of the engine. The general certificate decides where the compiled one cannot."""
+
+    def __init__(self, problem: Problem, penalty: SeparableForm, engine: Engine) -> None:
+        state = engine.state
+        self._problem, self._penalty, self._nonzeros = problem, penalty, engine.nonzeros()
+        self._value = state.value - state.shift_gain + state.lower_bound
+        self.worth_checking = state.is_checked or state.is_stuck
+        self._compiled = _compiled_certificate(state)
+        self._is_nearly_exact = state.objective < _NEARLY_EXACT * state.value_at_start
+
+    @lazy
+    def x(self) -> Array:
+        return _dense(self._problem, *self._nonzeros)
+
+    @property
+    def fun(self) -> float:
+        return self._value + float(self._problem.g(self.x))
+
+    def size(self) -> int:
+        return int(np.count_nonzero(self._nonzeros[1]))
+
+    def certify(self) -> Certificate:
+        problem, compiled = self._problem, self._compiled
+        if compiled is not None and (compiled.gap is None or not self._is_nearly_exact):
+            return compiled
+        point = problem.at(self.x)
+        step = residual_step(self._penalty, natural_step(point))
+        if compiled is None:
+            return problem.certify(point, step)
+        return with_scale(compiled, problem.gap_scale(point, step))
+
+
+def _compiled_certificate(state: State) -> Certificate | None:
+    """Return the engine's own certificate, unless it has none or the general one may do better."""
+    if not state.is_checked or (state.is_stuck and not state.has_passed):
+        return None
+    height = state.objective - state.shift_gain
+    fun = height + state.lower_bound
+    if state.model.penalty.concavity == CONVEX:
+        certificate = Certificate(fun, state.gap, state.residual)
+        return with_height(certificate, height) if state.gap < math.inf else None
+    # The verdict was reached in each column's own units, and the scale must only repeat it.
+    just_passing = state.residual / max(state.tol, ROUNDING)
+    if state.has_passed:
+        return Certificate(fun, None, state.residual, max(state.slope_at_start, 2 * just_passing))
+    scale = min(state.slope_at_start, just_passing / 2)
+    return Certificate(fun, None, state.residual, scale) if state.residual else None
+
+
+def _remote_iterates(
+    problem: Problem, form: LinearForm | None, penalty: SeparableForm, x0: Array
+) -> Iterates:
+    origin, build = nearest_to_zero(penalty, problem), source_of(form)
+    assert build is not None
+    point = problem.at_zero() if origin is None else problem.at(origin)
+    if x0.any() and problem.g(x0) < math.inf:
+        given = problem.at(np.clip(x0, penalty.floor, penalty.upper))
+        point = given if problem.objective(given) <= problem.objective(point) else point
+    return RemoteSolve(problem, penalty, build()).iterates(point)
+
+
+def _dense(problem: Problem, entries: Array, values: Array) -> Array:
+    x = problem.zeros()
+    x.ravel()[entries] = values
+    return x
+
+
+def _started(
+    problem: Problem, form: InMemoryForm, penalty: SeparableForm, x0: Array, lam: float,
+    is_path: bool,
+) -> Engine:  # fmt: skip
+    """Return an engine at x0, or nearest to zero if x0 is worse, which would only crowd it."""
+    engine, options = Engine(form, penalty, is_path), (lam, problem.tol, problem.continuation)
+    origin = nearest_to_zero(penalty, problem)
+    if x0.any() and problem.g(x0) < math.inf:
+        engine.start(np.clip(x0, penalty.floor, penalty.upper), *options)
+        limit = engine.state.value_at_start if origin is None else math.inf
+        if engine.state.objective <= limit and engine.state.objective < math.inf:
+            return engine
+        engine = Engine(form, penalty, is_path)
+    engine.start(origin, *options)
+    return engine
+
+
+def nearest_to_zero(penalty: SeparableForm, problem: Problem) -> Array | None:
+    """Return the point within the bounds that is nearest to zero, unless that is zero itself."""
+    if not penalty.has_box:
+        return None
+    origin = np.clip(problem.zeros(), penalty.floor, penalty.upper)
+    return origin if origin.any() else None
+
+
+def _penalty_of(problem: Problem) -> SeparableForm:
+    form = separable_form_in_box(problem.g, problem.shape)
     assert form is not None
-    return Blocks(form, problem.shape)
+    return form
+
+
+def _is_served(form: LinearForm | None) -> bool:
+    if isinstance(form, InMemoryForm):
+        return isinstance(form.A, StoredMatrix) and form.row_loss.has_kernels
+    return form is not None and form.row_loss.has_kernels and source_of(form) is not None

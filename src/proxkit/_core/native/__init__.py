@@ -1,0 +1,1 @@
+"""What a compiled method of many kernels needs beyond Numba: linking, records, BLAS, threads."""

@@ -1,0 +1,184 @@
+"""Kernels that are compiled one by one, each when it is first reached.
+
+Numba copies a callee into every caller and optimises it there again, so a deep method takes
+minutes to compile, the branches that a problem never takes included. A `linked` kernel is called
+through its address instead. It allocates nothing, so it needs no reference counts either.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any, TypeVar, cast, get_args
+
+from numba import types
+from numba.core import cgutils
+
+from proxkit._core.compile import compile_kernel
+from proxkit._core.fingerprint import fingerprint
+from proxkit._core.native import arrays, calls, pipeline, views
+from proxkit._core.native.arrays import EitherPrecision, read_array
+from proxkit._core.native.calls import WORD, CallSite, CallType
+from proxkit._core.native.views import View, item_size, make_view, parts_of
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+SCALARS = {None: types.none, bool: types.boolean, int: types.int64, float: types.float64}
+_REORDERED = {"reassoc", "contract", "nsz"}
+
+
+class Kernel:
+    """A function, and its machine code for each set of argument types."""
+
+    def __init__(self, function: Callable[..., Any], compiler: type, from_python: bool) -> None:
+        self.__module__, self.__name__ = function.__module__, function.__name__
+        self.function, self._compiler, self._from_python = function, compiler, from_python
+        self._dispatcher: Any = None
+        result = function.__annotations__["return"]
+        parts = [SCALARS[part] for part in get_args(result)]
+        self.result = types.Tuple(parts) if parts else SCALARS[result]
+
+    def __reduce__(self) -> str:
+        return self.__name__
+
+    def __call__(self, *args: Any) -> Any:
+        assert self._from_python, f"only kernels may call {self.__name__}"
+        return self.dispatcher(*args)
+
+    @property
+    def dispatcher(self) -> Any:
+        if self._dispatcher is None:
+            self._dispatcher = compile_kernel(
+                self.function, fastmath=_REORDERED, _nrt=False, no_cfunc_wrapper=True,
+                no_cpython_wrapper=not self._from_python, pipeline_class=self._compiler,
+            )  # fmt: skip
+        return self._dispatcher
+
+    @property
+    def _numba_type_(self) -> "KernelType":
+        return KernelType(self)
+
+    @property
+    def compiled_interface(self) -> tuple[str, ...]:
+        """All that a caller's machine code depends on."""
+        return self.__module__, self.__name__, str(self.result), emitter_version()
+
+    def address(self, kinds: Sequence[Any]) -> int:
+        """Return the entry point for these argument types, compiling or loading it if need be."""
+        self.dispatcher.compile(self.result(*kinds))
+        compiled = self.dispatcher.overloads[tuple(kinds)]
+        assert compiled.signature.return_type == self.result
+        return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+class KernelType(CallType):
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        super().__init__(f"Kernel({kernel.__module__}.{kernel.__name__})")
+
+    def signature(self, given: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
+        return self.kernel.result, given
+
+    def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> Any:
+        def call(kinds: Sequence[Any], values: Any) -> Any:
+            address = site.bound_lazily(partial(self.kernel.address, tuple(kinds)))
+            return site.call(address, self.kernel.result, kinds, values)
+
+        return for_each_precision(site, kinds, values, call)
+
+
+class Builtin:
+    """The global by which kernels reach a `CallType`."""
+
+    def __init__(self, kind: CallType) -> None:
+        self._numba_type_ = kind
+
+    @property
+    def compiled_interface(self) -> tuple[str, ...]:
+        kind = self._numba_type_
+        return str(kind), emitter_version(sys.modules[type(kind).__module__])
+
+
+def for_each_precision(
+    site: CallSite, kinds: Sequence[Any], values: Any, emit: Callable[[Any, Any], Any]
+) -> Any:
+    """Branch on the precision of each array that may have either, and `emit` in every branch."""
+    open_places = [i for i, kind in enumerate(kinds) if isinstance(kind, EitherPrecision)]
+    if not open_places:
+        return emit(kinds, values)
+    builder, place, outcomes = site.builder, open_places[0], []
+    words = builder.bitcast(values[place], WORD.as_pointer())
+    is_single = builder.icmp_signed("==", builder.load(cgutils.gep(builder, words, 1)), WORD(4))
+    with builder.if_else(is_single) as branches:
+        for branch, dtype in zip(branches, (types.float32, types.float64), strict=True):
+            with branch:
+                new_kinds, new_values = list(kinds), list(values)
+                new_kinds[place] = View(dtype, kinds[place].ndim)
+                new_values[place] = read_array(site, words, new_kinds[place])
+                result = for_each_precision(site, new_kinds, new_values, emit)
+                outcomes.append((result, builder.block))
+    merged = builder.phi(result.type)
+    for outcome in outcomes:
+        merged.add_incoming(*outcome)
+    return merged
+
+
+@cache
+def emitter_version(*modules: Any) -> str:
+    """Return a digest of modules that write machine code, so that an edit renews the cache."""
+    every: tuple[Any, ...] = (*modules, arrays, calls, pipeline, views, sys.modules[__name__])
+    return fingerprint([module.__loader__.get_data(module.__file__) for module in every])
+
+
+def linked(function: F) -> F:
+    """Make a kernel that other kernels call. Its sums may be reordered.
+
+    It returns None, a number, a bool or a tuple of them, as its annotation says.
+    """
+    return cast(F, Kernel(function, pipeline.Compact, from_python=False))
+
+
+def hot(function: F) -> F:
+    """Make a `linked` kernel whose loops are worth the time that vectorising them takes."""
+    return cast(F, Kernel(function, pipeline.FullSpeed, from_python=False))
+
+
+def exported(function: F) -> F:
+    """Make a `linked` kernel that Python can call too."""
+    return cast(F, Kernel(function, pipeline.Compact, from_python=True))
+
+
+def _copied_into_callers(function: F, fastmath: set[str]) -> F:
+    options = {"no_cfunc_wrapper": True, "no_cpython_wrapper": True, "forceinline": True}
+    compiler = {"_nrt": False, "pipeline_class": pipeline.Compact}
+    return cast(F, compile_kernel(function, fastmath=fastmath, **options, **compiler))
+
+
+def inlined(function: F) -> F:
+    """Make a few lines that are copied into their callers, and keep their order of operations."""
+    return _copied_into_callers(function, {"contract"})
+
+
+def looping(function: F) -> F:
+    """Make a loop that is copied into `hot` callers, and whose sums may be reordered."""
+    return _copied_into_callers(function, _REORDERED)
+
+
+class _InPrecisionOf(CallType):
+    def signature(self, given: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
+        model, value = given
+        if isinstance(value, View):
+            return View(model.dtype, 1), given
+        return model.dtype, [model, model.dtype]
+
+    def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> Any:
+        if not isinstance(kinds[1], View):
+            return values[1]
+        builder, (data, length) = site.builder, parts_of(site.builder, values[1])
+        wanted, given = (item_size(site.context, kind) for kind in kinds)
+        data = builder.bitcast(data, parts_of(builder, values[0])[0].type)
+        return make_view(builder, data, [builder.udiv(builder.mul(length, given), wanted)])
+
+
+in_precision_of: Any = Builtin(_InPrecisionOf("InPrecisionOf"))
+"""`in_precision_of(array, value)` rounds a number to the array's dtype, or reads a vector's
+memory as that dtype."""

@@ -1,0 +1,195 @@
+"""How far x is from optimal: a cheap forecast after every step, and the proof.
+
+Scaling alone cannot make a dual point feasible for an entry with no penalty, or with one so slight
+beside its column's units that rounding hides it. Such entries are called free here. A Newton step
+on them, applied to the dual point, meets their conditions to rounding.
+"""
+
+import math
+
+from proxkit._core.arrays import EPS
+from proxkit._core.native.arrays import Vector
+from proxkit._core.native.kernels import linked
+from proxkit.certificates._certificate import ROUNDING
+from proxkit.solvers.working_set._active_set import (
+    add_multiple,
+    backward_solve,
+    cholesky,
+    forward_solve,
+)
+from proxkit.solvers.working_set._blocks import CONVEX
+from proxkit.solvers.working_set._design import clear, combine, correlate
+from proxkit.solvers.working_set._gap import feasible_scales, nearest_optimal, penalty_gap
+from proxkit.solvers.working_set._gram import apply_curvature, fill_gram, set_curvature
+from proxkit.solvers.working_set._model import Model, is_at_breakpoint
+from proxkit.solvers.working_set._point import correlate_dual, working_columns
+from proxkit.solvers.working_set._state import State
+
+# A product of a column and a dual point is known to this share of their norms' product.
+_PRODUCT_ROUNDING = 8 * EPS
+_REFINEMENTS = 4
+# Beyond this many free entries, or operations on them, the general certificate decides.
+_MOST_FREE, _MOST_WORK = 4000, 2e10
+
+
+@linked
+def allowed_gap(state: State) -> float:
+    """Return what `tolerated_error` does, short of its excuse for an optimum near zero."""
+    height = state.objective - state.shift_gain
+    fun = abs(height + state.lower_bound)
+    return max(state.tol * min(height, fun), ROUNDING * fun)
+
+
+@linked
+def size_of_terms(model: Model) -> float:
+    """Return the size at which the predictions are rounded, in the loss's own metric."""
+    squares = 0.0
+    for e in range(model.size):
+        squares += model.diagonal[e] * model.x[e] * model.x[e]
+    return math.sqrt(squares)
+
+
+@linked
+def forecast(state: State) -> None:
+    """Set `error`, `residual` and `expected_gap` from the working set, and mark free entries."""
+    model, allowed, terms = state.model, allowed_gap(state), size_of_terms(state.model)
+    gradient, optimal, is_free = model.gradient, model.work[1], model.is_free
+    nearest_optimal(model, gradient, optimal)
+    error = free_error = squares = 0.0
+    for b in range(model.block_count):
+        for e in range(model.starts[b], model.starts[b + 1]):
+            noise = model.norms[e] * state.dual_norm + math.sqrt(model.diagonal[e]) * terms
+            noise, violation = ROUNDING * noise, abs(gradient[e] - optimal[e])
+            excess, metric = violation - noise, model.diagonal[e] + model.l2[e]
+            gain = excess * excess / (2 * metric) if excess > 0 and metric > 0 else 0.0
+            error, squares = error + gain, squares + violation * violation
+            # The gap bears an error in the gradient of about this size.
+            borne = state.tol * (model.l1[e] + model.weight[b]) + math.sqrt(allowed * model.l2[e])
+            is_smooth = not is_at_breakpoint(
+                model.x[e], model.l1[e], model.lower[e], model.upper[e]
+            )
+            is_smooth &= model.x[e] != 0 or model.weight[b] == 0
+            is_free[e] = noise >= borne and (is_smooth or 0 < violation <= noise)
+            if is_free[e]:
+                free_error += gain
+            else:
+                optimal[e] = gradient[e]
+    state.error, state.residual = error, math.sqrt(squares)
+    if model.penalty.concavity != CONVEX:
+        state.expected_gap = (
+            math.sqrt(error / state.value_at_start) * allowed / max(state.tol, ROUNDING)
+            if error
+            else 0.0
+        )
+        return
+    # Balancing the free entries will move the others' gradients, and so the gap, to first order.
+    _, gap = _best_scale(state, optimal, 1.0)
+    state.expected_gap = gap + math.sqrt(free_error * state.objective)
+
+
+@linked
+def _best_scale(state: State, gradient: Vector, most: float) -> tuple[float, float]:
+    """Return the better scale, and the gap at it if the loss were quadratic."""
+    into_ball, finite = feasible_scales(state.model, gradient)
+    scale, other = min(into_ball, most), min(finite, most)
+    gap = penalty_gap(state.model, gradient, scale) + (1 - scale) ** 2 * state.value
+    if other > scale:
+        other_gap = penalty_gap(state.model, gradient, other) + (1 - other) ** 2 * state.value
+        if other_gap < gap:
+            return other, other_gap
+    return scale, gap
+
+
+@linked
+def balance_free_entries(state: State) -> bool:
+    """Move the dual point until the free entries' conditions hold; say whether they now do.
+
+    Its products with the working columns are left in `model.dual_gradient`.
+    """
+    model, columns = state.model, working_columns(state)
+    optimal, gradient, count = model.work[1], model.dual_gradient, 0
+    features, tasks = state.listed_features, state.listed_tasks
+    goals, roundings, products, step = model.work[2], model.work[3], model.work[4], model.work[5]
+    nearest_optimal(model, model.gradient, optimal)
+    for e in range(model.size):
+        gradient[e] = model.gradient[e]
+        if model.is_free[e]:
+            features[count], tasks[count] = model.features[e], model.tasks[e]
+            goals[count], products[count] = optimal[e], gradient[e]
+            roundings[count] = _PRODUCT_ROUNDING * model.norms[e] * state.dual_norm
+            count += 1
+    features, step = features[:count], step[:count]
+    for refinement in range(_REFINEMENTS + 1):
+        unmet = 0
+        for i in range(count):
+            step[i] = goals[i] - products[i]
+            unmet += not abs(step[i]) <= roundings[i]
+        if not unmet or refinement == _REFINEMENTS:
+            break
+        if refinement == 0 and not _factor_free_entries(state, count):
+            return False
+        forward_solve(state.free_gram, step)
+        backward_solve(state.free_gram, step, step)
+        clear(state.change)
+        combine(columns, features, tasks, step, state.change)
+        apply_curvature(state.second, state.loss.is_softmax, state.change)
+        for task in range(len(state.dual)):
+            add_multiple(1.0, state.change[task], state.dual[task])
+        correlate(columns, features, tasks, state.dual, products)
+    if refinement:
+        correlate_dual(state, gradient)
+    return not unmet
+
+
+@linked
+def _factor_free_entries(state: State, count: int) -> bool:
+    n = state.design.n
+    if count > _MOST_FREE or n * count * count > _MOST_WORK or state.loss.couples_rows:
+        return False
+    if len(state.free_gram) < count:
+        state.reserve_balancing(count)
+    gram, features, curvature = (
+        state.free_gram,
+        state.listed_features[:count],
+        state.exact_curvature,
+    )
+    set_curvature(curvature, state.second, 0.0)
+    fill_gram(gram, working_columns(state), curvature, features, state.listed_tasks, 0, n)
+    for i in range(count):
+        gram[i, i] = gram[i, i] if gram[i, i] > 0 else 1.0
+    return cholesky(gram, count) == count
+
+
+@linked
+def duality_gap(state: State) -> float:
+    """Return a bound on F(x) − min F, once the dual point is balanced and screened."""
+    model, loss = state.model, state.loss
+    gradient, optimal, leak = model.dual_gradient, model.work[1], 0.0
+    nearest_optimal(model, model.gradient, optimal)
+    for e in range(model.size):
+        # What is left of a free entry's violation is rounding, and is charged to the gap at x.
+        if model.is_free[e]:
+            leak += abs((gradient[e] - optimal[e]) * model.x[e])
+            gradient[e] = optimal[e]
+    scale, _ = _best_scale(state, gradient, state.selection.level / state.strongest_outside)
+    of_loss = loss.fenchel_gap(loss, state.slope, state.second, state.dual, scale)
+    if not of_loss <= (1 - scale) * state.value and scale < 1:
+        # ℓ* is convex, and at zero it is at most minus the loss's lower bound.
+        unscaled = loss.fenchel_gap(loss, state.slope, state.second, state.dual, 1.0)
+        by_convexity = (1 - scale) * state.value + (scale * unscaled if scale else 0.0)
+        of_loss = of_loss if of_loss < by_convexity else by_convexity
+    gap = abs(penalty_gap(model, gradient, scale)) + of_loss + leak
+    # F itself is rounded, and so are the predictions that it was computed from.
+    size = state.objective + abs(state.lower_bound)
+    gap += 2 * EPS * (size + math.sqrt(state.value) * size_of_terms(model))
+    return gap if gap >= 0 else math.inf
+
+
+@linked
+def is_stationary(state: State) -> bool:
+    """The test for MCP and SCAD: nothing outside is violated, and neither a coordinate step nor
+    the latest Newton step gains anything, in any units."""
+    allowed = allowed_gap(state)
+    is_settled = state.decrease <= allowed or state.error == 0
+    is_complete = state.strongest_outside <= state.selection.level * (1 + 1e-9)
+    return is_settled and is_complete and state.expected_gap <= allowed

@@ -1,0 +1,177 @@
+"""The method: proximal Newton steps on a working set, down a sequence of levels.
+
+revise the working set from the latest screening        _selection.py
+minimise a quadratic model on it                        _hessian.py, _subproblem.py
+search along the step
+if the working set looks solved, or more is missing:
+    screen all other blocks, and certify                _screening.py, _certificate.py
+"""
+
+import math
+
+from proxkit._core.native.kernels import exported, linked
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._blocks import CONVEX
+from proxkit.solvers.working_set._certificate import (
+    allowed_gap,
+    balance_free_entries,
+    duality_gap,
+    forecast,
+    is_stationary,
+    size_of_terms,
+)
+from proxkit.solvers.working_set._design import SPARSE, cost_of_pass
+from proxkit.solvers.working_set._hessian import gram_cost, update_hessian
+from proxkit.solvers.working_set._model import clip, copy, penalty_value, touch_penalty
+from proxkit.solvers.working_set._point import (
+    differentiate,
+    evaluate,
+    load_entries,
+    predict,
+    step_cost,
+)
+from proxkit.solvers.working_set._prediction import predict_model
+from proxkit.solvers.working_set._screening import outside_violation, screen
+from proxkit.solvers.working_set._selection import revise_working_set
+from proxkit.solvers.working_set._state import State
+from proxkit.solvers.working_set._subproblem import solve_model, start_at
+
+
+@exported
+def iterate(state: State, next_target: float) -> None:
+    """Take one step. `next_target` is the level that will follow this one, or else this one."""
+    model, selection = state.model, state.selection
+    if state.is_screened:
+        _revise(state)
+    error_before, reduction = state.error, _inner_tolerance(state)
+    update_hessian(state, -2.5 * math.log(reduction))
+    start_at(model, model.gradient)
+    # The gradient is that of the balanced dual point, so the model starts at its intercepts.
+    for task in range(model.intercepts):
+        model.trial[task] += state.shift[task]
+    if state.is_predicted:
+        predict_model(state)
+    alternative = math.inf if model.uses_gram else _cost_with_gram(state)
+    is_solved = solve_model(model, reduction, alternative, state.reweightings)
+    state.needs_gram |= not is_solved and alternative < math.inf
+    share = _line_search(state)
+    differentiate(state)
+    forecast(state)
+    state.spent += step_cost(state) + model.spent
+    state.is_checked = state.has_passed = False
+
+    if selection.level > selection.target:
+        screen(state, tuning.NEAR * selection.target)
+    elif state.expected_gap <= allowed_gap(state) or state.is_stuck:
+        certify(state, next_target)
+    elif selection.expects_more:
+        screen(state, selection.target)
+    if not state.has_passed:
+        _review(state, state.error / error_before, share, is_solved and reduction < tuning.LOOSE)
+    state.is_fresh = state.loss.is_quadratic
+
+
+@linked
+def _revise(state: State) -> None:
+    model, selection, design = state.model, state.selection, state.design
+    if design.storage == SPARSE and model.size > model.intercepts:
+        # The strongest columns may be much fuller than most, so judge by those seen so far.
+        seen = model.features[model.intercepts : model.size]
+        columns = (
+            tuning.SPARSE_ENTRY * len(design.rows) / (cost_of_pass(design, seen) + 1) * len(seen)
+        )
+        room = max(tuning.LEAST_ROOM, int(min(columns / 8, design.p / 20)))
+        selection.least_room = max(room * model.penalty.count // design.p, 10)
+    load_entries(state, revise_working_set(selection, model, state.listed_gradient))
+    state.objective = state.value + penalty_value(model, model.x)
+    state.is_screened = False
+    forecast(state)
+
+
+@linked
+def _inner_tolerance(state: State) -> float:
+    """The forcing term of an inexact Newton method: the factor by which sweeps must shrink."""
+    if state.selection.level > state.selection.target or state.selection.expects_more:
+        return tuning.LOOSE
+    needed = tuning.FORCING * allowed_gap(state) / state.expected_gap
+    useful = tuning.TIGHT if state.loss.is_quadratic else math.sqrt(tuning.FRESH_CONTRACTION)
+    return clip(needed, useful, tuning.LOOSE / 2) if needed > 0 else useful
+
+
+@linked
+def _cost_with_gram(state: State) -> float:
+    """Return what sweeps over the columns must beat: a Gram matrix, and a few factors of it."""
+    factors = tuning.BLAS_PRODUCT * state.model.size**3 / 2
+    return gram_cost(state, 0) + factors
+
+
+@linked
+def _line_search(state: State) -> float:
+    """Move x towards `trial` until F falls enough (Armijo), and return the share of the way."""
+    model, before = state.model, state.objective
+    x, y, point = model.x, model.trial, model.work[0]
+    promised = 0.0
+    if model.penalty.concavity == CONVEX:
+        promised = penalty_value(model, x) - penalty_value(model, y)
+        for e in range(model.size):
+            promised -= model.gradient[e] * (y[e] - x[e])
+        promised = promised if promised > 0 else 0.0
+    noise = tuning.NOISE * (before + math.sqrt(before) * size_of_terms(model))
+    share = 1.0
+    copy(y, point, model.size)
+    for attempt in range(tuning.MOST_BACKTRACKS + 1):
+        predict(state, point, state.z)
+        state.decrease = before - evaluate(state, point)
+        if state.decrease >= tuning.SUFFICIENT_DECREASE * share * promised - noise or share == 0:
+            break
+        share = share / (2 if share > 0.2 else 5) if attempt < tuning.MOST_BACKTRACKS - 1 else 0.0
+        for e in range(model.size):
+            between = clip(x[e] + share * (y[e] - x[e]), model.lower[e], model.upper[e])
+            point[e] = between if share else x[e]
+    copy(point, x, model.size)
+    touch_penalty(model, x)
+    state.decrease = state.decrease if state.decrease > noise else 0.0
+    factor = 0.1 if share == 1 else 3 / share if share else 100.0
+    state.damping = clip(factor * state.damping, tuning.LEAST_DAMPING, tuning.MOST_DAMPING)
+    state.reweightings = tuning.MOST_REWEIGHTINGS if share == 1 else 1
+    return share
+
+
+@linked
+def certify(state: State, next_target: float) -> None:
+    """Screen at the dual point, and decide whether x passes."""
+    is_convex = state.model.penalty.concavity == CONVEX
+    is_balanced = is_convex and balance_free_entries(state)
+    screen(state, next_target)
+    state.gap = duality_gap(state) if is_balanced else math.inf
+    state.is_checked = True
+    if state.strongest_outside > state.selection.level:
+        state.residual = math.hypot(state.residual, outside_violation(state))
+    if is_convex:
+        state.has_passed = state.gap <= allowed_gap(state) < math.inf
+    else:
+        state.has_passed = is_stationary(state)
+
+
+@linked
+def _review(state: State, contraction: float, share: float, is_solved: bool) -> None:
+    """Ask for a better Hessian if a step gained too little, given what it left of the error."""
+    if not state.loss.is_quadratic:
+        # A new Hessian is due once stale ones have wasted as much as it costs.
+        fresh = clip(
+            state.error / contraction / state.objective, tuning.TIGHT**2, tuning.FRESH_CONTRACTION
+        )
+        waste = 1 - math.log(contraction) / math.log(fresh)
+        state.regret += step_cost(state) * clip(waste, 0.0, 1.0)
+        price = gram_cost(state, 0) if state.model.uses_gram else step_cost(state) / 2
+        is_poor = share < 1 or not contraction < tuning.POOR_CONTRACTION
+        state.needs_curvature = is_poor or state.regret > price
+    is_complete = not state.is_screened or state.strongest_outside <= state.selection.level
+    has_failed = not contraction < tuning.FAILED_CONTRACTION and state.is_fresh
+    is_idle = has_failed and state.decrease == 0 and is_complete
+    state.is_stuck = is_idle and state.itemsize == 8 and not state.is_sampled
+    if is_idle or (state.is_fresh and share < 1 and state.loss.is_quadratic):
+        state.needs_double |= not state.is_sampled
+        state.may_sample = False
+    elif has_failed and is_solved and state.decrease < tuning.NEAR_OPTIMUM * state.objective:
+        state.needs_double = True

@@ -1,0 +1,141 @@
+"""The Python side of the compiled method: it builds the state, and reads points out of it."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import numpy as np
+
+from proxkit._core.arrays import Array
+from proxkit._core.native.team import Team
+from proxkit._core.separable import SeparableForm
+from proxkit._core.threads import single_threaded_blas, thread_count
+from proxkit.losses._linear_form import InMemoryForm
+from proxkit.operators._matrix import DenseMatrix, SparseMatrix, StoredMatrix
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._blocks import Blocks
+from proxkit.solvers.working_set._design import BY_COLUMN, BY_ROW, SPARSE, Design
+from proxkit.solvers.working_set._gram import Curvature
+from proxkit.solvers.working_set._model import REMEMBERED, Model
+from proxkit.solvers.working_set._selection import Selection
+from proxkit.solvers.working_set._start import change_penalty, load_point, settle, start_at_zero
+from proxkit.solvers.working_set._state import State
+
+# Up to this many entries, a design stored by row is transposed at once.
+_SMALL = 50_000
+
+
+def design_of(matrix: StoredMatrix, team: Team) -> Design:
+    """Describe a matrix to the kernels, with centres of zero."""
+    n, p = matrix.shape
+    design = Design(n=n, p=p, team=team, centres=np.zeros(p))
+    if isinstance(matrix, SparseMatrix):
+        array = matrix.array
+        if not array.has_canonical_format:
+            array = array.copy()
+            array.sum_duplicates()
+        design.storage, design.values = SPARSE, array.data
+        design.rows = array.indices.astype(np.int32, copy=False).view(np.uint32)
+        design.starts = array.indptr.astype(np.int64)
+        return design
+    assert isinstance(matrix, DenseMatrix)
+    if matrix.array.flags.f_contiguous or n * p <= _SMALL:
+        design.storage, design.lines = BY_COLUMN, np.ascontiguousarray(matrix.array.T)
+    else:
+        design.storage, design.lines = BY_ROW, matrix.array
+        design.partial_sums = np.empty((3 * team.size, p))
+    if matrix.dtype == np.float64:
+        design.doubles = design.lines
+    return design
+
+
+class Engine:
+    """A state with its loss. It stands at x = 0 until it is started."""
+
+    def __init__(self, form: InMemoryForm, penalty: SeparableForm, is_path: bool) -> None:
+        assert isinstance(form.A, StoredMatrix)
+        self.form, blocks = form, Blocks(penalty, form.shape)
+        (n, p), tasks, size = form.A.shape, blocks.tasks, blocks.size
+        self._is_tiny = n * size * size < tuning.TINY_GRAM
+        self._team = Team(1 if self._is_tiny else thread_count())
+        design, loss = design_of(form.A, self._team), form.row_loss.kernels()
+        rows, sums = np.empty((5, tasks, n)), np.empty((3, p))
+        selection = Selection(blocks.count)
+        selection.takes_all = _takes_all(design, blocks, is_path)
+        selection.least_room = max(_least_room(design) * blocks.count // p, tuning.FEWEST_BLOCKS)
+        self.state = state = State(
+            design=design, loss=loss, lower_bound=form.lower_bound, selection=selection,
+            model=Model(blocks, tasks * form.has_intercept, p), is_path=is_path,
+            z=rows[0], slope=rows[1], dual=rows[2], screened_dual=rows[3], change=rows[4],
+            second=np.empty((tasks + loss.extra_rows, n)), shift=np.zeros(tasks),
+            slack=np.empty(blocks.count), sensitivity=np.empty(blocks.count), column_norms=sums[1],
+            listed_features=np.empty(size + tasks, int), listed_tasks=np.empty(size + tasks, int),
+            listed_gradient=np.empty(size),
+            whole_gradient=sums[2] if tasks == 1 else np.empty(size),
+            needs_curvature=True, damping=tuning.FIRST_DAMPING,
+            may_sample=not is_path and design.storage != SPARSE and not loss.couples_rows,
+            needs_double=design.storage == SPARSE, itemsize=8,
+            reweightings=tuning.MOST_REWEIGHTINGS,
+        )  # fmt: skip
+        state.model.curvature, state.model.is_softmax = Curvature(loss, tasks), loss.is_softmax
+        if is_path:
+            state.past_levels, state.past_duals = np.ones(3), np.zeros((REMEMBERED * tasks, n))
+        self._fit_intercepts(np.zeros(form.row_loss.shape))
+        with self.running():
+            start_at_zero(state, sums)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Surround kernels: they share out their own work, which BLAS's threads would disturb."""
+        with self._team, nullcontext() if self._is_tiny else single_threaded_blas():
+            yield
+
+    def _fit_intercepts(self, image: Array) -> None:
+        model = self.state.model
+        if model.intercepts:
+            model.x[: model.intercepts] = self.form.row_loss.best_intercept(image)
+
+    def start(self, x: Array | None, lam: float, tol: float, continuation: bool) -> None:
+        """Move from zero to x, or stay if there is none, and aim for `lam` times the penalty."""
+        state, selection = self.state, self.state.selection
+        state.tol, selection.level, selection.target = tol, lam, lam
+        state.is_stuck, state.past_count, state.decrease = False, 0, math.inf
+        with self.running():
+            if x is not None:
+                load_point(state, x.ravel())
+                self._fit_intercepts(state.z.T.reshape(self.form.row_loss.shape))
+                state.is_screened = False
+            settle(state, x is not None)
+        if continuation:
+            selection.level = math.inf
+
+    def replace_penalty(self, penalty: SeparableForm) -> bool:
+        """Keep the point and the Hessian under another penalty, if it has the same blocks."""
+        old, new = self.state.model.penalty, Blocks(penalty, self.form.shape)
+        same = ("starts", "members", "lower", "upper")
+        if not all(np.array_equal(getattr(old, name), getattr(new, name)) for name in same):
+            return False
+        self.state.model.penalty = new
+        change_penalty(self.state)
+        return True
+
+    def nonzeros(self) -> tuple[Array, Array]:
+        """Return copies of the working entries' places in the flattened x, and of their values."""
+        model = self.state.model
+        used = slice(model.intercepts, model.size)
+        return model.features[used] * len(self.state.z) + model.tasks[used], model.x[used].copy()
+
+
+def _takes_all(design: Design, blocks: Blocks, is_path: bool) -> bool:
+    """Say whether the Gram matrix of every entry costs less than finding a working set."""
+    work = design.n * blocks.size**2
+    return not blocks.concavity and blocks.size <= tuning.FEW_ENTRIES and work < tuning.SMALL_GRAM
+
+
+def _least_room(design: Design) -> int:
+    """Return how many features may always join in a round: about a pass's worth of work."""
+    if design.storage == SPARSE:
+        return tuning.LEAST_ROOM
+    if design.n > 4 * (tuning.SAMPLE_BASE + tuning.SAMPLE_PER_ENTRY * design.p):
+        return design.p
+    return max(tuning.LEAST_ROOM, int(min(3 * math.sqrt(design.p), design.n / 3)))

@@ -1,0 +1,144 @@
+"""Newton steps on the entries at which the penalty is smooth, where sweeps are slow.
+
+The Hessian of w‖y_G‖ is bend·(I − uuᵀ), with bend = w/‖y_G‖ and the unit vector u = y_G/‖y_G‖.
+"""
+
+import math
+
+from proxkit._core.arrays import Array
+from proxkit._core.native.arrays import Vector
+from proxkit._core.native.kernels import linked
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._active_set import backward_solve, cholesky, forward_solve
+from proxkit.solvers.working_set._columns import hessian_product, update_slope
+from proxkit.solvers.working_set._model import Model, clip, fill, group_norm, is_at_breakpoint
+from proxkit.solvers.working_set._sweeps import try_move
+
+_MOST_TRIALS = 12
+# Rows of `model.work`. The preconditioner is the inverse diagonal, and zero off the face.
+_RIGHT, _DIRECTION, _BEND, _UNIT, _PRECONDITIONER, _SEARCH, _CURVED = 0, 1, 2, 3, 7, 8, 9
+
+
+@linked
+def _factoring_cost(model: Model) -> float:
+    count = 0
+    for e in range(model.size):
+        count += model.trial[e] != 0
+    return count * count * (tuning.BLAS_PRODUCT * count / 6 + 3) if model.uses_gram else math.inf
+
+
+@linked
+def newton_cost(model: Model) -> float:
+    """Return what a useful step costs at least."""
+    return min(_factoring_cost(model), tuning.FEW_PRODUCTS * model.sweep_cost) + model.sweep_cost
+
+
+@linked
+def newton_step(model: Model, budget: float) -> None:
+    """Take one step, by a Cholesky factor if the budget allows, or by conjugate gradients."""
+    update_slope(model)
+    y, right, inverse = model.trial, model.work[_RIGHT], model.work[_PRECONDITIONER]
+    bend, unit = model.work[_BEND], model.work[_UNIT]
+    for b in range(model.block_count):
+        norm, weight = group_norm(model, b, y), model.weight[b]
+        for e in range(model.starts[b], model.starts[b + 1]):
+            bend[e], unit[e] = (weight / norm, y[e] / norm) if weight > 0 < norm else (0.0, 0.0)
+            ridge = model.l2[e] + bend[e]
+            is_fixed = is_at_breakpoint(y[e], model.l1[e], model.lower[e], model.upper[e])
+            is_fixed |= weight > 0 == norm or not model.diagonal[e] + ridge > 0
+            inverse[e] = 0.0 if is_fixed else 1 / (model.diagonal[e] + ridge)
+            pull = -(model.slope[e] + ridge * y[e] + math.copysign(model.l1[e], y[e]))
+            right[e] = 0.0 if is_fixed else pull
+    fill(model.work[_DIRECTION], 0.0)
+    cost = _factoring_cost(model)
+    if cost <= 2 * budget:
+        model.spent += cost
+        _solve_directly(model, model.gram)
+    else:
+        _solve_iteratively(model, model.spent + budget)
+    _search(model, model.work[_DIRECTION])
+
+
+@linked
+def _solve_directly(model: Model, gram: Array) -> None:
+    right, bend, unit = model.work[_RIGHT], model.work[_BEND], model.work[_UNIT]
+    order, group_end, count = model.order, model.work[_SEARCH], 0
+    for b in range(model.block_count):
+        first = count
+        for e in range(model.starts[b], model.starts[b + 1]):
+            order[count], right[count] = e, right[e]
+            count += model.work[_PRECONDITIONER, e] > 0
+        fill(group_end[first:count], float(count))
+    if len(model.factor) < count:
+        model.reserve_factor(count)
+    for i in range(count):
+        e, target = order[i], model.factor[i]
+        for c in range(i, count):
+            target[c] = gram[e, order[c]]
+        target[i] += model.l2[e] + bend[e]
+        for c in range(i, int(group_end[i])):
+            target[c] -= bend[e] * unit[e] * unit[order[c]]
+    # After a dependent column, the step is on the entries before it.
+    count = cholesky(model.factor, count)
+    forward_solve(model.factor, right[:count])
+    backward_solve(model.factor, right[:count], right)
+    for i in range(count):
+        model.work[_DIRECTION, order[i]] = right[i]
+
+
+@linked
+def _solve_iteratively(model: Model, deadline: float) -> None:
+    """Preconditioned conjugate gradients."""
+    work, size = model.work, model.size
+    rest, direction, inverse = work[_RIGHT], work[_DIRECTION], work[_PRECONDITIONER]
+    bend, unit, search, curved = work[_BEND], work[_UNIT], work[_SEARCH], work[_CURVED]
+    first = squares = 0.0
+    fill(search, 0.0)
+    while model.spent < deadline:
+        previous, squares = squares, 0.0
+        for e in range(size):
+            squares += inverse[e] * rest[e] * rest[e]
+        first = first if previous else squares
+        if not squares > tuning.CONJUGATE_REDUCTION**2 * first:
+            break
+        momentum, curvature = squares / previous if previous else 0.0, 0.0
+        for e in range(size):
+            search[e] = inverse[e] * rest[e] + momentum * search[e]
+        hessian_product(model, search, curved)
+        for b in range(model.block_count):
+            along = 0.0
+            for e in range(model.starts[b], model.starts[b + 1]):
+                along += unit[e] * search[e]
+            for e in range(model.starts[b], model.starts[b + 1]):
+                curved[e] += model.l2[e] * search[e] + bend[e] * (search[e] - unit[e] * along)
+                curvature += search[e] * curved[e]
+        if not curvature > 0:
+            break
+        for e in range(size):
+            direction[e] += squares / curvature * search[e]
+            rest[e] -= squares / curvature * curved[e]
+
+
+@linked
+def _search(model: Model, direction: Vector) -> None:
+    """Move along a direction, leaving at zero whatever would pass through a kink."""
+    y, reach, candidate, nearest = model.trial, model.work[2], model.work[4], 1.0
+    for b in range(model.block_count):
+        first, end, inward, squares = model.starts[b], model.starts[b + 1], 0.0, 0.0
+        for e in range(first, end):
+            inward, squares = inward - y[e] * direction[e], squares + y[e] * y[e]
+        for e in range(first, end):
+            reach[e] = squares / inward if inward > 0 and model.weight[b] > 0 else math.inf
+            if (model.l1[e] > 0 or model.lower[e] == 0) and y[e] * direction[e] < 0:
+                reach[e] = min(reach[e], -y[e] / direction[e])
+            nearest = min(nearest, reach[e])
+    share = 1.0
+    for trial in range(_MOST_TRIALS):
+        for e in range(model.size):
+            moved = 0.0 if reach[e] <= share else y[e] + share * direction[e]
+            candidate[e] = clip(moved, model.lower[e], model.upper[e])
+        if try_move(model, candidate):
+            return
+        # Two shorter steps, then the one to the nearest kink, and then shorter ones still.
+        passes_kink = nearest < share and (trial == 2 or nearest > share / 3)
+        share = nearest if passes_kink else share / 3

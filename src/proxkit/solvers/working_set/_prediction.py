@@ -1,0 +1,55 @@
+"""The first step at each point of a path, which builds on the points before it.
+
+x and the gradient are both extrapolated in the logarithm of the level. The pair is consistent to
+third order, even where the support changes, so the model can be centred there with no pass over
+the data, and a stale Hessian only has to bridge the small distance that is left.
+"""
+
+import math
+
+from proxkit._core.native.kernels import linked
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._active_set import add_multiple
+from proxkit.solvers.working_set._columns import hessian_product
+from proxkit.solvers.working_set._model import REMEMBERED, clip, copy
+from proxkit.solvers.working_set._screening import copy_table
+from proxkit.solvers.working_set._state import State
+
+
+@linked
+def predict_model(state: State) -> None:
+    """Centre the model, which stands at the latest point, on the extrapolation; then remember."""
+    model, levels = state.model, state.past_levels
+    y, slope, latest = model.trial, model.slope, model.work[0]
+    move = model.work[1]
+    copy(y, latest, model.size)
+    # Lagrange's weights on the two earlier points, with the latest at zero.
+    ahead = math.log(state.selection.level / levels[0])
+    first, second = math.log(levels[1] / levels[0]), math.log(levels[2] / levels[0])
+    on_first = on_second = 0.0
+    if state.past_count >= 1 and abs(ahead) < tuning.FARTHEST_PREDICTION * first:
+        on_first = ahead / first
+        if state.past_count >= 2 and abs(ahead) < tuning.FARTHEST_PREDICTION * (second - first):
+            on_first *= (ahead - second) / (first - second)
+            on_second = ahead / second * (ahead - first) / (second - first)
+    past_x, past_gradient = model.past_x, model.past_gradient
+    for e in range(model.size):
+        x, gradient = y[e], slope[e]
+        y[e] += on_first * (past_x[0, e] - x) + on_second * (past_x[1, e] - x)
+        slope[e] += on_first * (past_gradient[0, e] - gradient)
+        slope[e] += on_second * (past_gradient[1, e] - gradient)
+        past_x[1, e], past_gradient[1, e] = past_x[0, e], past_gradient[0, e]
+        past_x[0, e], past_gradient[0, e] = x, gradient
+    # The solvers start within the bounds, and with no entry carried across or off its kink.
+    for e in range(model.size):
+        is_kinked = model.l1[e] > 0 or model.penalty.is_grouped
+        start = 0.0 if is_kinked and not y[e] * latest[e] > 0 else y[e]
+        start = clip(start, model.lower[e], model.upper[e])
+        move[e], y[e] = start - y[e], start
+    hessian_product(model, move, latest)
+    add_multiple(1.0, latest, slope[: model.size])
+    tasks, duals = len(state.dual), state.past_duals
+    copy_table(duals[:tasks], duals[tasks:])
+    copy_table(state.dual, duals[:tasks])
+    levels[2], levels[1] = levels[1], levels[0]
+    state.past_count, state.is_predicted = min(state.past_count + 1, REMEMBERED), False

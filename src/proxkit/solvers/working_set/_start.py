@@ -1,0 +1,83 @@
+"""The first point of a solve."""
+
+import math
+
+from proxkit._core.native.arrays import Table, Vector
+from proxkit._core.native.kernels import exported
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._certificate import forecast
+from proxkit.solvers.working_set._design import clear, combine, has_whole_product, total
+from proxkit.solvers.working_set._driver import certify
+from proxkit.solvers.working_set._model import penalty_value, set_level
+from proxkit.solvers.working_set._point import (
+    balance_intercepts,
+    correlate_dual,
+    differentiate,
+    evaluate,
+    load_entries,
+    predict,
+    working_columns,
+)
+from proxkit.solvers.working_set._screening import keep_measures, measure_blocks, set_sensitivities
+from proxkit.solvers.working_set._selection import add_nonzeros
+from proxkit.solvers.working_set._state import State
+from proxkit.solvers.working_set._survey import survey
+
+
+@exported
+def start_at_zero(state: State, sums: Table) -> None:
+    """Survey the design at x = 0, where the model holds only the intercepts."""
+    model, design, loss = state.model, state.design, state.loss
+    predict(state, model.x, state.z)
+    state.value_at_start = evaluate(state, model.x)
+    balance_intercepts(state)
+    survey(design, loss.weights, state.dual[0], model.intercepts > 0 or loss.couples_rows, sums)
+    for task in range(model.intercepts):
+        model.norms[task] = math.sqrt(total(loss.weights))
+        model.diagonal[task] = total(state.second[task])
+    correlate_dual(state, model.gradient)
+    set_sensitivities(state)
+    measure_blocks(state, model.penalty.count, len(state.z) == 1)
+    keep_measures(state, 0.0)
+    is_whole = len(state.z) == 1 or has_whole_product(design, len(state.z))
+    squares = 0.0
+    for entry in state.whole_gradient if is_whole else state.listed_gradient:
+        squares += entry * entry
+    state.slope_at_start = math.sqrt(squares)
+
+
+@exported
+def load_point(state: State, x: Vector) -> None:
+    """Put the nonzero blocks of x to work, and set `z` to Ax, from which Python fits intercepts."""
+    model = state.model
+    add_nonzeros(state.selection, model, x)
+    load_entries(state, model.intercepts)
+    for task in range(model.intercepts):
+        model.x[task] = 0.0
+    clear(state.z)
+    features = model.features[: model.size]
+    combine(working_columns(state), features, model.tasks, model.x[: model.size], state.z)
+
+
+@exported
+def settle(state: State, has_moved: bool) -> None:
+    """Evaluate and certify the first point, at the level that is to be reached."""
+    model = state.model
+    set_level(model, state.selection.target, 0)
+    if has_moved:
+        predict(state, model.x, state.z)
+        evaluate(state, model.x)
+        differentiate(state)
+        state.damping = tuning.WARM_DAMPING
+    state.objective = state.value + penalty_value(model, model.x)
+    forecast(state)
+    certify(state, tuning.NEAR * state.selection.target)
+
+
+@exported
+def change_penalty(state: State) -> None:
+    """Forget the strengths, which belong to the penalty that `model.penalty` has replaced."""
+    set_sensitivities(state)
+    state.is_screened = False
+    for block in range(len(state.slack)):
+        state.slack[block] = math.inf

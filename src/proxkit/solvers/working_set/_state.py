@@ -1,0 +1,119 @@
+"""The state of a solve or a path: one record, shared by Python and the kernels."""
+
+import numpy as np
+
+from proxkit._core.native.arrays import Indices, Table, Vector
+from proxkit._core.native.record import Record
+from proxkit.losses._row_kernels import RowKernels
+from proxkit.solvers.working_set._design import BY_COLUMN, SPARSE, Design
+from proxkit.solvers.working_set._gram import Curvature
+from proxkit.solvers.working_set._model import Model
+from proxkit.solvers.working_set._selection import Selection
+
+
+class State(Record):
+    """Minimising ℓ(Ax + c + offset) + level·g(x). Tables have a row for each task."""
+
+    design: Design
+    loss: RowKernels
+    lower_bound: float  # Of ℓ, from which `value` and `objective` are measured.
+    model: Model
+    selection: Selection
+    tol: float
+    is_path: bool
+
+    # At the current x.
+    z: Table
+    value: float
+    slope: Table
+    second: Table  # The loss's second derivatives.
+    dual: Table  # The slope, balanced. The model's gradient is Aᵀ·dual.
+    dual_norm: float
+    shift: Vector  # The Newton step in the intercepts that the balancing stands for.
+    shift_gain: float
+    change: Table  # Room for a change in z.
+
+    # How good x is.
+    objective: float
+    error: float  # What coordinate steps on the working set would gain.
+    expected_gap: float  # If nothing outside the working set is violated.
+    decrease: float  # In the latest step.
+    gap: float  # Infinite without a bound.
+    residual: float
+    is_checked: bool  # Whether the two figures above are of the current x.
+    has_passed: bool
+    is_stuck: bool
+    value_at_start: float
+    slope_at_start: float
+
+    # Outside the working set, strength + slack is a bound on each block's strength.
+    is_screened: bool
+    screened_dual: Table
+    slack: Vector
+    sensitivity: Vector
+    strongest_outside: float
+    column_norms: Vector
+    listed_features: Indices
+    listed_tasks: Indices
+    listed_gradient: Vector
+    whole_gradient: Vector
+
+    # The Hessian.
+    needs_curvature: bool
+    is_fresh: bool
+    regret: float  # What stale steps have cost since then.
+    damping: float
+    may_sample: bool
+    is_sampled: bool
+    itemsize: int
+    needs_double: bool
+    needs_gram: bool
+    reweightings: int
+    working_copy: Design  # Exact, for a design stored by row.
+    uses_copy: bool
+
+    # For balancing the dual point on entries other than the intercepts.
+    exact_curvature: Curvature
+    free_gram: Table
+
+    # The points before this one on a path.
+    past_levels: Vector
+    past_duals: Table
+    past_count: int
+    is_predicted: bool
+    spent: float
+
+    def reserve_working_copy(self, count: int) -> None:
+        """Make `working_copy` an empty copy with room for so many columns."""
+        self.working_copy = self._empty_copy(vars(self).get("working_copy"), count, 8)
+
+    def reserve_sweep_columns(self, count: int, itemsize: int) -> None:
+        """Give the model the columns to sweep over: the sparse design, or an empty dense copy."""
+        model, design = self.model, self.design
+        if design.storage == SPARSE:
+            model.columns = design
+        else:
+            model.columns = self._empty_copy(vars(model).get("columns"), count, itemsize)
+        tasks, model.gram, model.factor = len(self.z), np.empty((0, 0)), np.empty((0, 0))
+        model.image = self.change
+        model.state = np.zeros((tasks + 1) * design.n)
+        model.bend = np.zeros((1 + self.loss.is_softmax) * tasks * design.n)
+
+    def release_sweep_columns(self) -> None:
+        self.model.columns, self.model.state = self.design, np.empty(0)
+
+    def reserve_balancing(self, count: int) -> None:
+        if not len(self.free_gram):
+            self.exact_curvature = Curvature(self.loss, len(self.z))
+        self.free_gram = np.empty((count, count))
+
+    def _empty_copy(self, old: Design | None, count: int, itemsize: int) -> Design:
+        design = self.design
+        if old is not None and old is not design:
+            old.lines = np.empty((0, 0))  # So that the old and the new are not held together.
+        room = min(count + count // 2 + 64, design.p + 1)
+        return Design(
+            storage=BY_COLUMN, n=design.n, p=design.p, team=design.team,
+            centres=np.zeros(design.p), slots=np.full(design.p + 1, -1),
+            lines=np.empty((room, design.n), f"f{itemsize}"),
+        )  # fmt: skip

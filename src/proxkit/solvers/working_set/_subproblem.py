@@ -1,0 +1,102 @@
+"""Minimising the model: by sweeps, by an exact method, or by one and then the other."""
+
+import math
+
+from proxkit._core.native.arrays import Vector
+from proxkit._core.native.kernels import linked
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._active_set import active_set_cost, solve_by_active_set
+from proxkit.solvers.working_set._blocks import CONVEX
+from proxkit.solvers.working_set._face_newton import newton_cost, newton_step
+from proxkit.solvers.working_set._model import Model, copy, fill, touch_penalty
+from proxkit.solvers.working_set._sweeps import extrapolate, sweep
+
+
+@linked
+def start_at(model: Model, gradient: Vector) -> None:
+    """Put `trial` at x, where the quadratic has this gradient."""
+    copy(model.x, model.trial, model.size)
+    copy(gradient, model.slope, model.size)
+    model.spent = 0.0
+    fill(model.state, 0.0)
+
+
+@linked
+def solve_model(model: Model, reduction: float, alternative: float, reweightings: int) -> bool:
+    """Minimise the model from `trial`, exactly or until the sweeps' moves shrink by `reduction`.
+
+    Sweeps give up once they look dearer than the `alternative`. Returns whether the goal was met.
+    MCP and SCAD are met by a sequence of weighted ℓ1 problems, each lying above them (the local
+    linear approximation of Zou and Li, 2008).
+    """
+    if model.penalty.concavity == CONVEX:
+        return _solve_convex(model, reduction, alternative)
+    first_move, y, before, reached = 0.0, model.trial, model.before_reweighting, False
+    for count in range(reweightings):
+        copy(y, before, model.size)
+        touch_penalty(model, y)
+        reached = _solve_convex(model, max(reduction, tuning.LOOSE / 3), alternative)
+        move = 0.0
+        for e in range(model.size):
+            move += model.diagonal[e] * (y[e] - before[e]) ** 2
+        first_move = first_move if count else move
+        if not reached or move <= reduction**2 * first_move:
+            break
+    return reached
+
+
+@linked
+def _solve_convex(model: Model, reduction: float, alternative: float) -> bool:
+    if model.uses_gram and not model.penalty.is_grouped:
+        few_sweeps = 3 * tuning.NEGLIGIBLE + tuning.ANDERSON_DEPTH * model.sweep_cost
+        if active_set_cost(model) <= few_sweeps:
+            return solve_by_active_set(model, model.gram)
+    return _solve_by_sweeps(model, reduction, alternative)
+
+
+@linked
+def _solve_by_sweeps(model: Model, reduction: float, alternative: float) -> bool:
+    is_polyhedral = model.uses_gram and not model.penalty.is_grouped
+    depth, points = tuning.ANDERSON_DEPTH, model.sweep_points
+    first = length = earlier = 0.0
+    started = since_newton = model.spent
+    for sweeps in range(0, tuning.MOST_SWEEPS, depth):
+        copy(model.trial, points[0], model.size)
+        for count in range(depth):
+            # Blocks at zero mostly stay there, and looking at one costs a pass over its columns.
+            length = sweep(model, not model.uses_gram and count > 0 and sweeps + count > 1)
+            first = first if sweeps + count else length
+            if not length > reduction**2 * first:
+                return True
+            earlier = length if sweeps + count == 1 else earlier
+            copy(model.trial, points[count + 1], model.size)
+        rate = math.log(earlier / length) / (depth if sweeps else depth - 2)
+        distance, earlier = math.log(length / first) - 2 * math.log(reduction), length
+        to_come = model.sweep_cost * distance / rate if rate > 0 else math.inf
+        spent = model.spent - started
+        if sweeps and to_come > depth * model.sweep_cost and spent + to_come > alternative:
+            return False
+        if is_polyhedral:
+            cost = active_set_cost(model)
+            # While sweeps still change the support quickly, they do it more cheaply.
+            if to_come > cost and (_support_changes(model) < 2 * depth or spent > 2 * cost):
+                return solve_by_active_set(model, model.gram)
+        extrapolate(model)
+        if not is_polyhedral:
+            cost = newton_cost(model)
+            if to_come > 2 * cost and model.spent - since_newton > cost / 2:
+                newton_step(model, max(cost, spent))
+                since_newton = model.spent
+        if model.spent > tuning.LONGEST_MODEL:
+            break
+    sweep(model, False)
+    return False
+
+
+@linked
+def _support_changes(model: Model) -> int:
+    """Count the entries that have left or reached zero in the latest sweeps."""
+    before, changes = model.sweep_points[0], 0
+    for e in range(model.size):
+        changes += (before[e] == 0) != (model.trial[e] == 0)
+    return changes

@@ -1,0 +1,117 @@
+"""The first pass over the design: each column's centre, its norm, and its product with a vector."""
+
+import math
+
+from proxkit._core.arrays import EPS, Array
+from proxkit._core.native.arrays import Table, Vector
+from proxkit._core.native.kernels import hot, linked
+from proxkit._core.native.team import fork_join, parts_for, share_of
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._design import BY_COLUMN, SPARSE, Design, centred, total
+
+UNDERFLOW = 2.3e-308
+"""The most that a square can lose by underflow."""
+
+
+@linked
+def survey(design: Design, weights: Vector, u: Vector, centring: bool, sums: Table) -> None:
+    """Set `design.centres`; sums[1] to bounds on the weighted norms, and sums[2] to the products.
+
+    Columns are measured from their entry in the heaviest row, which leaves a constant one exactly
+    zero. A sparse column is centred only if it is full: no other has a mean far beyond its spread.
+    """
+    team, n, origin = design.team, design.n, 0
+    for i in range(n):
+        origin = i if weights[i] > weights[origin] else origin
+    origin = origin if centring else -1
+    if design.storage == SPARSE:
+        parts = parts_for(team, tuning.SPARSE_ENTRY * len(design.rows))
+        fork_join(team, parts, _survey_sparse, design, design.values, weights, u, origin, sums)
+    elif design.storage == BY_COLUMN:
+        parts = parts_for(team, tuning.DENSE_ENTRY * n * design.p)
+        fork_join(team, parts, _survey_columns, design, design.lines, weights, u, origin, sums)
+    else:
+        _survey_by_row(design, design.lines, weights, u, origin, sums)
+    mass, imbalance, centres = total(weights), total(u), design.centres
+    for j in range(design.p):
+        is_full = design.storage != SPARSE or design.starts[j + 1] - design.starts[j] == n
+        shift = sums[0, j] / mass if centring and is_full else 0.0
+        centres[j] += shift
+        rounding = (n * EPS) * sums[1, j] + (n + mass) * UNDERFLOW
+        sums[1, j] = math.sqrt(abs(sums[1, j] - shift * sums[0, j]) + rounding)
+        sums[2, j] -= shift * imbalance
+
+
+@hot
+def _survey_columns(
+    part: int, parts: int, design: Design, lines: Array, weights: Vector, u: Vector, origin: int,
+    sums: Table,
+) -> None:  # fmt: skip
+    start, stop = share_of(design.p, part, parts)
+    for a in range(start, stop, 2):
+        b = min(a + 1, stop - 1)
+        xa, xb = lines[a], lines[b]
+        ma, mb = (float(xa[origin]), float(xb[origin])) if origin >= 0 else (0.0, 0.0)
+        sum_a = square_a = product_a = sum_b = square_b = product_b = 0.0
+        for i in range(len(u)):
+            va, vb = centred(xa[i], ma), centred(xb[i], mb)
+            sum_a, sum_b = sum_a + weights[i] * va, sum_b + weights[i] * vb
+            square_a, square_b = square_a + weights[i] * va * va, square_b + weights[i] * vb * vb
+            product_a, product_b = product_a + u[i] * va, product_b + u[i] * vb
+        design.centres[a], sums[0, a], sums[1, a], sums[2, a] = ma, sum_a, square_a, product_a
+        design.centres[b], sums[0, b], sums[1, b], sums[2, b] = mb, sum_b, square_b, product_b
+
+
+@hot
+def _survey_sparse(
+    part: int, parts: int, design: Design, values: Array, weights: Vector, u: Vector, origin: int,
+    sums: Table,
+) -> None:  # fmt: skip
+    starts = design.starts
+    for run in range(64 * part, design.p, 64 * parts):
+        for j in range(run, min(run + 64, design.p)):
+            column, rows = values[starts[j] : starts[j + 1]], design.rows[starts[j] :]
+            centre = float(column[origin]) if origin >= 0 and len(column) == design.n else 0.0
+            plain = square = product = 0.0
+            for k in range(len(column)):
+                value = centred(column[k], centre)
+                plain += weights[rows[k]] * value
+                square += weights[rows[k]] * value * value
+                product += u[rows[k]] * value
+            design.centres[j], sums[0, j], sums[1, j], sums[2, j] = centre, plain, square, product
+
+
+@linked
+def _survey_by_row(
+    design: Design, lines: Array, weights: Vector, u: Vector, origin: int, sums: Table
+) -> None:
+    team, partial_sums = design.team, design.partial_sums
+    for j in range(design.p):
+        design.centres[j] = lines[origin, j] if origin >= 0 else 0.0
+    parts = min(team.size, parts_for(team, tuning.DENSE_ENTRY * design.n * design.p))
+    fork_join(team, parts, _survey_rows, design, lines, weights, u)
+    for kind in range(3):
+        for j in range(design.p):
+            sums[kind, j] = 0.0
+            for part in range(parts):
+                sums[kind, j] += partial_sums[3 * part + kind, j]
+
+
+@hot
+def _survey_rows(
+    part: int, parts: int, design: Design, lines: Array, weights: Vector, u: Vector
+) -> None:
+    start, stop = share_of(design.n, part, parts)
+    sums, centres = design.partial_sums[3 * part :], design.centres
+    plain, square, product = sums[0], sums[1], sums[2]
+    for j in range(design.p):
+        plain[j] = square[j] = product[j] = 0.0
+    for a in range(start, stop, 2):
+        b = min(a + 1, stop - 1)
+        xa, xb = lines[a], lines[b]
+        wa, wb, ua, ub = weights[a], weights[b] * (b > a), u[a], u[b] * (b > a)
+        for j in range(len(xa)):
+            va, vb = centred(xa[j], centres[j]), centred(xb[j], centres[j])
+            plain[j] += wa * va + wb * vb
+            square[j] += wa * va * va + wb * vb * vb
+            product[j] += ua * va + ub * vb

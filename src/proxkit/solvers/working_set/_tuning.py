@@ -1,0 +1,118 @@
+"""The method's constants. None of them can make a certificate pass; they only change the route."""
+
+from proxkit._core.arrays import EPS
+
+# --- Costs, in about nanoseconds of one core. Only their ratios matter. ---
+
+DENSE_ENTRY = 0.25
+"""Reading one double-precision entry of a column."""
+SPARSE_ENTRY = 0.8
+"""Reading one stored entry of a sparse column."""
+SPARSE_PAIR = 0.8
+"""One product of two stored entries, for a sparse Gram matrix."""
+BLAS_PRODUCT = 0.06
+"""One double-precision multiply-add inside a matrix product or a factorisation."""
+VISIT = 25.0
+"""The fixed part of visiting one coordinate."""
+ROW = 5.0
+"""Evaluating the loss on one row."""
+NEGLIGIBLE = 1e5
+"""Work that is not worth a cheaper but rougher way."""
+LONGEST_SPELL = 5e7
+"""A path returns to Python this often, for limits, progress and Ctrl-C."""
+LONGEST_MODEL = 1e9
+"""One model's solver stops here, for the same reason."""
+
+# --- Continuation and the working set. ---
+
+LEVEL_DROP = 0.25
+"""The level falls at least by this factor a round, which keeps the working set near the support."""
+CONCAVE_LEVEL_DROP = 0.6
+"""MCP and SCAD go more slowly, since the way down decides which minimum is found."""
+LAST_HOP = 1.3
+"""A level within this factor of the final one is not worth a round."""
+NEAR = 0.9
+"""Blocks whose strength is this share of the level join the working set, to spare a round."""
+IDLE = 0.75
+"""Zero blocks whose strength is below this share of the level may leave it."""
+IDLE_SHARE, IDLE_COUNT = 0.3, 40
+"""They leave once they make up this share of it, and this many more."""
+LEAST_ROOM = 60
+"""So many blocks may always join at once."""
+FEWEST_BLOCKS = 10
+"""And so many groups, however large."""
+MANY_MISSED, FEW_MISSED = 0.1, 5
+"""If violated blocks exceed this share of the support by so many, more are expected to follow."""
+FEW_ENTRIES, SMALL_GRAM = 100, 5e6
+"""Up to so many entries, and multiply-adds in their Gram matrix, all work from the start."""
+WHOLE_SHARE = 0.15
+"""From this share of the columns on, a product with all of them is quicker, where there is one."""
+COPIED_SHARE = 0.35
+"""A single solve copies the working columns of a design stored by row up to this share of it."""
+
+# --- The Hessian. ---
+
+LARGEST_GRAM = 6000
+"""The most rows of a Gram matrix: 288 MB."""
+MODEST_GRAM = 1500
+"""Up to this many rows, it may also be far larger than its rank."""
+TINY_GRAM = 2e6
+"""A problem whose whole Gram matrix takes fewer multiply-adds has no use for threads."""
+GRAM_SHARE, GRAM_SHARE_ON_PATH = 0.7, 0.1
+"""The share of its cost that the first step on a Gram matrix has to pay."""
+UNEVEN_ROWS = 3.0
+"""How many more products a sparse Gram matrix takes than it would with equally full rows."""
+SINGLE_RIDGE = 1e-6
+"""The relative ridge that keeps a single-precision Gram matrix from being indefinite."""
+SINGLE_RANGE = 46.0
+"""A diagonal with a logarithm beyond this, about 1e±20, is formed again in double precision."""
+GATHERED = 1 << 19
+"""Columns are copied for a Gram matrix this many entries at a time."""
+SAMPLE_BASE, SAMPLE_PER_ENTRY = 2000, 16
+"""A sampled Gram matrix takes so many rows, and so many more for each working entry."""
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.01, 1e-12, 1e6
+"""The floor under each row's curvature, as a share of the loss's secant curvature."""
+WARM_DAMPING = 1e-6
+"""The first damping from a given start, which is likely to be near the optimum."""
+POOR_CONTRACTION = 0.1
+"""A step that leaves this share of the squared error calls for a better Hessian."""
+FAILED_CONTRACTION = 0.5
+"""If a fresh one leaves this share, it is too rough, or rounding has been reached."""
+NEAR_OPTIMUM = 1e-3
+"""A step that lowers F by less than this share should converge as Newton's method does."""
+FRESH_CONTRACTION = 1e-4
+"""What a step on a fresh Hessian is expected to leave."""
+
+# --- Solving the model. Reductions are factors on the length of a sweep's move. ---
+
+LOOSE, TIGHT = 0.1, 1e-5
+"""The least and the most that is asked of sweeps."""
+FORCING = 0.2
+"""Sweeps aim for this share of the gap that would pass."""
+ANDERSON_DEPTH = 5
+MOST_SWEEPS = 400
+OVER_RELAXATION = 1.25
+"""Steps on groups are lengthened by this factor, which spares a fifth of the sweeps."""
+BLOCK_STEPS = 4
+"""The most proximal steps on a group for one visit to its columns."""
+FEW_PRODUCTS = 20
+"""Conjugate gradients are not begun for less than the cost of so many sweeps."""
+CONJUGATE_REDUCTION = 1e-4
+"""They stop at this reduction, since the face is likely to change."""
+MOST_REWEIGHTINGS = 50
+"""The most weighted ℓ1 problems that one model with MCP or SCAD is solved by."""
+LEAST_PIVOT = 1e-13
+"""The relative pivot of a dependent column. The step then runs along the null direction until an
+entry reaches zero, which is how a support larger than the rank is cut back."""
+
+# --- Steps and stops. ---
+
+SUFFICIENT_DECREASE = 0.1
+"""Armijo's share of the decrease that the model promises."""
+MOST_BACKTRACKS = 25
+FARTHEST_PREDICTION = 3.0
+"""A path is extrapolated by at most this many of its earlier steps."""
+MOST_STEPS_PER_POINT = 200
+"""After so many steps, a point of a path is left to the loop in Python."""
+NOISE = 32 * EPS
+"""A relative change of the objective below this is rounding."""
