@@ -165,6 +165,12 @@ def test_classes_choose_the_logistic_model(fit, command, rng, labels):
     assert_allclose(chances, expected.predict_proba(frame[NUMBERS]), atol=1e-4)
 
 
+def test_separated_classes_without_a_penalty_are_no_success(fit):
+    outcome = fit(houses()[["age"]].assign(price=lambda frame: frame.age > 40), "--alpha", 0)
+    assert outcome.status == 3
+    assert "give a positive --alpha" in outcome.err
+
+
 def test_a_class_of_one_row_needs_alpha(fit):
     frame = houses().assign(price=["a", "b"] * 19 + ["a", "typo"])
     fit(frame).refuses("'typo'", "--alpha")

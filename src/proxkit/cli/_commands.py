@@ -137,6 +137,9 @@ def proxkit() -> None:
 @_keep_flag
 @click.option("--weights", metavar="COLUMN", help="How much each row counts.")
 @click.option(
+    "--exposure", metavar="COLUMN", help="The time or size that each count of poisson arose from."
+)
+@click.option(
     "--missing",
     type=_MISSING,
     default="error",
@@ -145,8 +148,9 @@ def proxkit() -> None:
 )
 @click.option(
     "--model",
-    type=click.Choice(["lasso", "elastic-net", "logistic"]),
-    help="Default: logistic for a target of text or of two values, and otherwise lasso.",
+    type=click.Choice(["lasso", "elastic-net", "logistic", "poisson"]),
+    help="Default: poisson with --exposure, logistic for a target of text or of two values, "
+    "and otherwise lasso.",
 )
 @_alpha_flag
 @click.option(
@@ -179,11 +183,15 @@ def proxkit() -> None:
 def fit(table: Path, out: Path | None, plot: Path | None, as_json: bool, **flags: Any) -> int:
     """Choose the columns of TABLE that predict a target."""
     if flags["model"] == "lasso" and flags["l1_ratio"] not in (None, 1):
-        raise click.UsageError("--l1-ratio goes with --model elastic-net or logistic.")
+        raise click.UsageError("--l1-ratio goes with --model elastic-net, logistic or poisson.")
+    if flags["exposure"] is not None:
+        if flags["model"] not in (None, "poisson"):
+            raise click.UsageError("--exposure goes with --model poisson.")
+        flags["model"] = "poisson"
     from proxkit.cli._fit import fit_table
 
     reading = _reading(flags)
-    return fit_table(table, reading, Fitting(exposure=None, **flags), out, plot, as_json)
+    return fit_table(table, reading, Fitting(**flags), out, plot, as_json)
 
 
 @proxkit.command()

@@ -52,19 +52,14 @@ def _fit(selection: Selection, design: Design, fitting: Fitting) -> tuple[Model,
     kind = _kind(design, fitting)
     settings = _settings(design, fitting, kind)
     folds = seeded_folds(design, fitting)
-    estimators = proxkit.estimators  # Loaded only now, so that a faulty table is refused quickly.
-    plain, validated, measure = (
-        (estimators.SparseLogisticRegression, estimators.SparseLogisticRegressionCV, "log_loss")
-        if kind == "logistic"
-        else (estimators.ElasticNet, estimators.ElasticNetCV, SQUARED_ERROR)
-    )
+    plain, validated, measure = _estimators(kind)
     alpha, search = fitting.alpha, None
     if folds:
         search = search_alpha(partial(validated, **settings), design, folds, alpha, measure)
         alpha = search.alpha_
     assert alpha is not None
     # A fit of its own, so that the certificate speaks of the model and not of the folds.
-    final = plain(alpha, progress=on_terminal(), **settings)
+    final = plain(alpha=alpha, progress=on_terminal(), **settings)
     X = design.encoding.matrix(design.filled())
     converged = fit_estimator(final, X, design.y, stage="the fit", **design.by_row)
     gap = float(final.dual_gap_)
@@ -103,12 +98,31 @@ def _kind(design: Design, fitting: Fitting) -> str:
     return fitting.model or ("lasso" if fitting.l1_ratio in (None, 1) else "elastic-net")
 
 
+def _estimators(kind: str) -> tuple[Any, Any, str]:
+    """Return the estimator for one alpha, its cross-validated form, and the name of its error."""
+    estimators = proxkit.estimators  # Loaded only now, so that a faulty table is refused quickly.
+    if kind == "logistic":
+        return (
+            estimators.SparseLogisticRegression,
+            estimators.SparseLogisticRegressionCV,
+            "log_loss",
+        )
+    if kind == "poisson":
+        return estimators.PenalizedRegression, estimators.PenalizedRegressionCV, "poisson_deviance"
+    return estimators.ElasticNet, estimators.ElasticNetCV, SQUARED_ERROR
+
+
 def _settings(design: Design, fitting: Fitting, kind: str) -> dict[str, Any]:
     usual_ratio = 0.5 if kind == "elastic-net" else 1.0
     settings: dict[str, Any] = {
         "l1_ratio": usual_ratio if fitting.l1_ratio is None else fitting.l1_ratio,
         "standardize": fitting.standardize,
     }
-    if (encoding := design.encoding).widths.max() > 1:
-        settings |= {"groups": encoding.groups, "penalty_weights": encoding.group_weights}
-    return settings
+    encoding = design.encoding
+    has_groups = encoding.widths.max() > 1
+    if has_groups:
+        settings["penalty_weights"] = encoding.group_weights
+    if kind == "poisson":
+        penalty = proxkit.penalties.GroupL1(1.0, encoding.groups) if has_groups else "l1"
+        return settings | {"loss": "poisson", "penalty": penalty}
+    return settings | {"groups": encoding.groups if has_groups else None}

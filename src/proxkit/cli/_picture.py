@@ -20,8 +20,7 @@ def draw_fit(model: Model, design: Design, search: Search | None, file_format: s
     panels = 1 if search is None else 2
     figure = Figure(figsize=(5.5 * panels, 4.2), layout="constrained")
     if search is not None:
-        curve = cv_curve(search, figure.add_subplot(1, panels, 1))
-        curve.set_ylabel(f"held-out {search.measure.replace('_', ' ')}")
+        cv_curve(search, figure.add_subplot(1, panels, 1))
     effects = _effects(model, design)
     names = sorted(effects, key=effects.__getitem__)[-_MOST_BARS:]
     ax = figure.add_subplot(1, panels, panels)

@@ -42,6 +42,14 @@ class Search:
     def alpha_(self) -> float:
         return float(self.alphas_[self.chosen])
 
+    @property
+    def alpha_is_last_(self) -> bool:
+        return bool(self.alpha_ == self.alphas_[-1] < self.alphas_[0])
+
+    @property
+    def cv_measure_(self) -> str:
+        return self.measure.replace("_", " ")
+
     def summary(self, seed: int) -> dict[str, Any]:
         error, spread = self.cv_error_[self.chosen], self.cv_standard_error_[self.chosen]
         if not math.isfinite(error + spread):
@@ -96,7 +104,7 @@ def search_alpha(
         search = Search(
             measure, len(folds), found.alphas_, found.cv_error_, found.cv_standard_error_
         )
-    if search.chosen == len(search.alphas_) - 1 > 0:
+    if search.alpha_is_last_:
         note(
             "the chosen alpha is the smallest that was tried, so a smaller --alpha may predict "
             "better still"

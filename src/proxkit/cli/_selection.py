@@ -116,7 +116,7 @@ def _check_roles(table: Table, fitting: Fitting, required: Sequence[Column]) -> 
     if target.index in dropped:
         raise Refusal(f"{quoted(target.name)} is the target, so --drop cannot name it")
     if any(column.index == target.index for column in others):
-        raise Refusal(f"{quoted(target.name)} is the target, so it cannot also weigh the rows")
+        raise Refusal(f"{quoted(target.name)} is the target, so it is no weight or exposure")
     if both := [table.names[index] for index in sorted(dropped & kept)]:
         raise Refusal(f"both --drop and --keep name {listed(both)}")
 

@@ -16,6 +16,12 @@ from proxkit.cli._options import LONG_RUN_BYTES
 # After each of its calls into Arrow, the reader waits this long for the importing thread's GIL.
 _SWITCH_SECONDS = 1e-4
 
+# The estimators' own words name positions in X and their own arguments.
+_SEPARATED = (
+    "the columns separate the classes, so without a penalty the size of their coefficients means "
+    "nothing; give a positive --alpha"
+)
+
 
 @contextmanager
 def loading_estimators(path: Path) -> Iterator[None]:
@@ -47,5 +53,6 @@ def fit_estimator(estimator: Any, *data: Any, stage: str, **by_row: Any) -> bool
             raise Refusal(f"{stage} failed: {error}") from None
     failures = [each.message for each in caught if issubclass(each.category, ConvergenceWarning)]
     for failure in failures:
-        note(f"{stage} did not converge: {failure}")
+        cause = _SEPARATED if "classes are separated" in str(failure) else failure
+        note(f"{stage} did not converge: {cause}")
     return not failures
