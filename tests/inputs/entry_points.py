@@ -197,6 +197,7 @@ WRITTEN = {
     "penalties.SortedL1": term(lambda give: P.SortedL1(give(np.sort(W)[::-1]))),
     "penalties.SparseGroup": term(lambda give: P.SparseGroup(give(W), give(W[:2]), give(GROUPS))),
     "penalties.SquaredL2": term(lambda give: P.SquaredL2(give(W))),
+    "penalties.TV": term(lambda give: P.TV(give(W))),
     "penalties.Thresholded": term(lambda give: P.Thresholded(P.Huber(), give(-W), give(W))),
     "penalties.TreeGroup": term(lambda give: P.TreeGroup(give(W[:2]), [give([0, 1]), give([0, 1, 2])])),
     "sets.Affine": term(lambda give: S.Affine(give.matrix(X[:2]), give(Y[:2]))),

@@ -57,3 +57,17 @@ def test_the_projection_on_an_affine_set(rng, build):
     b, R = A @ normal(rng, COLUMNS), real_matrix(A)
     expected = reals(v) - np.linalg.pinv(R) @ (R @ reals(v) - reals(b))
     np.testing.assert_allclose(reals(pk.sets.Affine(A, b).project(v)), expected)
+
+
+@pytest.mark.parametrize("solver", ["auto", "fista", "admm", "primal-dual"])
+@pytest.mark.parametrize("composed", [False, True])
+def test_a_solve(rng, build, solver, composed):
+    A, K = build(ROWS), build(3)
+    b, R, S = A @ normal(rng, COLUMNS), real_matrix(A), real_matrix(K)
+    ridge = pk.penalties.SquaredL2(2.0)
+    g, gram = (pk.penalties.Composed(ridge, K), S.T @ S) if composed else (ridge, np.eye(8))
+    if composed and solver == "fista":
+        solver = "auto"
+    expected = np.linalg.solve(R.T @ R + 2 * gram, R.T @ reals(b))
+    result = pk.minimize(pk.losses.LeastSquares(A, b), g, solver=solver, tol=1e-9, max_iter=3000)
+    np.testing.assert_allclose(reals(result.x), expected, atol=1e-3)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit._core.operator import Structured
+from proxkit._core.operator import Operator, Structured
 from proxkit.operators._shapes import Integers, along, check_axes, check_shape, show_axes
 
 _HEAD, _TAIL = slice(None, -1), slice(1, None)
@@ -53,3 +53,8 @@ class Gradient(Structured):
         # DᴴD is a sum of path Laplacians, which the cosine transform diagonalises.
         sizes = (self.input_shape[axis] for axis in self._axes)
         return 2 * math.hypot(*(math.sin(math.pi * (n - 1) / (2 * n)) for n in sizes))
+
+
+def differenced_axes(K: Operator | None) -> tuple[int, ...] | None:
+    """Return the axes of K, if it is a `Gradient`."""
+    return K._axes if isinstance(K, Gradient) else None

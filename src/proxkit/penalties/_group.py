@@ -12,7 +12,7 @@ from proxkit._core.sum_rules import HasSumRules
 from proxkit.penalties._elastic import L1
 from proxkit.penalties._group_norm import GroupNorm
 from proxkit.penalties._group_ridge import GroupRidge
-from proxkit.sets._groups import Axis
+from proxkit.sets._groups import Axis, check_axis
 from proxkit.sets._thresholding import (
     times,
 )
@@ -100,7 +100,7 @@ class L21(_Grouped):
     """
 
     def __init__(self, weight: ArrayLike = 1.0, axis: int = 1, *, positive: bool = False) -> None:
-        super().__init__(0.0, weight, Axis(axis), positive)
+        super().__init__(0.0, weight, Axis(check_axis(axis)), positive)
         self.axis: int = self._groups.given  # type: ignore[assignment]
 
     def _scaled(self, factor: float) -> Penalty:

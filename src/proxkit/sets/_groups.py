@@ -60,37 +60,41 @@ class Partition(ABC):
 
 
 class Slices(Partition):
-    """Groups that run along one axis, or one group of everything."""
+    """Groups that run along one axis or several, or one group of everything."""
 
-    def __init__(self, shape: Shape, axis: int | None) -> None:
-        if axis is not None and not -len(shape) <= axis < len(shape):
+    def __init__(self, shape: Shape, axis: int | tuple[int, ...] | None) -> None:
+        axes = range(len(shape)) if axis is None else _as_tuple(axis)
+        if any(not -len(shape) <= k < len(shape) for k in axes):
             raise ValueError(f"axis={axis} is out of range for x of shape {shape}")
         self.shape = shape
-        self._axis = None if axis is None else axis % len(shape)
-        self._kept = tuple(1 if self._axis in (None, k) else n for k, n in enumerate(shape))
+        self._axes = tuple(k % len(shape) for k in axes)
+        self._others = [k for k in range(len(shape)) if k not in self._axes]
+        self._kept = tuple(1 if k in self._axes else n for k, n in enumerate(shape))
         self.count = math.prod(self._kept)
 
     def sums(self, values: Array) -> Array:
-        return np.ravel(values.sum(axis=self._axis))
+        return np.ravel(values.sum(axis=self._axes))
 
     def _squares(self, x: Array) -> Array:
         axes = list(range(x.ndim))
-        kept = [k for k in axes if self._axis not in (None, k)]
-        return np.ravel(np.einsum(x, axes, x, axes, kept))
+        return np.ravel(np.einsum(x, axes, x, axes, self._others))
 
     def spread(self, per_group: Array) -> Array:
         return per_group.reshape(self._kept)
 
     def to_rows(self, x: Array) -> Array:
         """Return a matrix with one row for each group."""
-        return (x if self._axis is None else np.moveaxis(x, self._axis, -1)).reshape(self.count, -1)
+        return x.transpose([*self._others, *self._axes]).reshape(self.count, -1)
 
     def from_rows(self, rows: Array) -> Array:
         """Undo `to_rows`."""
-        if self._axis is None:
-            return rows.reshape(self.shape)
-        others = self.shape[: self._axis] + self.shape[self._axis + 1 :]
-        return np.moveaxis(rows.reshape(*others, -1), -1, self._axis)
+        order = [*self._others, *self._axes]
+        places = [order.index(k) for k in range(len(order))]
+        return rows.reshape([self.shape[k] for k in order]).transpose(places)
+
+
+def _as_tuple(axis: int | tuple[int, ...]) -> tuple[int, ...]:
+    return axis if isinstance(axis, tuple) else (axis,)
 
 
 class _Blocks(Partition):
@@ -125,9 +129,9 @@ class Labelled(Partition):
         return np.asarray(per_group[self._labels])
 
 
-def check_axis(axis: Any) -> int | None:
+def check_axis(axis: Any, name: str = "axis") -> int | None:
     """Return an axis as an int, or None."""
-    return None if axis is None else check_integer(axis, "axis", at_least=-64)
+    return None if axis is None else check_integer(axis, name, at_least=-64)
 
 
 def are_index_lists(groups: Any) -> bool:
@@ -235,8 +239,12 @@ class Axis:
 
     may_leave_out = False
 
-    def __init__(self, axis: int | None) -> None:
-        self.given = check_axis(axis)
+    def __init__(self, axis: int | tuple[int, ...] | None) -> None:
+        self.given = axis if isinstance(axis, tuple) else check_axis(axis)
+
+    @property
+    def axes(self) -> tuple[int, ...] | None:
+        return None if self.given is None else _as_tuple(self.given)
 
     def __repr__(self) -> str:
         return f"<slices along axis {self.given}>"

@@ -9,8 +9,10 @@ from proxkit._core.penalty import has_iterative_prox
 from proxkit.certificates._problem import Problem
 from proxkit.losses import ObservedEntries
 from proxkit.operators._matrix import StoredMatrix
+from proxkit.penalties._tv import VariationBall
 from proxkit.solvers._base import Method, Solver
-from proxkit.solvers.splitting._pieces import Split
+from proxkit.solvers.splitting._denoising import as_denoising
+from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._system import has_fast_solve
 
 BY_NAME: dict[str, type[Solver]] = {
@@ -18,6 +20,8 @@ BY_NAME: dict[str, type[Solver]] = {
 }
 
 _LARGE = 1_000_000
+# Up to this many entries, an iterative projection is as quick as a splitting method's set-up.
+_TINY = 16
 
 
 def _always(problem: Problem) -> bool:
@@ -29,7 +33,13 @@ def _has_exact_prox(problem: Problem) -> bool:
 
 
 def _cannot_be_split(problem: Problem) -> bool:
+    if isinstance(problem.g, VariationBall) and math.prod(problem.shape) <= _TINY:
+        return True
     return _has_exact_prox(problem) or Split(problem).is_whole
+
+
+def _is_denoising(problem: Problem) -> bool:
+    return as_denoising(problem) is not None
 
 
 def _is_penalty_alone(problem: Problem) -> bool:
@@ -50,7 +60,7 @@ def _suits_admm(problem: Problem) -> bool:
         return False
     if math.prod(problem.shape) > _LARGE:
         # Each further term, and conjugate gradients, would hold several more copies of x.
-        return len(split.pieces) == 1 and has_fast_solve(split, iterating=False)
+        return len(split.terms) == 1 and has_fast_solve(split, iterating=False)
     # Conjugate gradients bear the poor conditioning of data matrices; plain steps do not.
     is_stored = isinstance(getattr(problem.f, "A", getattr(problem.f, "Q", None)), StoredMatrix)
     return is_stored or has_fast_solve(split, iterating=True)
@@ -66,6 +76,7 @@ _TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
     (solvers.TwoPhase, _always),
     (solvers.FrankWolfe, _is_too_large_to_form),
     (solvers.FISTA, _cannot_be_split),
+    (solvers.PrimalDual, _is_denoising),
     (solvers.ADMM, _suits_admm),
     (solvers.PrimalDual, _always),
     (solvers.FISTA, _always),

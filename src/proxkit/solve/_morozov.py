@@ -7,28 +7,21 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import as_double, epsilon, norm
 from proxkit._core.checks import check_number
-from proxkit._core.loss import Loss, NoLoss
-from proxkit._core.penalty import Penalty, PenaltySum, has_iterative_prox, summands
-from proxkit._core.result import Result, State, Status
-from proxkit._core.term import offers
-from proxkit.certificates._problem import Problem
+from proxkit._core.loss import Loss
+from proxkit._core.penalty import Penalty
+from proxkit._core.result import Result, State
 from proxkit.losses import LeastSquares
-from proxkit.losses._linear import in_memory_form
-from proxkit.penalties import L1, Composed
-from proxkit.sets import L2Ball
-from proxkit.solve._choice import choose
+from proxkit.penalties import L1
+from proxkit.solve._level_as_term import by_splitting
 from proxkit.solve._loop import Controls, run
-from proxkit.solve._minimize import plan, solve, warned
+from proxkit.solve._minimize import plan, warned
 from proxkit.solve._pareto_curve import ParetoSearch
 from proxkit.solve._setup import make_problem
-from proxkit.solve._sublevel_set import SublevelSet
 from proxkit.solvers import ADMM, PrimalDual
 from proxkit.solvers._base import Solver
 
 _MAX_SOLVES = 100
-_NEARLY_EXACT = 1e-3
 
 
 def minimize_penalty(
@@ -47,8 +40,8 @@ def minimize_penalty(
     """Minimise g(x) subject to f(x) ≤ level, for convex g and f.
 
     It finds the λ at which the minimiser of f + λ·g meets the level. An iteration is one such
-    penalised solve. A nearly exact least-squares fit under a g without an exact prox, such as `TV`,
-    is instead one run of a splitting method.
+    penalised solve. Least squares under `TV`, and a nearly exact fit under any other g without an
+    exact prox, are instead one run of a splitting method.
 
     Parameters
     ----------
@@ -96,7 +89,7 @@ def minimize_penalty(
     if not f.convex:
         raise ValueError(f"minimize_penalty needs a convex f, but {f!r} is not known to be convex")
     splits = solver in ("auto", "admm", "primal-dual") or isinstance(solver, ADMM | PrimalDual)
-    if splits and (direct := _by_splitting(problem, level, solver, x0, controls)):
+    if splits and (direct := by_splitting(problem, level, solver, x0, controls)):
         return warned(direct)
     problem, method = plan(problem, solver, continuation=True)
     search = ParetoSearch(problem, method, level, controls)
@@ -112,38 +105,6 @@ def minimize_penalty(
         )
         result = replace(result, fun=float(g(x)), message=message)
     return warned(result)
-
-
-def _by_splitting(
-    problem: Problem, level: float, solver: str | Solver, x0: Any, controls: Controls
-) -> Result | None:
-    """Solve a nearly exact fit under a sum or a composition, with the level as one more term.
-
-    Root finding would need a tiny λ there, at which splitting methods crawl.
-    """
-    f, g = problem.f, problem.g
-    form = in_memory_form(f)
-    if not isinstance(f, LeastSquares) or form is None or form.has_intercept:
-        return None
-    if form.weights is not None or (offers(g, "prox") and not has_iterative_prox(g)):
-        return None
-    data = norm(form.row_loss.targets)
-    if not 0 <= level <= (_NEARLY_EXACT * data) ** 2 / 2:
-        return None
-    # A set's membership test allows for rounding, and the level does not.
-    radius = max(math.sqrt(2 * level) - max(2e-12, epsilon(problem.dtype) / 2) * data, 0.0)
-    within = Composed(L2Ball(radius, form.row_loss.targets), f.A)
-    stage = Problem(
-        NoLoss(), PenaltySum(within, *summands(g)), problem.shape, problem.dtype, problem.tol
-    )
-    result = solve(stage, choose(solver, stage), x0, controls)
-    if (
-        result.success
-        and SublevelSet(problem, level, data**2 / 2).rounded(as_double(result.x)) is None
-    ):
-        message = "Not converged, as rounding leaves f(x) above the level. Raise the level."
-        return replace(result, status=Status.STALLED, message=message)
-    return replace(result, fun=float(g(result.x)))
 
 
 def basis_pursuit(

@@ -24,7 +24,7 @@ from proxkit.solve._minimize import solve
 from proxkit.solve._sublevel_set import SublevelSet
 from proxkit.solvers import WorkingSet
 from proxkit.solvers._base import Breakdown, CertifiedIterate, Iterates, Method
-from proxkit.solvers.splitting._pieces import Split
+from proxkit.solvers.splitting._split import Split
 
 # The most that λ changes in one step before the level is bracketed.
 _MAX_FACTOR = 20.0

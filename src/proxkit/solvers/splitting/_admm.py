@@ -4,17 +4,26 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
-from proxkit._core.arrays import Array, inner, norm
+from proxkit._core.arrays import Array, norm
 from proxkit._core.checks import check_number
-from proxkit._core.loss import Point, is_quadratic, point_at, point_at_zero
-from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
-from proxkit.solvers.splitting import _curvature as curvature
-from proxkit.solvers.splitting._base import Pairs, Snapshot, SplittingSolver
-from proxkit.solvers.splitting._pieces import Split
-from proxkit.solvers.splitting._restarts import Scheme, Variables, restarted
-from proxkit.solvers.splitting._system import System
+from proxkit._core.penalty import is_indicator
+from proxkit.solvers.splitting._base import Multipliers, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._restarts import (
+    Scheme,
+    Variables,
+    averaging_helps,
+    rebalanced,
+    restarted,
+)
+from proxkit.solvers.splitting._scales import first_balance
+from proxkit.solvers.splitting._split import Split
+from proxkit.solvers.splitting._terms import Decomposition
+from proxkit.solvers.splitting._x_update import x_update
 
-_RELAXATION = 1.8
+# A smaller change of ρ is not worth a factorisation.
+_LEAST_CHANGE = 1.25
+# Each group's ρ stays within this factor of the first group's.
+_MAX_RHO_RATIO = 1e3
 
 
 class ADMM(SplittingSolver):
@@ -23,13 +32,16 @@ class ADMM(SplittingSolver):
     x minimises f + Σ (ρᵢ/2)‖Kᵢx − zᵢ + yᵢ/ρᵢ‖², where ρᵢ = ρ/‖Kᵢ‖²; then
     zᵢ = prox_{hᵢ/ρᵢ}(Kᵢx + yᵢ/ρᵢ) and yᵢ grows by ρᵢ(Kᵢx − zᵢ). An f that is not quadratic is
     replaced by a quadratic above it. The linear system is solved by a cosine or Fourier transform
-    if that diagonalises it, by a factorisation if it is banded or has up to 1,500 unknowns, and
-    otherwise by conjugate gradients. The iteration restarts to its average when that is better.
+    if that diagonalises it, and by a factorisation if it is banded or has up to 1,500 unknowns.
+    Otherwise, under total variation, a diagonal in the cosine basis that is above the system takes
+    its place (proximal ADMM); and in all other cases conjugate gradients solve it. The iteration
+    restarts to its average when that is better.
 
     Parameters
     ----------
     rho : float, optional
-        A fixed ρ. By default it follows how far the yᵢ move against the zᵢ.
+        A fixed ρ. By default it follows how far the yᵢ move against the zᵢ, and under total
+        variation it does so for each term apart.
     """
 
     name = "admm"
@@ -37,101 +49,91 @@ class ADMM(SplittingSolver):
     def __init__(self, *, rho: float | None = None) -> None:
         self.rho = None if rho is None else check_number(rho, "rho", above=0)
 
-    def _snapshots(self, split: Split, x0: Array, stiffness: float) -> Iterator[Snapshot]:
-        scheme = _Alternation(split, x0, stiffness, self.rho or stiffness)
-        start = [piece.forward(x0) for piece in split.pieces]
-        return restarted(scheme, start, adapts=self.rho is None)
+    def _snapshots(self, split: Split, x0: Array, curvature: float) -> Iterator[Snapshot]:
+        scheme = _Alternation(split, x0, curvature, self.rho)
+        return restarted(scheme, scheme.start(x0))
 
 
 class _Alternation(Scheme):
-    """The state is each vᵢ = zᵢ + yᵢ/ρᵢ, whose prox is zᵢ. x only starts the next linear solve."""
+    """The state is each vᵢ = zᵢ + yᵢ/ρᵢ, whose prox is zᵢ, and then what the x-update carries."""
 
-    def __init__(self, split: Split, x0: Array, stiffness: float, weight: float) -> None:
-        problem = split.problem
-        self._split, self._f, self._stiffness = split, problem.f, stiffness
-        self._is_exact = is_quadratic(self._f) and curvature.has_hessian(problem)
-        self._point = (
-            point_at_zero(self._f, problem.zeros()) if self._is_exact else point_at(self._f, x0)
-        )
-        self._system = System(split, self._point)
-        # A transform solves so exactly that x can come from zero, with no further product with A.
-        self._from_zero = self._is_exact and self._system.spectra is not None
-        if not self._from_zero:
-            self._point = point_at(self._f, x0)
-        self._damping = 0.0 if curvature.has_hessian(problem) else stiffness
-        self._adopt(weight)
+    def __init__(self, split: Split, x0: Array, curvature: float, rho: float | None) -> None:
+        self._split, self._adapts = split, rho is None
+        self.averages = averaging_helps(split)
+        self._update = x_update(split, x0, curvature)
+        self._first_rho = rho or first_balance(split, x0, curvature)
+        self._terms = [term for group in self._update.groups for term in group]
+        self._group_of = [number for number, group in enumerate(self._update.groups) for _ in group]
+        self._adopt([self._first_rho] * len(self._update.groups))
 
-    def _adopt(self, weight: float) -> None:
-        self.weight = weight
-        self._inverse = self._system.inverse(weight, self._damping)
+    def start(self, x0: Array) -> Variables:
+        return [term.forward(x0) for term in self._terms] + self._update.start(x0)
 
-    def _pairs(self, state: Variables, weight: float) -> Pairs:
-        for piece, v in zip(self._split.pieces, state, strict=True):
-            yield piece, piece.split(v, weight / piece.size**2)
+    def _adopt(self, rhos: list[float]) -> None:
+        self._rhos = rhos
+        self._update.adopt(rhos)
+        self._known: tuple[Variables, list[Decomposition]] = [], []
 
-    def change(self, state: Variables, following: Variables) -> float:
-        moves = zip(self._split.pieces, state, following, strict=True)
-        return math.hypot(*(norm(a - b) / piece.size for piece, a, b in moves))
-
-    def distances(self, first: Variables, second: Variables) -> tuple[float, float]:
-        primal = dual = 0.0
-        for piece, a, b in zip(self._split.pieces, first, second, strict=True):
-            step = piece.size**2 / self.weight
-            moved = piece.prox(a, step) - piece.prox(b, step)
-            primal = math.hypot(primal, norm(moved) / piece.size)
-            dual = math.hypot(dual, norm(a - b - moved) * piece.size / step)
-        return primal, dual
-
-    def reweighed(self, state: Variables, weight: float) -> Variables:
-        if not self._is_exact:
-            self._system, self._damping = System(self._split, self._point), self._damping / 4
-        elif 0.8 < weight / self.weight < 1.25:
-            return state  # Not worth a factorisation.
-        state = [z + y * (p.size**2 / weight) for p, (z, y, _) in self._pairs(state, self.weight)]
-        self._adopt(weight)
-        return state
-
-    def _minimiser(self, slope: Array) -> Point:
-        """Step from the last x, where the augmented Lagrangian has the gradient `slope`."""
-        point = self._point
-        for _ in range(MAX_SHRINKS):
-            move = -self._inverse(slope)
-            trial = point_at(self._f, point.x + move)
-            if self._is_exact:
-                return trial
-            squared, excess = inner(move, move), trial.excess(point, move)
-            # The iteration converges while the model has over half of f's curvature.
-            allowed = 0.75 * (inner(move, self._system.hessian(move)) + self._damping * squared)
-            if math.isfinite(excess) and (excess <= allowed or norm(move) <= 1e-13 * norm(point.x)):
-                return trial
-            lacking = (excess - allowed) / squared if math.isfinite(excess) else self._stiffness
-            self._damping = max(2 * self._damping, min(lacking, self._stiffness))
-            self._adopt(self.weight)
-        raise no_descent()
+    def _decomposed(self, state: Variables) -> list[Decomposition]:
+        """Take each vᵢ apart. A check and the step after it share the proxes."""
+        if state is not self._known[0]:
+            given = zip(self._terms, self._group_of, state, strict=False)
+            parts = [t.decomposed(v, self._rhos[i] / t.operator_norm**2) for t, i, v in given]
+            self._known = state, parts
+        return self._known[1]
 
     def step(self, state: Variables) -> tuple[Variables, Snapshot]:
-        pieces, rho, point = self._split.pieces, self.weight, self._point
-        require_gradient(point)
-        slope, nearest = point.grad, []
-        for piece, v in zip(pieces, state, strict=True):
-            nearest.append(z := piece.prox(v, piece.size**2 / rho))
-            force = v - z
-            force -= z
-            if not self._from_zero:
-                force += piece.forward(point.x)
-            slope = slope + piece.backward(force) * (rho / piece.size**2)
-            del force
-        if self._from_zero:
-            x = -self._inverse(slope)
-        else:
-            self._point = self._minimiser(slope)
-            x = self._point.x
-        del slope
-        following, reported = [], x
-        for piece, v, z in zip(pieces, state, nearest, strict=True):
-            moved = piece.forward(x) - z
-            moved *= _RELAXATION if self._is_exact else 1.0
-            moved += v
-            following.append(moved)
-            reported = z if piece is self._split.home else reported
-        return following, Snapshot(reported, partial(self._pairs, following, rho))
+        parts, update = self._decomposed(state), self._update
+        x, point, images, carried, kept = update(parts, state[len(parts) :])
+        following = [part.relaxed(x, images.get(part.term), update.relaxation) for part in parts]
+        following += carried
+        multipliers = partial(_multipliers, kept, self._decomposed(following))
+        primal = next((part for part in parts if part.term is self._split.primal_term), None)
+        if primal is None:
+            return following, Snapshot.of(x, multipliers, point)
+        if self._split.variations and is_indicator(primal.term.h):
+            return following, Snapshot(partial(_unrelaxed_z, primal, x), multipliers, point)
+        return following, Snapshot.of(primal.z, multipliers, point)
+
+    def step_length(self, state: Variables, following: Variables) -> float:
+        moves = zip(self._terms, self._group_of, state, following, strict=False)
+        lengths = (
+            norm(a - b) / term.operator_norm * math.sqrt(self._rhos[i]) for term, i, a, b in moves
+        )
+        return math.hypot(*lengths)
+
+    def restart(self, anchor: Variables, state: Variables) -> Variables:
+        parts = self._decomposed(state)
+        rhos = self._balanced_rhos(self._decomposed(anchor), parts) if self._adapts else self._rhos
+        changes = [new / old for new, old in zip(rhos, self._rhos, strict=True)]
+        if all(1 / _LEAST_CHANGE < change < _LEAST_CHANGE for change in changes):
+            self._adopt(self._rhos)
+            self._known = state, parts
+            return state
+        self._adopt(rhos)
+        rescaled = [
+            part.rescaled(changes[i]) for part, i in zip(parts, self._group_of, strict=True)
+        ]
+        return rescaled + state[len(parts) :]
+
+    def _balanced_rhos(self, old: list[Decomposition], new: list[Decomposition]) -> list[float]:
+        primal, dual = [0.0] * len(self._rhos), [0.0] * len(self._rhos)
+        for i, before, after in zip(self._group_of, old, new, strict=True):
+            operator_norm = after.term.operator_norm
+            primal[i] = math.hypot(primal[i], norm(after.z - before.z) / operator_norm)
+            dual[i] = math.hypot(dual[i], norm(after.y() - before.y()) * operator_norm)
+        leading, *moves = zip(self._rhos, primal, dual, strict=True)
+        first = rebalanced(*leading, self._first_rho, self._split.gap_parts)
+        others = [rebalanced(*move, self._first_rho) for move in moves]
+        low, high = first / _MAX_RHO_RATIO, first * _MAX_RHO_RATIO
+        return [first, *(min(max(rho, low), high) for rho in others)]
+
+
+def _multipliers(kept: Decomposition | None, parts: list[Decomposition], x: Array) -> Multipliers:
+    for part in parts if kept is None else [kept, *parts]:
+        yield part.term, part.multiplier(x)
+
+
+def _unrelaxed_z(part: Decomposition, x: Array) -> Array:
+    """Return the z of a set on x without over-relaxation, which is x where no bound is active."""
+    return part.term.prox(x + part.v - part.z, 0.0)

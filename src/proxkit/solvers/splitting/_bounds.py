@@ -1,107 +1,272 @@
 """Lower bounds on min F from multipliers yᵢ that only nearly balance ∇f.
 
-Weak duality needs ∇f + Σ Kᵢᴴyᵢ = 0 exactly. The imbalance r is absorbed in one of three ways: by
-the curvature of a strongly convex f, by the multiplier of a term that acts on x itself, or, for a
-small x, by the least change in all of them.
+Weak duality needs the dual residual r = ∇f + Σ Kᵢᴴyᵢ to vanish. It is absorbed in one of four ways:
+by the curvature of a strongly convex f; by the multiplier of a term that acts on x itself; by those
+of total variation, through Poisson's equation; or, for a small x, by the least change in all.
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, Map, inner, norm
+from proxkit._core.conjugate_gradients import solve_positive
+from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
-from proxkit._core.loss import Point, is_quadratic
-from proxkit._core.penalty import has_iterative_prox
-from proxkit.solvers.splitting import _curvature as curvature
-from proxkit.solvers.splitting._pieces import Multiplier, Piece, Split
+from proxkit._core.loss import NoLoss, Point, is_quadratic
+from proxkit._core.penalty import has_iterative_prox, is_indicator
+from proxkit.penalties.variation._kernels import Combination
+from proxkit.solvers.splitting._curvature import (
+    as_matrix,
+    factorised,
+    gram_map,
+    has_hessian,
+    hessian_matrix,
+    is_small,
+    strong_diagonal,
+)
+from proxkit.solvers.splitting._poisson import PoissonSolver
+from proxkit.solvers.splitting._split import Split
+from proxkit.solvers.splitting._terms import Multiplier, SplitTerm, accumulator
 
-_MAX_REFINEMENTS = 8
+_MAX_NEWTON_STEPS = 8
+# A Hessian that changes is formed again once its failures have grown by this factor.
+_RETRY_GROWTH = 1.3
+# Reflections shrink a gap by up to about this factor, so they are tried only within it of passing.
+_REFLECTION_GAIN, _MAX_REFLECTIONS = 8.0, 8
+# Conjugate gradients on the constants: one unknown for each channel.
+_CONSTANT_RTOL, _MAX_CONSTANT_STEPS = 1e-10, 30
+# A constant along which f curves less than this share of its curvature elsewhere is left alone.
+_FLAT = 1e-14
 
-Multipliers = dict[Piece, Multiplier]
+Multipliers: TypeAlias = dict[SplitTerm, Multiplier]
 
 
-class Bounds:
-    """Bounds for one problem; `stiffness` is a curvature in the problem's units."""
+class _Balanced(NamedTuple):
+    """The point x − d and the multipliers at which the residual, or a part of it, is rounding."""
 
-    def __init__(self, split: Split, stiffness: float) -> None:
-        self._split, self._problem, self._stiffness = split, split.problem, stiffness
-        self._inverse: Map | None = None
-        self._failures, self._retry_at = 0, 0
-        self._diagonal = curvature.strong_diagonal(split.problem)
+    point: Point
+    changed: dict[SplitTerm, Array]
+    residual: Array
+    move_length: float
 
-    def at(self, point: Point, multipliers: Multipliers, imbalance: Array) -> float:
-        """Return a lower bound on min F, or −∞."""
+
+class DualBounds:
+    """Bounds for one problem; `curvature` is one in the problem's units."""
+
+    def __init__(self, split: Split, curvature: float) -> None:
+        self._split, self._problem, self._curvature = split, split.problem, curvature
+        self._diagonal = strong_diagonal(split.problem)
+        self._dense_inverse: Map | None = None
+        self._failures, self._retry_at = 0, 0.0
+        self._constant_curvatures: dict[int, float] = {}
+        variations = [term for term in split.variations if term.takes_any_multiplier]
+        self._poisson = PoissonSolver(variations) if variations else None
+
+    def at(
+        self, point: Point, multipliers: Multipliers, residual: Array, fun: float, tolerance: float
+    ) -> float:
+        """Return a lower bound on min F, or −∞. Any within `tolerance` of `fun` is good enough."""
         split = self._split
-        if not self._problem.convex or not math.isfinite(point.value + norm(imbalance)):
+        if not self._problem.convex or not math.isfinite(point.value + norm(residual)):
             return -math.inf
-        if any(has_iterative_prox(piece.h) for piece in multipliers):
+        if any(has_iterative_prox(term.h) for term in multipliers):
             return -math.inf  # h*(y) was read from a prox that is not exact.
         if self._diagonal is not None:
-            costs = sum(cost for _, cost in multipliers.values())
-            lagrangian = point.value + inner(imbalance - point.grad, point.x) - costs
-            return lagrangian - inner(imbalance, imbalance / self._diagonal) / 2
+            conjugates = sum(multiplier.conjugate for multiplier in multipliers.values())
+            lagrangian = point.value + inner(residual - point.grad, point.x) - conjugates
+            return lagrangian - inner(residual, residual / self._diagonal) / 2
         bounds = [self._problem.bound(point)] if split.is_whole else []
-        for piece, (y, _) in multipliers.items():
-            if piece.K is None and piece.is_yielding:
-                bounds.append(self._from(point, multipliers, {piece: y - imbalance}))
-        if not split.is_whole and curvature.is_small(self._problem):
-            bounds.append(self._by_least_change(point, multipliers, imbalance))
+        for term, multiplier in multipliers.items():
+            if term.K is None and term.takes_any_multiplier:
+                changed = {term: multiplier.y - residual}
+                bounds.append(_dual_value(point.dual(None), multipliers, changed))
+                del changed
+        if not split.is_whole and is_small(self._problem):
+            bounds.append(self._by_least_change(point, multipliers, residual))
+        if self._poisson is not None:
+            bound = self._by_poisson(point, multipliers, residual, fun, tolerance)
+            if bound == -math.inf and (freed := _without_sets_on_x(multipliers, residual)):
+                # Where f is blind to constants, nothing can balance a one-sided bound's multiplier.
+                bound = self._by_poisson(point, *freed, fun, tolerance)
+            bounds.append(bound)
         return max((bound for bound in bounds if bound < math.inf), default=-math.inf)
 
-    def _from(self, point: Point, multipliers: Multipliers, changed: dict[Piece, Array]) -> float:
-        """Return the dual value at balanced multipliers, all scaled alike into their domains."""
-        terms = []
-        for piece, (_, cost) in multipliers.items():
-            term = piece.scaled(changed[piece]) if piece in changed else (1.0, cost)
-            if term is None:
-                return -math.inf
-            terms.append(term)
-        dual, scale = point.dual(None), min(reached for reached, _ in terms)
-        if dual is None:
-            return -math.inf
-        bound = -dual.conjugate(scale)
-        for piece, (reached, cost) in zip(multipliers, terms, strict=True):
-            # h* is convex, and h*(0) = −inf h.
-            share = scale / reached
-            bound -= cost if share == 1 else share * cost - (1 - share) * piece.infimum
-        return bound
+    def _balanced(
+        self,
+        point: Point,
+        multipliers: Multipliers,
+        residual: Array,
+        terms: Sequence[SplitTerm],
+        inverse: Map | None,
+        part: Map = np.asarray,
+    ) -> _Balanced | None:
+        """Move x by −d and the `terms`' yᵢ by −ρKᵢd, where (∇²f + ρ·Σ KᵢᴴKᵢ)·d = r.
 
-    @lazy
-    def _yielding(self) -> list[Piece]:
-        return [piece for piece in self._split.pieces if piece.is_yielding]
-
-    @lazy
-    def _gram(self) -> Array:
-        gram = curvature.as_matrix(curvature.gram_map(self._yielding), self._problem)
-        return self._stiffness * gram
-
-    def _by_least_change(self, point: Point, multipliers: Multipliers, imbalance: Array) -> float:
-        """Move x by −d and each yᵢ by −ρKᵢd, where (∇²f + ρ·Σ KᵢᴴKᵢ)·d = r."""
-        problem, moves_x = self._problem, curvature.has_hessian(self._problem)
-        if self._failures >= self._retry_at:
-            hessian = curvature.hessian_matrix(point, problem) if moves_x else 0.0
-            self._inverse = curvature.factorised(self._gram + hessian)
-            # Only a Hessian that changes is worth forming again, and ever more rarely.
-            self._retry_at = 2**62 if is_quadratic(problem.f) else int(1.3 * self._failures) + 1
-        gram, moved, move = curvature.gram_map(self._yielding), point, np.zeros_like(point.x)
-        pull, size = imbalance - point.grad, math.inf
-        rounding = 16 * EPS * (norm(point.grad) + norm(pull) + self._stiffness * norm(point.x))
-        for _ in range(_MAX_REFINEMENTS):
-            size, old_size = norm(imbalance), size
-            if size <= rounding:
+        `inverse` solves that system, and Newton's method repeats it until `part` of r is rounding.
+        """
+        problem, moves_x, gram = self._problem, has_hessian(self._problem), gram_map(terms)
+        sizes = norm(point.grad) + norm(residual - point.grad) + self._curvature * norm(point.x)
+        moved, move, remaining, size = point, np.zeros((), point.x.dtype), residual, math.inf
+        for _ in range(_MAX_NEWTON_STEPS):
+            size, previous = norm(np.broadcast_to(part(remaining), problem.shape)), size
+            if size <= 16 * EPS * sizes:
+                move = np.broadcast_to(move, problem.shape)
                 changed = {
-                    piece: y - piece.forward(move) * (self._stiffness / piece.size**2)
-                    for piece, (y, _) in multipliers.items()
-                    if piece.is_yielding
+                    t: multipliers[t].y - t.forward(move) * (self._curvature / t.operator_norm**2)
+                    for t in terms
                 }
-                # Rounding at the largest curvature can be a real slope along the smallest.
-                unbalanced = size * (norm(point.x) + norm(move))
-                return self._from(moved, multipliers, changed) - unbalanced
-            if self._inverse is None or not size < old_size / 2:
+                return _Balanced(moved, changed, remaining, norm(move))
+            if inverse is None or not size < previous / 2:
                 break
-            move = move + self._inverse(imbalance)
+            move = move + inverse(remaining)
             moved = problem.at(point.x - move) if moves_x else point
-            imbalance = moved.grad + pull - self._stiffness * gram(move)
-        self._failures += 1
+            remaining = residual + (moved.grad - point.grad)
+            if terms:
+                remaining -= self._curvature * gram(np.broadcast_to(move, problem.shape))
+        return None
+
+    @lazy
+    def _changeable(self) -> list[SplitTerm]:
+        return [term for term in self._split.terms if term.takes_any_multiplier]
+
+    @lazy
+    def _gram_matrix(self) -> Array | None:
+        gram = as_matrix(gram_map(self._changeable), self._problem)
+        return None if gram is None else self._curvature * gram
+
+    def _by_least_change(self, point: Point, multipliers: Multipliers, residual: Array) -> float:
+        problem = self._problem
+        if self._failures >= self._retry_at:
+            hessian = hessian_matrix(point, problem) if has_hessian(problem) else 0.0
+            if hessian is not None and self._gram_matrix is not None:
+                self._dense_inverse = factorised(self._gram_matrix + hessian)
+            is_constant = is_quadratic(problem.f)
+            self._retry_at = math.inf if is_constant else int(_RETRY_GROWTH * self._failures) + 1
+        found = self._balanced(point, multipliers, residual, self._changeable, self._dense_inverse)
+        if found is None:
+            self._failures += 1
+            return -math.inf
+        # Rounding at the largest curvature can be a real slope along the smallest.
+        rounding = norm(found.residual) * (norm(point.x) + found.move_length)
+        return _dual_value(found.point.dual(None), multipliers, found.changed) - rounding
+
+    @lazy
+    def _taking_constants(self) -> list[SplitTerm]:
+        """The terms that help f to absorb r's constant part; those on x are the last resort."""
+        split = self._split
+        others = [term for term in self._changeable if term not in split.variations]
+        mapped = [term for term in others if term.K is not None]
+        has_data = has_hessian(self._problem) and not isinstance(self._problem.f, NoLoss)
+        return mapped if mapped or has_data else others
+
+    def with_best_constant(self, x: Array) -> Array:
+        """Return x plus the constants that lower f most, which total variation does not feel.
+
+        From there an offset in the data changes nothing in a method's course.
+        """
+        if self._poisson is None or not is_quadratic(self._problem.f):
+            return x
+        point = self._problem.at(x)
+        return np.asarray(x - self._constant_step(point, point.grad, []))
+
+    def _constant_step(self, point: Point, residual: Array, terms: Sequence[SplitTerm]) -> Array:
+        """Solve (∇²f + ρ·Σ KᵢᴴKᵢ)·d = r among the images that are constant in each channel."""
+        assert self._poisson is not None
+        problem, constant_part, gram = self._problem, self._poisson.constant_part, gram_map(terms)
+
+        def apply(constant: Array) -> Array:
+            v = problem.zeros() + constant
+            curved = point.hessian_product(v) if has_hessian(problem) else 0.0
+            return constant_part(curved + self._curvature * gram(v))
+
+        right = constant_part(residual)
+        if right.size > 1 or right.dtype.kind == "c":
+            step = solve_positive(apply, right, _CONSTANT_RTOL, _MAX_CONSTANT_STEPS)[0]
+        else:
+            if len(terms) not in self._constant_curvatures or not is_quadratic(problem.f):
+                self._constant_curvatures[len(terms)] = apply(np.ones_like(right)).item()
+            step = right / (self._constant_curvatures[len(terms)] or math.inf)
+        return step if _FLAT * self._curvature * norm(step) < norm(right) else np.zeros_like(right)
+
+    def _by_poisson(
+        self, point: Point, multipliers: Multipliers, residual: Array, fun: float, tolerance: float
+    ) -> float:
+        """Remove r's constant part through f, and the rest through the variations' multipliers.
+
+        That pushes some pixels' yᵢ out of their balls, and the furthest sets the scale of the whole
+        dual point. Reflecting them in the balls, and solving again, spreads the excess.
+        """
+        poisson, terms = self._poisson, [t for t in self._taking_constants if t in multipliers]
+        assert poisson is not None
+        found = self._balanced(
+            point,
+            multipliers,
+            residual,
+            terms,
+            lambda remaining: self._constant_step(point, remaining, terms),
+            poisson.constant_part,
+        )
+        if found is None:
+            return -math.inf
+        dual, changed = found.point.dual(None), found.changed
+        remaining = accumulator(found.residual, self._problem)
+        # The rounding that stays in r counts as ⟨r, x⟩, give or take its share of x − x*.
+        constant = np.broadcast_to(poisson.constant_part(remaining), remaining.shape)
+        distance = norm(point.x - poisson.constant_part(point.x)) + found.move_length
+        leak, rounding = inner(constant, point.x), norm(constant) * distance
+        del found
+        fields, best = [multipliers[term].y for term in poisson.terms], -math.inf
+        for _ in range(_MAX_REFLECTIONS + 1):
+            poisson.remove(remaining, fields)
+            balanced = changed | dict(zip(poisson.terms, fields, strict=True))
+            best = max(best, _dual_value(dual, multipliers, balanced, leak) - rounding)
+            del balanced
+            if not tolerance < fun - best <= _REFLECTION_GAIN * tolerance:
+                break
+            remaining.fill(0)
+            for number, term in enumerate(poisson.terms):
+                radius = multipliers[term].conjugate / term.radius if term.radius else 1.0
+                y = fields[number]
+                term.add_adjoint(1.0, Combination(a=-2, b=2), radius, y, point.x, remaining)
+                fields[number] = term.combined(Combination(a=-1, b=2), radius, y, point.x)
+                del y
+        return best
+
+
+def _without_sets_on_x(
+    multipliers: Multipliers, residual: Array
+) -> tuple[Multipliers, Array] | None:
+    """Return the multipliers and residual of the problem without its sets on x, if it has any."""
+    sets = [term for term in multipliers if term.K is None and is_indicator(term.h)]
+    others = {term: multiplier for term, multiplier in multipliers.items() if term not in sets}
+    return (others, residual - sum(multipliers[term].y for term in sets)) if sets else None
+
+
+def _dual_value(
+    dual: DualPoint | None,
+    multipliers: Multipliers,
+    changed: dict[SplitTerm, Array],
+    leak: float = 0.0,
+) -> float:
+    """Return the dual objective at balanced multipliers, all scaled alike into their domains.
+
+    `leak` is ⟨r, x⟩ for the rounding r that is left in their balance.
+    """
+    scalings = []
+    for term, multiplier in multipliers.items():
+        scaling = term.scaled(changed[term]) if term in changed else (1.0, multiplier.conjugate)
+        if scaling is None:
+            return -math.inf
+        scalings.append(scaling)
+    if dual is None:
         return -math.inf
+    scale = min(own_scale for own_scale, _ in scalings)
+    bound = scale * leak - dual.conjugate(scale)
+    for term, (own_scale, conjugate) in zip(multipliers, scalings, strict=True):
+        # h* is convex, and h*(0) = −inf h.
+        share = scale / own_scale
+        bound -= conjugate if share == 1 else share * conjugate - (1 - share) * term.infimum
+    return bound

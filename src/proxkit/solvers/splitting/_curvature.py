@@ -2,22 +2,30 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, Map, as_double, double_dtype, norm
-from proxkit._core.loss import Point, is_quadratic
+from proxkit._core.linalg import gaussian
+from proxkit._core.loss import NoLoss, Point, is_quadratic
 from proxkit._core.operator import adjoint_product
 from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
+from proxkit.losses._linear import in_memory_form
 from proxkit.losses._linear_form import LinearPoint
+from proxkit.operators import Identity
+from proxkit.operators._fourier import fft_workers
 from proxkit.operators._matrix import StoredMatrix
-from proxkit.solvers.splitting._pieces import Piece, random_point
+from proxkit.solvers.splitting._terms import SplitTerm, random_point
 
 _MAX_DENSE = 1500
-_BLOCK = 128
-_EXACT = 1e-12
+_COLUMNS_AT_ONCE = 128
+# The relative error of a probe up to which a structure counts as exact, or as good for a guess.
+_EXACT, _NEARLY = 1e-12, 1e-3
+# A diagonal Hessian gives a bound while its least entry is at least this share of the largest.
+_LEAST_STRONG_CURVATURE = 1e-8
 # Far above the rounding of a Cholesky factor, and far below any curvature that matters.
 RIDGE = 1e-12
 
@@ -31,18 +39,31 @@ def has_hessian(problem: Problem) -> bool:
     return problem.f.convex and offers(problem.f, "hessian_product")
 
 
-def gram_map(pieces: Sequence[Piece]) -> Map:
+def gram_map(terms: Sequence[SplitTerm]) -> Map:
     """Return v ↦ Σ KᵢᴴKᵢv/‖Kᵢ‖²."""
-    return lambda v: sum((p.backward(p.forward(v)) / p.size**2 for p in pieces), np.zeros_like(v))
+
+    def apply(v: Array) -> Array:
+        total = np.zeros(v.shape, v.dtype)
+        for term in terms:
+            total += term.backward(term.forward(v)) / term.operator_norm**2
+        return total
+
+    return apply
 
 
-def as_matrix(apply: Map, problem: Problem) -> Array:
-    """Form a self-adjoint map on x, column by column."""
+def as_matrix(apply: Map, problem: Problem) -> Array | None:
+    """Form a self-adjoint map on x by columns; None if it is linear only over the reals."""
     units = np.eye(math.prod(problem.shape), dtype=double_dtype(problem.dtype))
-    return np.column_stack([apply(unit.reshape(problem.shape)).ravel() for unit in units])
+    matrix = np.column_stack([apply(unit.reshape(problem.shape)).ravel() for unit in units])
+    if problem.dtype.kind == "c":
+        probe = random_point(problem)
+        image = apply(probe).ravel()
+        if norm(matrix @ probe.ravel() - image) > _NEARLY * _NEARLY * norm(image):
+            return None
+    return matrix
 
 
-def hessian_matrix(point: Point, problem: Problem) -> Array:
+def hessian_matrix(point: Point, problem: Problem) -> Array | None:
     """Form ∇²f(x), by matrix products where A is stored."""
     if (
         not (isinstance(point, LinearPoint) and isinstance(point.form.A, StoredMatrix))
@@ -50,7 +71,7 @@ def hessian_matrix(point: Point, problem: Problem) -> Array:
     ):
         return as_matrix(point.hessian_product, problem)
     A, indices = point.form.A, np.arange(len(point.x))
-    blocks = (A.columns(indices[at : at + _BLOCK]) for at in indices[::_BLOCK])
+    blocks = (A.columns(indices[at : at + _COLUMNS_AT_ONCE]) for at in indices[::_COLUMNS_AT_ONCE])
     curved = (np.array([point.curved(column) for column in block.T]).T for block in blocks)
     return np.hstack([as_double(adjoint_product(A, block)) for block in curved])
 
@@ -84,17 +105,74 @@ def diagonal_in(apply: Map, into: Map, back: Map, problem: Problem) -> Array | N
     image = into(apply(probe))
     if not norm(image - values * coefficients) <= _EXACT * norm(image):
         return None
+    return _condensed(values)
+
+
+def _condensed(values: Array) -> Array:
     is_uniform = np.ptp(values) <= 10 * _EXACT * abs(values.max())
     return np.asarray(values.mean()) if is_uniform else values
 
 
 def strong_diagonal(problem: Problem) -> Array | None:
     """Return the positive diagonal of a constant Hessian that has nothing else, as in denoising."""
-    if not (is_quadratic(problem.f) and has_hessian(problem)):
+    if not (is_quadratic(problem.f) and has_hessian(problem)) or isinstance(problem.f, NoLoss):
         return None
-    hessian = problem.at_zero().hessian_product
-    diagonal = diagonal_in(hessian, np.asarray, np.asarray, problem)
-    return diagonal if diagonal is not None and diagonal.min() > 1e-8 * diagonal.max() else None
+    form = in_memory_form(problem.f)
+    if form and isinstance(form.A, Identity) and form.weights is None and not form.has_intercept:
+        return np.ones(())
+    diagonal = diagonal_in(problem.at_zero().hessian_product, np.asarray, np.asarray, problem)
+    if diagonal is None or not diagonal.min() > _LEAST_STRONG_CURVATURE * diagonal.max():
+        return None
+    return diagonal
+
+
+def isotropic_curvature(problem: Problem) -> float:
+    """Return m if f is (m/2)‖x − c‖² plus a constant, and otherwise zero."""
+    diagonal = strong_diagonal(problem)
+    return 0.0 if diagonal is None or diagonal.ndim else float(diagonal)
+
+
+def to_cosines(v: Array) -> Array:
+    return np.asarray(scipy.fft.dctn(v, norm="ortho", workers=fft_workers(v)))
+
+
+def from_cosines(coefficients: Array) -> Array:
+    """Undo `to_cosines`, and overwrite the coefficients."""
+    workers = fft_workers(coefficients)
+    return np.asarray(
+        scipy.fft.idctn(coefficients, norm="ortho", overwrite_x=True, workers=workers)
+    )
+
+
+class CosineSpectrum(NamedTuple):
+    """A diagonal in the cosine basis: a map's eigenvalues, or the norms of its rows there."""
+
+    values: Array
+    is_exact: bool
+
+
+def cosine_spectrum(apply: Map, problem: Problem) -> CosineSpectrum:
+    """Probe a positive semidefinite map with two sums of all cosines, in random phases.
+
+    If both are scaled alike, the basis diagonalises the map. Otherwise the mean square response
+    around each frequency estimates the norm of that row, and a small multiple of those norms is
+    above the map.
+    """
+    rng, responses = np.random.default_rng(0), []
+    for _ in range(2):
+        phases = np.sign(gaussian(rng, problem.shape, double_dtype(problem.dtype)))
+        responses.append(to_cosines(apply(from_cosines(phases.copy()))) * phases.conj())
+    first, second = responses
+    if norm(first - second) <= _EXACT * norm(first):
+        return CosineSpectrum(_condensed(np.maximum(first.real, 0)), True)
+    squares = (np.abs(first) ** 2 + np.abs(second) ** 2) / 2
+    return CosineSpectrum(np.sqrt(np.maximum(squares, _local_mean(squares))), False)
+
+
+def _local_mean(values: Array) -> Array:
+    for axis in range(values.ndim):
+        values = scipy.ndimage.correlate1d(values, np.full(3, 1 / 3), axis)
+    return values
 
 
 def fourier(problem: Problem) -> tuple[Map, Map]:
@@ -114,12 +192,11 @@ def inner_spectrum(apply: Map, problem: Problem) -> Array | None:
     impulse[tuple(size // 2 for size in problem.shape)] = 1
     probe[middle] = random_point(problem)[middle]
     values, image = np.abs(into(apply(impulse))), apply(probe)
-    return values if norm(image - back(values * into(probe))) <= 1e-3 * norm(image) else None
+    return values if norm(image - back(values * into(probe))) <= _NEARLY * norm(image) else None
 
 
 def bases(problem: Problem) -> Iterator[tuple[Map, Map]]:
     """Yield the transforms, with their inverses, that diagonalise masks, differences and blurs."""
-    fft = scipy.fft
     yield np.asarray, np.asarray
-    yield (lambda v: fft.dctn(v, norm="ortho")), (lambda v: fft.idctn(v, norm="ortho"))
+    yield to_cosines, from_cosines
     yield fourier(problem)

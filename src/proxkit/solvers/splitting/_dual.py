@@ -14,12 +14,15 @@ from proxkit.certificates._problem import Problem
 from proxkit.losses._linear import LinearLoss, in_memory_form
 from proxkit.losses._linear_form import LinearPoint
 from proxkit.solvers._newton import newton_points
-from proxkit.solvers.splitting._base import Pairs, Snapshot, SplittingSolver
-from proxkit.solvers.splitting._curvature import strong_diagonal
-from proxkit.solvers.splitting._pieces import Mapped, Pair, Piece, Split
+from proxkit.solvers.splitting._base import Multipliers, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._curvature import isotropic_curvature
+from proxkit.solvers.splitting._split import Split
+from proxkit.solvers.splitting._terms import MappedTerm, SplitTerm, accumulator
 
 # A prox with a step this much longer than 1/m is the gradient of the conjugate, to rounding.
 _ENDLESS = 1e18
+# Newton's method for the prox of ℓ: its steps, and its error against the move and against v.
+_MAX_NEWTON_STEPS, _MOVE_RTOL, _POINT_RTOL = 50, 1e-13, 1e-15
 
 
 class DualGradient(SplittingSolver):
@@ -46,34 +49,35 @@ class DualGradient(SplittingSolver):
             return "it would hold a dual variable for each row of the Dask array"
         return None
 
-    def _snapshots(self, split: Split, x0: Array, stiffness: float) -> Iterator[Snapshot]:
-        return _Ascent(split).snapshots()
+    def _snapshots(self, split: Split, x0: Array, curvature: float) -> Iterator[Snapshot]:
+        return _DualAscent(split).snapshots()
 
 
-class _Ascent:
+class _DualAscent:
     def __init__(self, split: Split) -> None:
         problem = self._problem = split.problem
         self._isotropic = isotropic_curvature(problem)
-        self._base = split.home if self._isotropic else _strongest(split)
-        self._terms: list[Mapped] = [piece for piece in split.pieces if piece is not self._base]
+        self._primal_term = split.primal_term if self._isotropic else _strongest(split)
+        self._terms: list[MappedTerm] = [t for t in split.terms if t is not self._primal_term]
         if self._isotropic:
-            modulus, self._slope = self._isotropic, problem.at_zero().grad
+            self._modulus, self._linear_term = self._isotropic, problem.at_zero().grad
         else:
-            assert self._base is not None
-            modulus = strong_convexity(self._base.h)
+            assert self._primal_term is not None
+            self._modulus = strong_convexity(self._primal_term.h)
+            self._linear_term = problem.zeros()
             if isinstance(problem.f, LinearLoss):
-                self._terms.append(_Fit(problem.f, problem))
-        self._steps = [modulus / (len(self._terms) * term.size**2) for term in self._terms]
+                self._terms.append(_LossTerm(problem.f, problem))
+        self._steps = [self._modulus / (len(self._terms) * t.operator_norm**2) for t in self._terms]
 
     def _minimiser(self, duals: list[Array]) -> tuple[Array, Array]:
         """Return x = argmin s(x) + Σ ⟨yᵢ, Kᵢx⟩, and the linear term of that problem."""
-        pull = self._slope if self._isotropic else self._problem.zeros()
+        linear = accumulator(self._linear_term, self._problem)
         for term, y in zip(self._terms, duals, strict=True):
-            pull = pull + term.backward(y)
-        if self._base is None:
-            return pull / -self._isotropic, pull
-        step = 1 / self._isotropic if self._isotropic else _ENDLESS / strong_convexity(self._base.h)
-        return self._base.prox(pull * -step, step), pull
+            term.add_backward(y, linear)
+        if self._primal_term is None:
+            return linear / -self._isotropic, linear
+        step = (1 if self._isotropic else _ENDLESS) / self._modulus
+        return self._primal_term.prox(linear * -step, step), linear
 
     def snapshots(self) -> Iterator[Snapshot]:
         duals = ahead = [np.zeros_like(term.forward(self._problem.zeros())) for term in self._terms]
@@ -81,39 +85,36 @@ class _Ascent:
         while True:
             x = self._minimiser(ahead)[0]
             terms = zip(self._terms, self._steps, ahead, strict=True)
-            new = [term.split(term.shifted(x, y, 1 / t), t).y for term, t, y in terms]
+            new = [term.dual_step(y, x, step) for term, step, y in terms]
             moves = [y - old for y, old in zip(new, duals, strict=True)]
             turns = zip(ahead, new, moves, self._steps, strict=True)
-            count = 0 if sum(inner(a - y, move) / t for a, y, move, t in turns) > 0 else count + 1
+            is_uphill = sum(inner(a - y, move) / step for a, y, move, step in turns) > 0
+            count = 0 if is_uphill else count + 1
             duals, ahead = new, moves
             for y, move in zip(duals, moves, strict=True):
                 move *= count / (count + 3)
                 move += y
             del terms, turns
-            yield Snapshot(x, partial(self._pairs, duals))
+            yield Snapshot.of(x, partial(self._multipliers, duals))
 
-    def _pairs(self, duals: list[Array]) -> Pairs:
-        x, pull = self._minimiser(duals)
-        if self._base is not None:
-            yield self._base, Pair(x, -(pull + self._isotropic * x), self._isotropic)
-        del pull
-        for term, step, y in zip(self._terms, self._steps, duals, strict=True):
-            if isinstance(term, Piece):
-                yield term, term.split(term.shifted(x, y, 1 / step), step)
-
-
-def isotropic_curvature(problem: Problem) -> float:
-    """Return m if f is (m/2)‖x − c‖² plus a constant, and otherwise zero."""
-    diagonal = strong_diagonal(problem)
-    return 0.0 if diagonal is None or diagonal.ndim else float(diagonal)
+    def _multipliers(self, duals: list[Array], reported: Array) -> Multipliers:
+        x, linear = self._minimiser(duals)
+        if (term := self._primal_term) is not None:
+            y = -(linear + self._isotropic * x)
+            yield term, term.multiplier(reported, x, y, self._isotropic)
+        del linear
+        for mapped, step, y in zip(self._terms, self._steps, duals, strict=True):
+            if isinstance(mapped, SplitTerm):
+                v = mapped.shifted(x, y, 1 / step)
+                yield mapped, mapped.decomposed(v, step).multiplier(reported)
 
 
-def _strongest(split: Split) -> Piece | None:
-    direct = (piece for piece in split.pieces if piece.K is None and strong_convexity(piece.h))
-    return max(direct, key=lambda piece: strong_convexity(piece.h), default=None)
+def _strongest(split: Split) -> SplitTerm | None:
+    direct = (term for term in split.terms if term.K is None and strong_convexity(term.h))
+    return max(direct, key=lambda term: strong_convexity(term.h), default=None)
 
 
-class _Fit(Mapped):
+class _LossTerm(MappedTerm):
     """The loss ℓ(Ax) as a term, with ℓ's prox by Newton's method."""
 
     def __init__(self, f: LinearLoss, problem: Problem) -> None:
@@ -122,19 +123,20 @@ class _Fit(Mapped):
         self._last: Array | None = None
 
     def prox(self, v: Array, step: float) -> Array:
-        near = _Near(self._f, v)
-        start = point_at(near, np.zeros_like(v) if self._last is None else self._last - v)
-        rows = near.rows_at(start.x)
-        bend = 1 / step + rows.form.row_loss.curvature(rows.prediction)
-        for point in islice(newton_points(start, 1 / step, lambda r: r / bend), 50):
-            error = norm((point.grad + point.x / step) / bend)
-            if error <= 1e-13 * norm(point.x) + 1e-15 * norm(v):
+        shifted = _ShiftedRows(self._f, v)
+        start = point_at(shifted, np.zeros_like(v) if self._last is None else self._last - v)
+        rows = shifted.rows_at(start.x)
+        diagonal = 1 / step + rows.form.row_loss.curvature(rows.prediction)
+        points = newton_points(start, 1 / step, lambda r: r / diagonal)
+        for point in islice(points, _MAX_NEWTON_STEPS):
+            error = norm((point.grad + point.x / step) / diagonal)
+            if error <= _MOVE_RTOL * norm(point.x) + _POINT_RTOL * norm(v):
                 break
         self._last = v + point.x
         return self._last
 
 
-class _Near(Loss):
+class _ShiftedRows(Loss):
     """d ↦ ℓ(v + d)."""
 
     def __init__(self, f: LinearLoss, v: Array) -> None:

@@ -8,11 +8,28 @@ import numpy as np
 
 from proxkit._core.arrays import Array, blend, inner, norm
 from proxkit._core.checks import check_number
-from proxkit._core.loss import Point, is_quadratic, lipschitz_of, point_at
+from proxkit._core.loss import Point, is_quadratic, lipschitz_of
+from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._problem import Problem
+from proxkit.solvers._base import Iterates
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
-from proxkit.solvers.splitting._base import Pairs, Snapshot, SplittingSolver
-from proxkit.solvers.splitting._pieces import Split
-from proxkit.solvers.splitting._restarts import Scheme, Variables, restarted
+from proxkit.solvers.splitting._base import Multipliers, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._denoising import as_denoising
+from proxkit.solvers.splitting._restarts import (
+    Scheme,
+    Variables,
+    averaging_helps,
+    rebalanced,
+    restarted,
+)
+from proxkit.solvers.splitting._scales import first_balance
+from proxkit.solvers.splitting._split import Split
+from proxkit.solvers.splitting._terms import accumulator
+
+# 1/τ exceeds Σ σᵢ‖Kᵢ‖² by at least this share of it, also without an f.
+_LEAST_SLACK = 0.02
+# The share that is used of Condat's limit on the relaxation, 2 − L/(2·slack).
+_RELAXATION_SHARE = 0.96
 
 
 class PrimalDual(SplittingSolver):
@@ -20,6 +37,9 @@ class PrimalDual(SplittingSolver):
 
     x⁺ = prox_{τg₀}(x − τ(∇f(x) + Σ Kᵢᴴyᵢ)) and yᵢ⁺ = prox_{σᵢhᵢ*}(yᵢ + σᵢKᵢ(2x⁺ − x)), where
     σᵢ = σ/‖Kᵢ‖² and 1/τ ≥ L + Σ σᵢ‖Kᵢ‖². The iteration restarts to its average when that is better.
+
+    Total-variation denoising, also in a box, is strongly convex. There it runs Chambolle and Pock's
+    accelerated form from the data, as `TV.prox` does, and an iteration is 10 to 50 of its steps.
 
     Parameters
     ----------
@@ -32,94 +52,107 @@ class PrimalDual(SplittingSolver):
     def __init__(self, *, sigma: float | None = None) -> None:
         self.sigma = None if sigma is None else check_number(sigma, "sigma", above=0)
 
-    def _snapshots(self, split: Split, x0: Array, stiffness: float) -> Iterator[Snapshot]:
-        scheme = _CondatVu(split, stiffness, self.sigma or stiffness)
-        duals = [np.zeros_like(piece.forward(x0)) for piece in scheme.dualised]
-        return restarted(scheme, [x0, *duals], adapts=self.sigma is None)
+    def _iterates(self, problem: Problem, x0: Array) -> Iterates:
+        denoising = as_denoising(problem) if self.sigma is None else None
+        return super()._iterates(problem, x0) if denoising is None else denoising.iterates(x0)
+
+    def _assess(self, problem: Problem, x: Array) -> Certificate:
+        denoising = as_denoising(problem) if self.sigma is None else None
+        return super()._assess(problem, x) if denoising is None else denoising.assess(x)
+
+    def _snapshots(self, split: Split, x0: Array, curvature: float) -> Iterator[Snapshot]:
+        scheme = _CondatVu(split, x0, curvature, self.sigma)
+        duals = [np.zeros_like(term.forward(x0)) for term in scheme.dualised]
+        return restarted(scheme, [x0, *duals])
 
 
 class _CondatVu(Scheme):
     """The state is x and then each yᵢ."""
 
-    def __init__(self, split: Split, stiffness: float, weight: float) -> None:
-        self._home, self._f, self.weight = split.home, split.problem.f, weight
-        self.dualised = [piece for piece in split.pieces if piece is not split.home]
-        known = lipschitz_of(self._f) if is_quadratic(self._f) and self._f.convex else None
+    def __init__(self, split: Split, x0: Array, curvature: float, sigma: float | None) -> None:
+        self._problem, self._primal_term, f = split.problem, split.primal_term, split.problem.f
+        self.dualised = [term for term in split.terms if term is not split.primal_term]
+        self.averages = averaging_helps(split)
+        self._adapts, self._gap_parts = sigma is None, split.gap_parts
+        self._sigma = self._first_sigma = sigma or first_balance(split, x0, curvature)
+        known = lipschitz_of(f) if is_quadratic(f) and f.convex else None
         self._backtracks = known is None
-        self._curvature = stiffness if known is None else known
+        self._lipschitz = curvature if known is None else known
         self._last: Point | None = None
 
-    def distances(self, first: Variables, second: Variables) -> tuple[float, float]:
+    def _distances(self, first: Variables, second: Variables) -> tuple[float, float]:
         duals = zip(self.dualised, first[1:], second[1:], strict=True)
-        dual = math.hypot(*(piece.size * norm(a - b) for piece, a, b in duals))
+        dual = math.hypot(*(term.operator_norm * norm(a - b) for term, a, b in duals))
         return norm(first[0] - second[0]), dual
 
-    def change(self, state: Variables, following: Variables) -> float:
-        primal, dual = self.distances(state, following)
-        return math.hypot(primal * self.weight, dual)
+    def step_length(self, state: Variables, following: Variables) -> float:
+        primal, dual = self._distances(state, following)
+        return math.hypot(primal * self._sigma, dual)
 
-    def reweighed(self, state: Variables, weight: float) -> Variables:
-        self.weight = weight
+    def restart(self, anchor: Variables, state: Variables) -> Variables:
+        if self._adapts:
+            primal, dual = self._distances(anchor, state)
+            self._sigma = rebalanced(self._sigma, primal, dual, self._first_sigma, self._gap_parts)
         if self._backtracks:
-            self._curvature /= 2  # f may have flattened since.
+            self._lipschitz /= 2  # f may have flattened since.
         return state
 
     def _slack(self) -> tuple[float, float]:
-        """Return what 1/τ leaves for f's curvature, and 1/τ."""
-        coupling = self.weight * len(self.dualised)
-        slack = max(self._curvature, 0.02 * coupling) or self.weight
+        """Return 1/τ − Σ σᵢ‖Kᵢ‖², which must cover f's curvature, and 1/τ."""
+        coupling = self._sigma * len(self.dualised)
+        slack = max(self._lipschitz, _LEAST_SLACK * coupling) or self._sigma
         return slack, slack + coupling
 
-    def _slope(self, state: Variables) -> tuple[Point, Array]:
-        """Return f at x, and the Lagrangian's gradient."""
+    def _lagrangian_gradient(self, state: Variables) -> tuple[Point, Array]:
+        """Return f at x, and ∇f(x) + Σ Kᵢᴴyᵢ."""
         x, *duals = state
-        point = self._last if self._last is not None and self._last.x is x else point_at(self._f, x)
-        slope = point.grad
-        for piece, y in zip(self.dualised, duals, strict=True):
-            slope = slope + piece.backward(y)
-        return point, slope
+        point = self._last if self._last is not None and self._last.x is x else self._problem.at(x)
+        gradient = accumulator(point.grad, self._problem)
+        for term, y in zip(self.dualised, duals, strict=True):
+            term.add_backward(y, gradient)
+        return point, gradient
 
     def _primal_step(self, state: Variables) -> tuple[Array, float]:
         """Return the new x, and how far the step may be over-relaxed."""
-        point, slope = self._slope(state)
+        point, gradient = self._lagrangian_gradient(state)
         require_gradient(point)
+        self._last = None
         for _ in range(MAX_SHRINKS):
             slack, inverse_step = self._slack()
-            x = slope / -inverse_step
+            x = gradient * (-1 / inverse_step)
             x += point.x
-            if self._home is not None:
-                x = self._home.prox(x, 1 / inverse_step)
+            if self._primal_term is not None:
+                x = self._primal_term.prox(x, 1 / inverse_step)
             if not self._backtracks:
-                return x, 0.96 * (2 - self._curvature / (2 * slack))
-            self._last, move = point_at(self._f, x), x - point.x
+                return x, _RELAXATION_SHARE * (2 - self._lipschitz / (2 * slack))
+            self._last, move = self._problem.at(x), x - point.x
             excess = self._last.excess(point, move)
             if math.isfinite(excess) and excess <= slack * inner(move, move) / 2:
                 return x, 1.0
-            self._curvature = 2 * slack
+            self._lipschitz = 2 * slack
         raise no_descent()
 
     def step(self, state: Variables) -> tuple[Variables, Snapshot]:
         x, relaxation = self._primal_step(state)
-        duals = []
-        for piece, y in zip(self.dualised, state[1:], strict=True):
-            sigma = self.weight / piece.size**2
-            # y + relaxation·(σ(v − prox(v)) − y), in place.
-            v = piece.shifted(blend(state[0], x, 2.0), y, 1 / sigma)
-            v = np.subtract(v, piece.prox(v, 1 / sigma), out=v)
-            v *= relaxation * sigma
-            v += (1 - relaxation) * y
-            duals.append(v)
+        extrapolated = blend(state[0], x, 2.0)
+        duals = [
+            term.dual_step(y, extrapolated, self._sigma / term.operator_norm**2, relaxation)
+            for term, y in zip(self.dualised, state[1:], strict=True)
+        ]
+        del extrapolated
         following = [x if relaxation == 1 else blend(state[0], x, relaxation), *duals]
-        return following, Snapshot(x, partial(self._pairs, following))
+        if self._last is None or self._last.x is not following[0]:
+            self._last = self._problem.at(following[0])
+        return following, Snapshot.of(x, partial(self._multipliers, following), self._last)
 
-    def _pairs(self, state: Variables) -> Pairs:
-        """Yield the pairs of one more step."""
+    def _multipliers(self, state: Variables, reported: Array) -> Multipliers:
+        """Yield the multipliers of one more step."""
         x = state[0]
-        if self._home is not None:
+        if (term := self._primal_term) is not None:
             inverse_step = self._slack()[1]
-            pair = self._home.split(x - self._slope(state)[1] / inverse_step, inverse_step)
-            yield self._home, pair
-            del pair
-        for piece, y in zip(self.dualised, state[1:], strict=True):
-            sigma = self.weight / piece.size**2
-            yield piece, piece.split(piece.shifted(x, y, 1 / sigma), sigma)
+            v = x - self._lagrangian_gradient(state)[1] / inverse_step
+            yield term, term.decomposed(v, inverse_step).multiplier(reported)
+            del v
+        for term, y in zip(self.dualised, state[1:], strict=True):
+            sigma = self._sigma / term.operator_norm**2
+            yield term, term.decomposed(term.shifted(x, y, 1 / sigma), sigma).multiplier(reported)

@@ -1,8 +1,8 @@
-"""Restarts to the average, and the balance of primal against dual steps.
+"""Restarts to the average, and the balance of primal against dual steps, as in PDLP.
 
 Primal-dual iterates spiral when the problem is nearly a linear programme, and then their average is
 far nearer to the solution. The best balance is the ratio of the distances that the dual and primal
-variables have still to go, which the distances of the last stretch estimate.
+variables have still to go, which the distances since the last restart estimate.
 """
 
 import math
@@ -14,74 +14,92 @@ import numpy as np
 
 from proxkit._core.arrays import Array
 from proxkit.solvers.splitting._base import Snapshot
+from proxkit.solvers.splitting._curvature import is_small
+from proxkit.solvers.splitting._split import GapParts, Split
 
-_PERIOD = 16
-_ENOUGH = 0.2
-_LONGEST_SHARE = 0.36
-_MAX_CHANGE = 10.0
-_RANGE = 1e10
+# Every so many steps, a restart is due if the step has shrunk to this share of the first since the
+# last restart, or if this share of all steps has passed since then.
+_PERIOD, _SUFFICIENT_DECAY, _LONGEST_SHARE = 16, 0.2, 0.36
+# The most that the balance changes in one restart, and in all.
+_MAX_CHANGE, _MAX_TOTAL_CHANGE = 10.0, 1e10
+# The ratio of the gap's two parts at which it closes soonest, and the lowest change that it forces.
+_INFEASIBILITY_PER_SLACKNESS, _MOST_FORCED_FALL = 60.0, 0.7
 _MAX_AVERAGED = 200_000
 
 Variables = list[Array]
 
 
 class Scheme(ABC):
-    """One step of a primal-dual method, whose `weight` is the dual step over the primal one."""
+    """One step of a primal-dual method."""
 
-    weight: float
+    averages: bool
+    """Whether the average of the states may be better than the last one."""
 
     @abstractmethod
     def step(self, state: Variables) -> tuple[Variables, Snapshot]:
         """Return the next state, leaving this one as it is."""
 
     @abstractmethod
-    def change(self, state: Variables, following: Variables) -> float:
+    def step_length(self, state: Variables, following: Variables) -> float:
         """Return the length of a step, in the norm in which steps shrink."""
 
     @abstractmethod
-    def distances(self, first: Variables, second: Variables) -> tuple[float, float]:
-        """Return the primal distance in x's units, and the dual one in the gradient's."""
-
-    @abstractmethod
-    def reweighed(self, state: Variables, weight: float) -> Variables:
-        """Adopt a new weight, and return the state as that weight expresses it."""
+    def restart(self, anchor: Variables, state: Variables) -> Variables:
+        """Balance the steps by the way from `anchor`, and return the state in their terms."""
 
 
-def restarted(scheme: Scheme, state: Variables, adapts: bool) -> Iterator[Snapshot]:
-    """Run a scheme, and restart it once its steps have shrunk or a stretch has grown long."""
-    first_weight, nit = scheme.weight, 0
-    # An average would double the memory of a large image, where it seldom wins.
-    averages = state[0].size <= _MAX_AVERAGED
+def averaging_helps(split: Split) -> bool:
+    """Say whether to keep an average. On a large x it costs memory, and on an image seldom wins."""
+    if split.variations:
+        return is_small(split.problem)
+    return math.prod(split.problem.shape) <= _MAX_AVERAGED
+
+
+def rebalanced(
+    balance: float, primal: float, dual: float, first: float, parts: GapParts | None = None
+) -> float:
+    """Return the geometric mean of a balance and dual/primal, within limits.
+
+    The primal distance is in x's units, and the dual one in the gradient's. Multipliers that are
+    not unique drift, which inflates their distance; and a balance that is too high slows the dual
+    bound down. So it may not rise while that bound is what keeps the gap's `parts` large.
+    """
+    if not (primal or dual):
+        return balance
+    change = math.sqrt(dual / primal / balance) if primal else math.inf
+    if parts is not None and parts.infeasibility > 0 and parts.slackness > 0:
+        most = math.sqrt(_INFEASIBILITY_PER_SLACKNESS * parts.slackness / parts.infeasibility)
+        change = min(change, max(most, _MOST_FORCED_FALL))
+    balance *= min(max(change, 1 / _MAX_CHANGE), _MAX_CHANGE)
+    return min(max(balance, first / _MAX_TOTAL_CHANGE), first * _MAX_TOTAL_CHANGE)
+
+
+def restarted(scheme: Scheme, state: Variables) -> Iterator[Snapshot]:
+    """Run a scheme, and restart it once its steps have shrunk or a run has grown long."""
+    averages, nit = scheme.averages, 0
     while True:
         anchor, total = state, [np.zeros_like(array) for array in state if averages]
-        for length in count(1):
+        for steps in count(1):
             following, snapshot = scheme.step(state)
-            if length == 1 or length % _PERIOD == 0:
-                change = scheme.change(state, following)
+            if steps == 1 or steps % _PERIOD == 0:
+                length = scheme.step_length(state, following)
             state, nit = following, nit + 1
             yield snapshot
+            del snapshot
             for running, array in zip(total, state, strict=False):
                 running += array
-            if length == 1:
-                enough = _ENOUGH * change
-            if length % _PERIOD:
+            if steps == 1:
+                sufficient = _SUFFICIENT_DECAY * length
+            if steps % _PERIOD:
                 continue
             best = state
             if averages:
-                average = [running / length for running in total]
+                average = [running / steps for running in total]
                 stepped = scheme.step(average)[0]
-                if (at_average := scheme.change(average, stepped)) < change:
-                    best, change = stepped, at_average
-            if change <= enough or length >= _LONGEST_SHARE * nit:
+                if (at_average := scheme.step_length(average, stepped)) < length:
+                    best, length = stepped, at_average
+            if length <= sufficient or steps >= _LONGEST_SHARE * nit:
                 break
             del best
-        primal, dual = scheme.distances(anchor, best)
-        weight = scheme.weight
-        if adapts and (primal or dual):
-            wanted = math.sqrt(dual / primal / weight) if primal else math.inf
-            weight *= min(max(wanted, 1 / _MAX_CHANGE), _MAX_CHANGE)
-        del anchor
-        state = scheme.reweighed(
-            best, min(max(weight, first_weight / _RANGE), first_weight * _RANGE)
-        )
-        del best
+        state = scheme.restart(anchor, best)
+        del anchor, best, following

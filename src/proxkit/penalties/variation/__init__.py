@@ -1,0 +1,1 @@
+"""The compiled machinery of total variation, which its prox and the splitting methods share."""

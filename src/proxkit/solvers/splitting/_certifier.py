@@ -1,0 +1,145 @@
+"""The certificate of a splitting method: a duality gap if one can be had, else a residual."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from proxkit._core.arrays import EPS, Array, inner, norm
+from proxkit._core.loss import NoLoss, Point, lower_bound_of
+from proxkit.certificates._certificate import (
+    ROUNDING,
+    Certificate,
+    deciding_figure,
+    pass_mark,
+    passes,
+    scale_of,
+    tightened,
+    tolerated_error,
+    with_scale,
+)
+from proxkit.certificates._error_estimate import newton_gain
+from proxkit.certificates._gap import gap_above
+from proxkit.solvers.splitting._bounds import DualBounds, Multipliers
+from proxkit.solvers.splitting._split import Split
+from proxkit.solvers.splitting._terms import Multiplier, SplitTerm, accumulator
+
+# The residual's unit is ‖∇f(0)‖, but at most this many times the largest summand of r.
+_LARGEST_UNIT = 100.0
+
+
+class SplittingCertifier:
+    """Certifies points with their multipliers, and remembers the best lower bound."""
+
+    def __init__(self, split: Split, curvature: float, x0: Array) -> None:
+        self.split, self._problem, self._curvature = split, split.problem, curvature
+        self.bounds = DualBounds(split, curvature)
+        self._best_bound = -math.inf
+        self.excess = math.inf
+        """The last certificate's deciding figure over the most that it may be."""
+        # Total variation feels the rounding of x at its full weight, also where y is small.
+        weights = [np.mean(term.weight) for term in split.variations if term.radius is None]
+        self._variation_slope = float(sum(weights)) * math.sqrt(x0.size)
+        # Without data, an x that tends to zero leaves only the start to measure rounding by.
+        self._start_rounding = 0.0
+        if isinstance(split.problem.f, NoLoss):
+            self._start_rounding = (EPS * curvature * norm(x0) + self._variation_slope) * norm(x0)
+        # Probing takes several copies of x, so do it before the method holds its own.
+        self._floor = lower_bound_of(split.problem.f) + split.infimum
+        self.is_constrained = split.is_constrained
+        for term in split.terms:
+            if term.K is None:
+                _ = term.takes_any_multiplier
+
+    def certify(
+        self,
+        x: Array,
+        penalty: float,
+        multipliers: Iterable[tuple[SplitTerm, Multiplier]],
+        own: Point | None = None,
+    ) -> Certificate:
+        """Certify an x at which g is `penalty`.
+
+        `own` is the method's point before it was made feasible. Its gradient balances the
+        multipliers far better, and a bound holds wherever it was found.
+        """
+        known, certificate = dict(multipliers), None
+        point = own if own is not None and own.x is x else self._problem.at(x)
+        fun = point.value + penalty
+        if own is not None and own is not point and self.split.variations:
+            del point
+            certificate = self._certificate(own, fun, known)
+            point = self._problem.at(x)
+        if certificate is None or certificate.gap is None:
+            certificate = self._certificate(point, fun, known)
+        mark = pass_mark(certificate, self._problem.tol)
+        self.excess = deciding_figure(certificate) / mark if 0 < mark < math.inf else math.inf
+        return certificate
+
+    def _certificate(self, point: Point, fun: float, multipliers: Multipliers) -> Certificate:
+        problem = self._problem
+        dual_residual, largest = accumulator(point.grad, problem), norm(point.grad)
+        for term, multiplier in multipliers.items():
+            term.add_backward(multiplier.y, dual_residual)
+            largest = max(largest, norm(multiplier.y) * term.operator_norm)
+        primal_residual = math.hypot(*(m.primal_residual for m in multipliers.values()))
+        residual = math.hypot(norm(dual_residual), self._curvature * primal_residual)
+        slope = max(largest, self._variation_slope)
+        rounding = problem.gap_scale(point, 1 / self._curvature) + slope * norm(point.x)
+        if problem.convex and (gap := gap_above(self._floor, fun)) is not None:
+            # A problem whose terms all reach their own minima needs no multipliers.
+            at_floor = Certificate(fun, gap, residual, rounding + self._start_rounding)
+            if passes(at_floor := problem.measured(at_floor), problem.tol):
+                return at_floor
+        tolerance = tolerated_error(problem.tol, fun, fun - lower_bound_of(problem.f), rounding)
+        bound = self.bounds.at(point, multipliers, dual_residual, fun, tolerance)
+        if bound == -math.inf:
+            uncertified = Certificate(fun, None, residual, rounding)
+            return self._by_residual(uncertified, point, multipliers, dual_residual, largest)
+        if self.split.variations and math.isfinite(fun):
+            parts = self.split.gap_parts
+            parts.slackness = _slackness(point.x, fun - point.value, multipliers)
+            parts.infeasibility = fun - parts.slackness - bound
+        gap = gap_above(max(self._best_bound, bound), fun)
+        # A bound from far away is a difference of huge terms. Kept as it is, its rounding would
+        # later pass for a bound near the optimum.
+        terms = rounding + abs(point.value) + largest * largest / self._curvature
+        self._best_bound = max(self._best_bound, bound - ROUNDING * terms)
+        return problem.measured(Certificate(fun, gap, residual, rounding), point)
+
+    def _by_residual(
+        self,
+        figures: Certificate,
+        point: Point,
+        multipliers: Multipliers,
+        dual_residual: Array,
+        largest: float,
+    ) -> Certificate:
+        """Choose the residual's unit, from F(x) − min F ≤ complementary slackness + ⟨r, x − x*⟩.
+
+        A small r is not enough: the part of this that can be computed must be within the tolerance
+        too, so the unit shrinks to fit.
+        """
+        problem, x, fun, rounding = self._problem, point.x, figures.fun, scale_of(figures)
+        unit = min(problem.gradient_norm_at_zero or largest, _LARGEST_UNIT * largest)
+        unit = max(unit, ROUNDING * self._curvature * norm(x) / max(problem.tol, ROUNDING))
+        residual = max(figures.residual, EPS * unit)
+        certificate = Certificate(fun, None, residual, unit)
+        if not passes(certificate, problem.tol):
+            return certificate
+        slackness = _slackness(x, fun - point.value, multipliers)
+        error = abs(slackness) + abs(inner(dual_residual, x))
+        enough = problem.tolerance_at(point, fun, rounding)
+        if error > enough:
+            return with_scale(certificate, residual * enough / error / max(problem.tol, ROUNDING))
+        if norm(dual_residual) > problem.tol * norm(point.grad):
+            # Where f is nearly flat, a small r can still leave the optimum far away.
+            gain, is_flat = newton_gain(point, dual_residual, self._curvature, enough)
+            if gain > enough and not is_flat:
+                return tightened(certificate, problem.tol, enough / gain)
+        return certificate
+
+
+def _slackness(x: Array, penalty: float, multipliers: Multipliers) -> float:
+    """Return g(x) + Σ hᵢ*(yᵢ) − ⟨yᵢ, Kᵢx⟩, which is zero if each yᵢ is a subgradient at Kᵢx."""
+    return penalty + sum(m.conjugate - inner(m.y, t.forward(x)) for t, m in multipliers.items())

@@ -1,0 +1,82 @@
+"""A penalty taken apart into terms h(Kx), each with an exact prox."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxkit._core.arrays import Array, norm
+from proxkit._core.lazy import lazy
+from proxkit._core.operator import Operator
+from proxkit._core.penalty import Penalty, split_terms
+from proxkit._core.term import offers
+from proxkit.certificates._problem import Problem
+from proxkit.penalties.variation._recognition import as_variation
+from proxkit.solvers.splitting._terms import SplitTerm
+from proxkit.solvers.splitting._variation import VariationTerm
+
+
+@dataclass
+class GapParts:
+    """The last gap under total variation, parted at the Lagrangian L(x, y). Steps adapt to it."""
+
+    slackness: float = 0.0
+    """F(x) − L(x, y), which longer dual steps reduce."""
+
+    infeasibility: float = 0.0
+    """L(x, y) − the bound, which longer primal steps reduce."""
+
+
+class Split:
+    """g(x) = Σ hᵢ(Kᵢx)."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.terms = [_term(h, K, problem) for h, K in split_terms(problem.g, problem.shape)]
+        self.variations = [term for term in self.terms if isinstance(term, VariationTerm)]
+        self.gap_parts = GapParts()
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether g is one term with an exact prox, which needs no splitting."""
+        return len(self.terms) == 1 and self.terms[0].K is None
+
+    @property
+    def is_constrained(self) -> bool:
+        return any(term.is_constrained for term in self.terms)
+
+    @property
+    def infimum(self) -> float:
+        return sum(term.infimum for term in self.terms)
+
+    @lazy
+    def primal_term(self) -> SplitTerm | None:
+        """The term whose prox gives the reported x: a constraint on x itself, if there is one."""
+        direct = [term for term in self.terms if term.K is None]
+        return next((term for term in direct if term.is_constrained), next(iter(direct), None))
+
+    def refusal(self) -> str | None:
+        """Say why no splitting method can take g."""
+        for term in self.terms:
+            if not offers(term.h, "prox"):
+                return f"{term.h!r} has no prox()"
+            if not term.h.convex:
+                return f"splitting needs convex terms, and {term.h!r} does not set convex = True"
+        return None
+
+    def variation(self, x: Array) -> float:
+        """Return how much the terms that are finite at x rise from zero to there."""
+        zero = np.zeros_like(x)
+        rises = (abs(t.h(t.forward(x)) - t.h(t.forward(zero))) for t in self.terms)
+        return sum(rise for rise in rises if math.isfinite(rise))
+
+    def distance_to_constraints(self, x: Array) -> float:
+        """Return a lower bound, in x's units, on the distance to the furthest constraint."""
+        images = ((term, term.forward(x)) for term in self.terms if term.is_constrained)
+        distances = (norm(term.prox(z, 0.0) - z) / term.operator_norm for term, z in images)
+        return max(distances, default=0.0)
+
+
+def _term(h: Penalty, K: Operator | None, problem: Problem) -> SplitTerm:
+    form = as_variation(h, K, problem.shape, problem.dtype.kind == "c")
+    return SplitTerm(h, K, problem) if form is None else VariationTerm(h, K, problem, form)
