@@ -10,7 +10,7 @@ import scipy
 
 import proxkit as pk
 from proxkit.losses import Cox
-from proxkit.penalties import L1, ElasticNet, GroupL1
+from proxkit.penalties import L1, MCP, ElasticNet, GroupL1
 from tests.survival import LUNG_COEFFICIENTS, lung, survival
 
 N, P = 30, 4
@@ -79,7 +79,7 @@ def test_optimum_and_gap_against_cvxpy(g, in_cvxpy, ties, rng):
 def test_the_lung_data_gives_what_coxph_gives(storage):
     table = lung()
     f = Cox(storage(table.iloc[:, 2:].to_numpy(float)), table["time"], table["event"])
-    result = pk.minimize(f, solver="newton", tol=1e-14)
+    result = pk.minimize(f, tol=1e-14)
     np.testing.assert_allclose(result.x, LUNG_COEFFICIENTS, rtol=0, atol=1e-7)
 
 
@@ -88,6 +88,17 @@ def test_whole_weights_repeat_rows_under_breslows_rule(rng):
     counts, x = rng.integers(0, 4, N), rng.standard_normal(P)
     repeated = Cox(*(np.repeat(part, counts, axis=0) for part in (A, time, event)), ties="breslow")
     assert Cox(A, time, event, weights=counts, ties="breslow")(x) == pytest.approx(repeated(x))
+
+
+@pytest.mark.parametrize("g", [L1(), MCP(1.0, 3.0), GroupL1(1.0, 2), L1(positive=True)])
+@pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csc_array])
+def test_a_path_on_raw_columns_takes_the_fast_solver(g, storage, rng):
+    A, time, event = survival(rng, 80, 8)
+    f = Cox(storage(A * np.logspace(-1, 2, 8) + 2000), time, event)
+    found = pk.path(f, g, n_lambdas=8)
+    assert found.success
+    assert np.abs(found.x[0]).max() <= 1e-12 < np.abs(found.x[1]).max()
+    assert pk.minimize(f, g).solver == "working-set"
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ from proxkit._core.operator import adjoint_product
 from proxkit.losses._free_entries import FreeColumns, is_within_reach
 from proxkit.losses._linear import LinearLoss
 from proxkit.losses._linear_form import InMemoryForm, LinearPoint
-from proxkit.losses._risk_sets import RiskSets
+from proxkit.losses._risk_sets import RiskSets, curve, evaluate, fenchel_gap
+from proxkit.losses._row_kernels import RowKernels
 from proxkit.losses._rows import RowLoss, unshifted
 from proxkit.operators._convert import to_operator
 
@@ -26,51 +27,29 @@ NOT_ON_DASK = "Cox does not take Dask data, since a risk set spans all the block
 
 
 class Hazards:
-    """The partial likelihood at one z. Arrays are by row of `sets`, or by event.
-
-    Event m's term is a softmax pₘ over its risk set: pₘⱼ = riskⱼ/totalₘ, times `kept` for a tie.
-    """
+    """The partial likelihood at one z: its `height` above its lower bound, and its `slope`."""
 
     def __init__(self, sets: RiskSets, z: Array) -> None:
-        self.sets, self._size = sets, len(z)
-        z = z[sets.order]
-        shifts, self._decay = sets.shifts(z)
-        self._z = z - shifts
-        self._risk = sets.weights * np.exp(self._z)
-        self._totals = sets.sums(self._risk, self._decay)
-
-    def _in_data_order(self, by_row: Array) -> Array:
-        values = np.zeros(self._size)
-        values[self.sets.order] = by_row
-        return values
-
-    def _spread(self, by_event: Array) -> Array:
-        """Return Σₘ massₘ·by_eventₘ·pₘ."""
-        shares = self.sets.mass * by_event / self._totals
-        return np.asarray(self._risk * self.sets.spread(shares, self._decay))
-
-    @lazy
-    def value(self) -> float:
-        events = self.sets.events
-        observed = inner(self.sets.weights[events], self._z[events])
-        return inner(self.sets.mass, np.log(self._totals)) - observed
-
-    @lazy
-    def expected(self) -> Array:
-        """The weighted number of events that the model expects of each row, in the data's order."""
-        return self._in_data_order(self._spread(np.ones(len(self._totals))))
+        self._rows = rows = sets.kernels()
+        self._slope, self._curvature = (
+            np.empty((1, len(z))),
+            np.empty((1 + rows.extra_rows, len(z))),
+        )
+        self.height = evaluate(rows, _as_table(z), self._slope, self._curvature)
+        self.slope, self.expected = self._slope[0], self._curvature[0]
 
     def hessian_product(self, v: Array) -> Array:
-        means = self.sets.sums(self._risk * v[self.sets.order], self._decay) / self._totals
-        return np.asarray(self.expected * v - self._in_data_order(self._spread(means)))
+        product = np.array(v, np.float64)
+        curve(self._rows, self._curvature, product)
+        return product
 
-    @lazy
-    def misfit(self) -> float:
-        """Σₘ massₘ·χ²(qₘ, pₘ), where qₘ is spread over the tied events by their weights."""
-        sets = self.sets
-        with np.errstate(divide="ignore", over="ignore"):
-            ratios = (sets.weights[sets.events] / sets.tied_weight) ** 2 / self._risk[sets.events]
-            return abs(inner(sets.mass, self._totals / sets.kept * sets.over_ties(ratios) - 1))
+    def fenchel_gap(self, u: Array, scale: float) -> float:
+        """Bound ℓ(z) + ℓ*(scale·u) − ⟨scale·u, z⟩, for u = `slope` + a Hessian product."""
+        return fenchel_gap(self._rows, self._slope, self._curvature, _as_table(u), float(scale))
+
+
+def _as_table(vector: Array) -> Array:
+    return np.array(vector, np.float64, ndmin=2)
 
 
 class CoxRows(RowLoss):
@@ -98,24 +77,22 @@ class CoxRows(RowLoss):
         """The weighted number of events of each row."""
         return self.weighted(self.targets[:, 1])
 
-    @lazy
-    def constant(self) -> float:
-        return -math.log(self.factor) * float(self.observed.sum())
-
     @property
     def lower_bound(self) -> float:
-        sets = self.sets
-        return inner(sets.mass, np.log(sets.kept * sets.tied_weight)) + self.constant
+        return self.sets.lower_bound - math.log(self.factor) * float(self.observed.sum())
+
+    def kernels(self) -> RowKernels:
+        return self.sets.kernels()
 
     def value(self, z: Array) -> float:
-        return Hazards(self.sets, z).value + self.constant
+        return Hazards(self.sets, z).height + self.lower_bound
 
     def derivative(self, z: Array) -> Array:
-        return np.asarray(Hazards(self.sets, z).expected - self.observed)
+        return np.asarray(Hazards(self.sets, z).slope)
 
     def curvature(self, z: Array) -> Array:
         """Return a diagonal that is above the Hessian."""
-        return Hazards(self.sets, z).expected
+        return np.asarray(Hazards(self.sets, z).expected)
 
     def hessian_product(self, z: Array, v: Array) -> Array:
         return Hazards(self.sets, z).hessian_product(v)
@@ -144,42 +121,32 @@ class CoxPoint(LinearPoint):
 
     @lazy
     def value(self) -> float:
-        return self._hazards.value + self._rows.constant
+        return self._hazards.height + self.form.lower_bound
 
     def _new_slope(self) -> Array:
-        return np.asarray(self._hazards.expected - self._rows.observed)
+        return np.asarray(self._hazards.slope)
 
     def curved(self, change: Array) -> Array:
         return self._hazards.hessian_product(change)
 
     def dual(self, free: Array | None) -> DualPoint | None:
-        """Bound ℓ*(s·u) for u = ∇ℓ(z) + ∇²ℓ(z)·δ, where δ is a Newton step on the free columns.
-
-        s·u is the gradient that the distributions p′ = s·p·(1 + δ − E δ) + (1 − s)·q would give.
-        So ℓ*(s·u) ≤ ⟨s·u, z⟩ − ℓ(z) + Σ mass·KL(p′, p), and KL is below χ², a squared norm.
-        """
-        slope, grad, decrement = self.slope(), self.grad, 0.0
+        slope, grad = self.slope(), self.grad
         if free is not None:
-            if (step := self._free_step(free)) is None:
+            if (balanced := self._balanced(free)) is None:
                 return None
-            change = self.curved(step)
-            slope, decrement = slope + change, abs(inner(step, change))
-            grad = as_double(adjoint_product(self.form.A, slope))
-        pairing, at_zero = inner(slope, self.image), -self.form.lower_bound
+            slope, grad = balanced, as_double(adjoint_product(self.form.A, balanced))
+        pairing, hazards = inner(slope, self.image), self._hazards
 
         def conjugate(s: float) -> float:
-            at_one = pairing - self.value + decrement
-            if s == 1:
-                return at_one
-            distance = s * math.sqrt(decrement) + (1 - s) * math.sqrt(self._hazards.misfit)
-            chord = s * at_one + (1 - s) * at_zero
-            return min(chord, s * pairing - self.value + distance * distance)
+            # ℓ* is convex, and at zero it is minus the lower bound.
+            chord = (1 - s) * hazards.height + (s * hazards.fenchel_gap(slope, 1) if s else 0.0)
+            return min(hazards.fenchel_gap(slope, s), chord) + s * pairing - self.value
 
         dual = DualPoint(grad, conjugate)
         return dual if free is None else dual.vanishing(free, self.x)
 
-    def _free_step(self, free: Array) -> Array | None:
-        """Return δ, or None if it is out of reach or would make a probability negative."""
+    def _balanced(self, free: Array) -> Array | None:
+        """Return the slope after a Newton step on the free columns, or None if out of reach."""
         A, size = self.form.A, len(self.image)
         if not is_within_reach(A, int(free.sum())):
             return None
@@ -187,13 +154,11 @@ class CoxPoint(LinearPoint):
         basis = FreeColumns(A, self._rows, intercept=True).basis(free, np.ones(size))
         curved = np.column_stack([self.curved(column) for column in basis.T])
         inverse = np.linalg.pinv(basis.T @ curved, rtol=1e-13, hermitian=True)
-        amounts = np.zeros(len(inverse))
+        slope = self.slope()
         for _ in range(3):  # Later passes remove the rounding of the first.
-            imbalance = (self.slope() + curved @ amounts) @ basis
-            amounts -= inverse @ imbalance
-        step = basis @ amounts
-        is_balanced = norm(imbalance) <= _BALANCED * math.sqrt(size) * norm(self._rows.observed)
-        return step if is_balanced and np.ptp(step[self._rows.sets.order]) <= 1 else None
+            slope = slope - curved @ (inverse @ (slope @ basis))
+        rounding = _BALANCED * math.sqrt(size) * norm(self._rows.observed)
+        return slope if norm(slope @ basis) <= rounding else None
 
 
 def survival_outcomes(time: Any, event: Any, strata: Any) -> Array:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from proxkit._core.native.arrays import Indices, Table, Vector
-from proxkit._core.native.kernels import hot, linked
+from proxkit._core.native.kernels import hot
 from proxkit._core.native.record import Record
 
 
@@ -22,8 +22,9 @@ class RowKernels(Record):
 
     - `is_softmax`: the block of each row of the data is diag(q) − qqᵀ/Σq, with q its `curvature`.
     - `couples_rows`, for one output: `whiten(rows, curvature, column)` replaces a column by
-      B·column, where BᵀB is near ∇²ℓ. The first row of `curvature` is a diagonal above ∇²ℓ, and
-      `extra_rows` more are the loss's own. Adding a constant to z must change nothing.
+      B·column, where BᵀB = ∇²ℓ, and `curve` by ∇²ℓ·column. The first row of `curvature` is a
+      diagonal above ∇²ℓ, and `extra_rows` more are the loss's own. Adding a constant to z must
+      change nothing.
 
     `targets`, `parameters` and `order` are read by the loss's kernels alone.
     """
@@ -37,6 +38,7 @@ class RowKernels(Record):
     evaluate: Callable[["RowKernels", Table, Table, Table], float]
     fenchel_gap: Callable[["RowKernels", Table, Table, Table, float], float]
     whiten: Callable[["RowKernels", Table, Vector], None]
+    curve: Callable[["RowKernels", Table, Vector], None]
 
     is_quadratic: bool
     is_softmax: bool
@@ -61,15 +63,3 @@ def self_concordant_gap(
             total += move * move / bend[i] if move != 0 else 0.0
             too_far += 2 * abs(move) > bend[i]
     return math.inf if too_far else total
-
-
-@linked
-def unknown_gap(
-    rows: RowKernels, slope: Table, curvature: Table, dual: Table, scale: float
-) -> float:
-    """The `fenchel_gap` of a loss whose conjugate is known only at its own slopes."""
-    differences = 0
-    for task in range(len(slope)):
-        for i in range(slope.shape[1]):
-            differences += scale * dual[task, i] != slope[task, i]
-    return math.inf if differences else 0.0
