@@ -20,8 +20,13 @@ _R_FAMILIES = {"lasso": "gaussian", "logistic": "binomial"}
 def proxkit(problem: Problem, tol: float | None):
     import proxkit as pk
 
-    loss = getattr(pk.losses, _LOSSES.get(problem.model, "LeastSquares"))
-    f = loss(problem.X, problem.y, intercept=problem.intercept)
+    if problem.model == "cox":
+        f = pk.losses.Cox(problem.X, *problem.y.T, ties="breslow")
+    elif problem.model == "gamma":
+        f = pk.losses.Tweedie(problem.X, problem.y, 2, intercept=True)
+    else:
+        loss = getattr(pk.losses, _LOSSES.get(problem.model, "LeastSquares"))
+        f = loss(problem.X, problem.y, intercept=problem.intercept)
     weight = 1.0 if problem.is_path else problem.lambdas[0]
     if problem.model == "group":
         g = pk.penalties.GroupL1(weight, GROUP_SIZE)
@@ -151,6 +156,9 @@ def adelie(problem: Problem, tol: float, steps: int = 1, threads: int = 1):
         family = adelie.glm.binomial((y > 0).astype(X.dtype))
     elif problem.model == "poisson":
         family = adelie.glm.poisson(y)
+    elif problem.model == "cox":
+        time, event = np.ascontiguousarray(y.T)
+        family, y = adelie.glm.cox(np.zeros(len(y)), time, event, tie_method="breslow"), time
     else:
         family = (adelie.glm.multigaussian if y.ndim > 1 else adelie.glm.gaussian)(y)
     if scipy.sparse.issparse(X):
@@ -193,8 +201,50 @@ def r_glmnet(problem: Problem, tol: float):
     return r_session.holding(problem).glmnet(family, problem.l1_ratio, tol)
 
 
+def skglm_newton(problem: Problem, tol: float):
+    from skglm import datafits, penalties, solvers
+
+    is_cox, (n, p) = problem.model == "cox", problem.X.shape
+    datafit = datafits.Cox(use_efron=False) if is_cox else datafits.Gamma()
+    solver = solvers.ProxNewton(tol=tol, max_iter=1000, fit_intercept=not is_cox, warm_start=True)
+    w, z, solutions = np.zeros(p + (not is_cox)), np.zeros(n), []
+    if not is_cox:
+        w[-1] = z[:] = np.log(problem.y.mean())
+    for alpha in _alphas(problem):
+        # It updates w and z in place.
+        w = solver.solve(problem.X, problem.y, datafit, penalties.L1(alpha), w, z)[0]
+        solutions.append(w[:p].copy())
+    return solutions
+
+
+def scikit_survival(problem: Problem, tol: float):
+    from sksurv.linear_model import CoxnetSurvivalAnalysis
+
+    y = np.rec.fromarrays([problem.y[:, 1] > 0, problem.y[:, 0]], names="event,time")
+    options, solutions = {"l1_ratio": 1.0, "tol": tol, "max_iter": 10 * _MANY}, []
+    # It ends a path once the deviance has levelled off, so it is started again on the rest.
+    while len(alphas := _alphas(problem)[len(solutions) :]):
+        solutions += list(
+            CoxnetSurvivalAnalysis(alphas=alphas, **options).fit(problem.X, y).coef_.T
+        )
+    return solutions
+
+
+def glum(problem: Problem, tol: float):
+    from glum import GeneralizedLinearRegressor
+
+    model = GeneralizedLinearRegressor(
+        family="gamma", link="log", l1_ratio=1, alpha=list(_alphas(problem)), alpha_search=True,
+        gradient_tol=tol, max_iter=1000,
+    )  # fmt: skip
+    return model.fit(problem.X, problem.y).coef_path_
+
+
 def peers(problem: Problem) -> list[str]:
     """Name the entrants that can take a problem."""
+    if problem.model in ("cox", "gamma"):
+        names = ["adelie", "scikit_survival"] if problem.model == "cox" else ["glum"]
+        return names + ["r_glmnet"] * r_session.has_glmnet() + ["skglm_newton"]
     if problem.is_path and problem.intercept:
         # adelie's multinomial penalty is grouped, and python-glmnet has no Poisson model.
         names = ["r_glmnet"] * r_session.has_glmnet() + ["glmnet"] * (problem.model != "poisson")

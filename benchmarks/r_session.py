@@ -19,6 +19,7 @@ y <- read("y"); lambda <- read("lambda"); shape <- read("shape")
 X <- if (file.exists("indptr")) {
   sparseMatrix(i = read("indices"), p = read("indptr"), x = read("X"), dims = shape, index1 = FALSE)
 } else matrix(read("X"), shape[1])
+if (length(y) > shape[1]) y <- survival::Surv(y[c(TRUE, FALSE)], y[c(FALSE, TRUE)])
 requests <- file("stdin", "r")
 while (length(request <- readLines(requests, 1))) {
   cat(system.time(eval(parse(text = request)), gcFirst = FALSE)[["user.self"]], "\\n")
@@ -60,7 +61,10 @@ class Session:
 
     def glmnet(self, family: str, l1_ratio: float, tol: float) -> "Fit":
         options = f"alpha = {l1_ratio}, lambda = lambda, standardize = FALSE, thresh = {tol}"
-        return Fit(self, self.run(f"fit <- glmnet(X, y, '{family}', {options}, maxit = 1e7)"))
+        if family == "gamma":  # A family object is fitted by Newton steps with a test of their own.
+            self.run(f"glmnet.control(epsnr = {tol}, mxitnr = 1000)")
+        family = "Gamma(link = 'log')" if family == "gamma" else repr(family)
+        return Fit(self, self.run(f"fit <- glmnet(X, y, {family}, {options}, maxit = 1e7)"))
 
 
 class Fit:

@@ -58,14 +58,14 @@ def _calibrate(file: str, peer: str, optima: list[float], cutoff: float) -> list
     """Return the loosest tolerance that is accurate enough and its time, or why there is none."""
     problem, solve = _load(file), getattr(entrants, peer)
     step = len(_TOLERANCES) - 1 if peer == "sklearn_lars" else 0  # It has no tolerance.
-    limit = 2 * cutoff + (30 if peer == "skglm" else 1)
+    limit = 2 * cutoff + (30 if peer.startswith("skglm") else 1)
     try:
         signal.setitimer(signal.ITIMER_PROF, limit + 10)
         solve(problem, _TOLERANCES[0])  # Importing and compiling are not counted.
         while step < len(_TOLERANCES):
             seconds, solutions = np.inf, None
             # skglm compiles more of itself as the tolerance tightens.
-            for _ in range(2 if peer == "skglm" else 1):
+            for _ in range(2 if peer.startswith("skglm") else 1):
                 signal.setitimer(signal.ITIMER_PROF, limit)  # The signal ends this process.
                 start = time.process_time()
                 solutions = solve(problem, _TOLERANCES[step])
