@@ -95,3 +95,15 @@ def test_a_problem_without_a_minimum_is_no_success(rng):
 def test_bad_input_is_named(S, message):
     with pytest.raises(ValueError, match=message):
         LogDet(S)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_nearly_singular_covariances_in_mixed_units(seed):
+    rng = np.random.default_rng(seed)
+    rows, rank = rng.choice([5, 22, 100]), rng.integers(1, 20)
+    X = rng.standard_normal((rows, rank)) @ rng.standard_normal((rank, 20))
+    X += 10 ** rng.uniform(-4, 0) * rng.standard_normal(X.shape)
+    S = np.cov((X * 10 ** rng.uniform(-2, 2, 20)).T)
+    weight = 10 ** rng.uniform(-4, -1) * np.median(S.diagonal())
+    result = pk.minimize(LogDet(S), L1(weight * (1 - np.eye(20))))
+    assert result.gap <= 1e-6 * abs(result.fun)

@@ -1,13 +1,15 @@
 """The graphical lasso, by block coordinate ascent on its dual."""
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array
+from proxkit._core.arrays import Array
 from proxkit._core.compile import vector_kernel
 from proxkit._core.gram_lasso import minimise_on_support, set_slopes
+from proxkit._core.lazy import lazy
 from proxkit._core.separable import separable_form
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._problem import Problem
@@ -20,11 +22,16 @@ from proxkit.losses._log_det import (
     symmetric_part,
 )
 from proxkit.sets._thresholding import largest_ratio
-from proxkit.solvers._base import CertifiedIterate, Iterates, Solver
+from proxkit.solvers._base import CertifiedIterate, Iterate, Iterates, Solver
 
-# A column's lasso ends once a sweep gains this share of what its first did.
-_FORCING = 1e-5
+# A column's lasso ends once a sweep gains this share of what its first did, and this share of the
+# Schur complement; or else at rounding.
+_FORCING, _SAFE, _ROUNDING = 1e-3, 1e-5, 1e-24
 _MAX_SWEEPS = 1000
+# An entry of a Cholesky factor costs this many multiply-adds besides its own.
+_FACTOR_OVERHEAD = 60
+# A pass is checked if it gained less than this many tolerances, or else after a few have been made.
+_NEAR, _FEW_PASSES = 10.0, 10
 # A compiled call cannot be interrupted.
 _COLUMNS_PER_CALL = 256
 
@@ -66,19 +73,22 @@ class Glasso(Solver):
             )
         if point.factor is None:
             point = _point(problem, np.diag(1 / variances))
-        yield CertifiedIterate(point.x, _certificate(problem, point, point.covariance, weights))
-        W = _feasible_covariance(S, weights, point.covariance)
-        diagonal = point.x.diagonal().copy()
-        betas = np.eye(size) - point.x / diagonal[:, None]
-        while True:
+        start = _certificate(problem, point, point.covariance, weights)
+        yield CertifiedIterate(point.x, start)
+        W, diagonal = _feasible_covariance(S, weights, point.covariance)
+        betas = np.eye(size) - point.x / point.x.diagonal()[:, None]
+        for count in itertools.count():
+            gain = 0.0
             for first in range(0, size, _COLUMNS_PER_CALL):
                 last = min(first + _COLUMNS_PER_CALL, size)
-                _update_columns(S, weights, W, betas, diagonal, first, last)
-            point = _point(problem, np.diag(diagonal) - symmetric_part(betas * diagonal[:, None]))
-            # The columns come from different W, and early on they may not fit together.
-            if point.factor is None and (factor := cholesky_factor(W)) is not None:
-                point = _point(problem, inverse(factor))
-            yield CertifiedIterate(point.x, _certificate(problem, point, W, weights))
+                gain += _update_columns(S, weights, W, betas, diagonal, first, last)
+            x = np.diag(diagonal) - symmetric_part(betas * diagonal[:, None])
+            iterate = _Pass(problem, weights, x, W.copy())
+            if gain <= _NEAR * problem.tol * (abs(start.fun) + size):
+                iterate.worth_checking = True
+            elif count < _FEW_PASSES:
+                iterate.worth_checking = False
+            yield iterate
 
     def _assess(self, problem: Problem, x: Any) -> Certificate:
         point = _point(problem, x)
@@ -88,6 +98,28 @@ class Glasso(Solver):
         """Return the least λ at which X is diagonal, since it is never zero."""
         S = _point(problem, problem.zeros()).loss.S
         return largest_ratio(np.abs(S - np.diag(S.diagonal())), _weights(problem))
+
+
+class _Pass(Iterate):
+    """The X and W after a pass. A check costs more than the pass, so it waits until it is due."""
+
+    def __init__(self, problem: Problem, weights: Array, x: Array, W: Array) -> None:
+        self._problem, self._weights, self._x, self._W = problem, weights, x, W
+
+    @lazy
+    def _point(self) -> LogDetPoint:
+        point = _point(self._problem, self._x)
+        # The columns come from different W, and early on they may not fit together.
+        if point.factor is None and (factor := cholesky_factor(self._W)) is not None:
+            return _point(self._problem, inverse(factor))
+        return point
+
+    @lazy
+    def x(self) -> Array:
+        return self._point.x
+
+    def certify(self) -> Certificate:
+        return _certificate(self._problem, self._point, self._W, self._weights)
 
 
 def _point(problem: Problem, x: Array) -> LogDetPoint:
@@ -103,17 +135,20 @@ def _weights(problem: Problem) -> Array:
     return np.ascontiguousarray(symmetric_part(np.broadcast_to(form.l1, problem.shape)))
 
 
-def _feasible_covariance(S: Array, weights: Array, guess: Array) -> Array:
-    """Return a positive definite W, which is within Λ of S if one is found toward `guess`."""
+def _feasible_covariance(S: Array, weights: Array, guess: Array) -> tuple[Array, Array]:
+    """Return a positive definite W, and the diagonal of its inverse.
+
+    It is within Λ of S, if such a W is found on the way from S to `guess` or to a diagonal.
+    """
     variances = S.diagonal() + weights.diagonal()
     for toward in (guess, np.diag(variances)):
         way = np.where(weights > 0, toward - S, 0)
         np.fill_diagonal(way, 0)
         W = S + way / max(largest_ratio(np.abs(way), weights), 1)
         np.fill_diagonal(W, variances)
-        if cholesky_factor(W) is not None:
-            return np.asarray(W)
-    return np.diag(variances)
+        if (factor := cholesky_factor(W)) is not None:
+            return W, inverse(factor).diagonal().copy()
+    return np.diag(variances), 1 / variances
 
 
 def _certificate(problem: Problem, point: LogDetPoint, W: Array, weights: Array) -> Certificate:
@@ -132,20 +167,18 @@ def _certificate(problem: Problem, point: LogDetPoint, W: Array, weights: Array)
 @vector_kernel
 def _update_columns(
     S: Array, weights: Array, W: Array, betas: Array, diagonal: Array, first: int, last: int
-) -> None:
-    """Update some columns of W, with their β and their entries on the diagonal of X."""
-    p = len(S)
+) -> float:
+    """Update some columns of W, their β and X's diagonal; return about how much the dual gains."""
+    p, gain = len(S), 0.0
     slope, work = np.empty(p), (np.empty((p, p)), np.empty(p, np.int64), np.empty(p), np.empty(p))
     for j in range(first, last):
-        _column_lasso(W, S[j], weights[j], j, betas[j], slope, work)
-        schur = W[j, j]
-        for k in range(p):
-            schur -= (S[j, k] - slope[k]) * betas[j, k]
+        own_gain, schur = _column_lasso(W, S[j], weights[j], diagonal, j, betas[j], slope, work)
         if schur > 0:  # W stays positive definite.
-            diagonal[j] = 1 / schur
+            gain, diagonal[j] = gain + own_gain / schur, 1 / schur
             for k in range(p):
                 if k != j:
                     W[j, k] = W[k, j] = S[j, k] - slope[k]
+    return gain
 
 
 @vector_kernel
@@ -153,20 +186,28 @@ def _column_lasso(
     W: Array,
     target: Array,
     l1: Array,
+    diagonal: Array,
     j: int,
     beta: Array,
     slope: Array,
     work: tuple[Array, Array, Array, Array],
-) -> None:
-    """Improve β, and leave slope = target − Wβ.
+) -> tuple[float, float]:
+    """Improve β, and leave slope = target − Wβ. Return the first sweep's gain, and Wⱼⱼ − βᵀWβ.
+
+    A sweep's moves are about the slopes' violations, which are errors in W. So they are measured
+    by X's diagonal, and against the Schur complement, which must stay positive.
 
     Coordinate descent is slow where W is ill conditioned, so Newton steps on the support follow
     whenever the sweeps have cost as much as those do.
     """
     _, support, signs, _ = work
-    p, spent, enough = len(W), 0, 0.0
+    p, size, spent, first, schur = len(W), 0, 0, 0.0, 0.0
     set_slopes(W, target, beta, slope)
     for sweep in range(_MAX_SWEEPS):
+        if spent >= size * size * (size // 3 + _FACTOR_OVERHEAD) > 0:
+            minimise_on_support(W, l1, False, beta, slope, 0, size, work)
+            set_slopes(W, target, beta, slope)
+            spent = 0
         gain, size = 0.0, 0
         for k in range(p):
             if k == j or (beta[k] == 0 and abs(slope[k]) <= l1[k]):
@@ -174,18 +215,16 @@ def _column_lasso(
             linear = slope[k] + W[k, k] * beta[k]
             new = (linear - min(max(linear, -l1[k]), l1[k])) / W[k, k]
             change, beta[k] = new - beta[k], new
-            gain += W[k, k] * change * change
+            gain += diagonal[k] * (W[k, k] * change) ** 2
             for i in range(p):
                 slope[i] -= change * W[k, i]
             if new != 0:
                 support[size], signs[k] = k, math.copysign(1.0, new)
                 size += 1
-        if sweep == 0:
-            enough = max(_FORCING * gain, p * EPS**2 * W[j, j])
-        if gain <= enough:
-            return
+        first, schur = first if sweep else gain, W[j, j]
+        for k in support[:size]:
+            schur -= (target[k] - slope[k]) * beta[k]
+        if gain <= min(_FORCING * first, _SAFE * abs(schur)) or gain <= _ROUNDING * abs(schur):
+            break
         spent += size * p
-        if 3 * spent >= size**3:
-            minimise_on_support(W, l1, False, beta, slope, 0, size, work)
-            set_slopes(W, target, beta, slope)
-            spent = 0
+    return first, schur
