@@ -109,7 +109,8 @@ def path(path: Any, ax: "Axes | None" = None, *, names: Iterable[str] | None = N
         An estimator's `coef_path_` is drawn against alpha, with its names and its choice.
     ax : Axes, optional
     names : sequence of str, optional
-        A name for each entry of x. The legend lists the ten largest at the smallest λ.
+        A name for each entry of x. The legend lists the ten largest at the smallest λ, or an
+        estimator's first ten to enter.
 
     Returns
     -------
@@ -133,6 +134,8 @@ def path(path: Any, ax: "Axes | None" = None, *, names: Iterable[str] | None = N
     levels, values = levels[order], values[order]
     active = np.flatnonzero(values.any(axis=0))
     active = active[np.argsort(-np.abs(values[-1, active]), kind="stable")]
+    if not isinstance(path, Path):  # Sizes in the features' own units say little.
+        active = active[np.argsort((values[:, active] != 0).argmax(axis=0), kind="stable")]
     ax = _axes(ax)
     lines = ax.plot(levels, values[:, active], marker="." if len(levels) == 1 else "")
     if not isinstance(path, Path):
@@ -140,6 +143,8 @@ def path(path: Any, ax: "Axes | None" = None, *, names: Iterable[str] | None = N
     if labels is not None and lines:
         for line, index in zip(lines[:_MOST_NAMED_LINES], active, strict=False):
             line.set_label(labels[index])
+        for line in lines[_MOST_NAMED_LINES:]:  # The colours would repeat.
+            line.set(color="0.75", linewidth=0.8, zorder=1)
         # The lines fan out from zero on the left, which leaves the corners there free.
         ax.legend(loc="lower left", ncols=2, fontsize="small")
     _set_level_axis(ax, levels, "λ" if isinstance(path, Path) else "alpha")

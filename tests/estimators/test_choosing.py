@@ -81,7 +81,7 @@ def test_an_alpha_at_the_end_of_its_grid_is_shown(eps, is_last, rng):
     for draw in (pk.plot.cv_curve, pk.plot.path):
         labels = draw(model, Figure().subplots()).get_legend_handles_labels()[1]
         assert any("last of the grid" in label for label in labels) is is_last
-    assert labels[0] == f"gene {np.abs(model.coef_path_[:, -1]).argmax()}"
+    assert labels[0] == f"gene {np.abs((y - y.mean()) @ X).argmax()}"
 
 
 @pytest.mark.parametrize("name", [*CV_MODELS, "GraphicalLassoCV"])
