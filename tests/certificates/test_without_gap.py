@@ -137,3 +137,12 @@ def test_a_loss_computed_in_single_precision_converges_promptly(rng, solver, is_
     )
     result = pk.minimize(f, None, np.zeros(20), solver=solver, max_iter=100)
     np.testing.assert_allclose(result.x, np.linalg.lstsq(A, b)[0], atol=1e-4)
+
+
+def test_a_search_that_has_no_time_vouches_for_nothing():
+    curvatures, optimum = np.array([1.0, 1e-13]), np.array([1.0, 1e6])
+    f = Smooth(
+        lambda x: curvatures @ (x - optimum) ** 2 / 2 + 1, lambda x: curvatures * (x - optimum)
+    )
+    with pytest.warns(pk.ConvergenceWarning, match="max_time"):
+        assert pk.minimize(f, None, [1 + 1e-9, 1.0], max_time=0).x[1] == 1

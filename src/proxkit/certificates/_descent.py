@@ -6,6 +6,7 @@ of g's prox, so it is feasible, and whatever it gains is real.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy
@@ -87,12 +88,17 @@ class DescentSearch:
     `step` is near 1/L, and `enough` is the error in F that would be tolerated.
     """
 
-    def __init__(self, start: Point, g: Penalty, step: float, enough: float) -> None:
+    def __init__(
+        self, start: Point, g: Penalty, step: float, enough: float, out_of_time: Callable[[], bool]
+    ) -> None:
         self._start, self._g, self._step, self._enough = start, g, step, enough
-        self._evaluations = 0
+        self._out_of_time, self._evaluations = out_of_time, 0
 
-    def lowest_point(self) -> Point:
-        """Descend until nothing can be left to gain, progress ends, or the budget is spent."""
+    def lowest_point(self, target: float = -math.inf) -> Point | None:
+        """Descend until F is below `target`, no more can be gained, or the budget is spent.
+
+        Return None if time ran out first, which leaves the question open.
+        """
         current = lowest = _Trial(self._start, self._g, self._step)
         if current.fun == math.inf:
             return self._start
@@ -101,7 +107,11 @@ class DescentSearch:
         # Conjugate directions can take a step for each variable before ‖G‖ falls.
         patience = 20 + 4 * min(size, 50)
         least_fun, least_norm, deadline = current.fun, norm(current.mapping), patience
-        while self._evaluations < min(deadline, _MAX_EVALUATIONS) and not self._is_settled(current):
+        while self._evaluations < min(deadline, _MAX_EVALUATIONS):
+            if lowest.fun < target or self._is_settled(current):
+                break
+            if self._out_of_time():
+                return None
             found = self._line_search(current, -inverse(current.mapping))
             if found is None:
                 if not len(inverse):

@@ -1,6 +1,7 @@
 """A problem min f + g, which can certify any point."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,6 +64,8 @@ class Problem:
     """Where a user's own f was started, if not at zero. It is then never called at zero."""
     is_auto: bool = False
     """Whether the user left the method to us."""
+    out_of_time: Callable[[], bool] = lambda: False
+    """Whether the solve's `max_time` has passed."""
 
     @lazy
     def refutation(self) -> Refutation:
@@ -131,13 +134,21 @@ class Problem:
 
     def confirmed(self, certificate: Certificate, point: Point, step: float) -> Certificate:
         """Fail a residual that passed, if F is still further than `tol` from its minimum."""
-        enough = self.tolerance_at(point, certificate.fun, self.gap_scale(point, step))
+        error, enough = self.estimate_error(point, step)
+        return tightened(certificate, self.tol, enough / error) if error > enough else certificate
+
+    def estimate_error(self, point: Point, step: float) -> tuple[float, float]:
+        """Return an estimate of F(x) − min F, and the most it may be. It may set `refutation`."""
+        fun = self.objective(point)
+        enough = self.tolerance_at(point, fun, self.gap_scale(point, step))
         enough = max(enough, step * self._gradient_floor(point, step) ** 2)
         if self.g.convex and not has_iterative_prox(self.g):
-            error = self._gain_by_descent(point, step, enough)
-        else:
-            error = estimated_error(point, self.g, step, certificate.fun, enough)
-        return tightened(certificate, self.tol, enough / error) if error > enough else certificate
+            return self._gain_by_descent(point, step, enough), enough
+        return estimated_error(point, self.g, step, fun, enough), enough
+
+    def search(self, start: Point, g: Penalty, step: float, enough: float) -> DescentSearch:
+        """Return a search for lower points that keeps to the solve's time limit."""
+        return DescentSearch(start, g, step, enough, self.out_of_time)
 
     def _gain_by_descent(self, point: Point, step: float, enough: float) -> float:
         """Return how much lower F is at another point, which is kept for the next check."""
@@ -149,7 +160,9 @@ class Problem:
                 if gain > enough:
                     return gain
                 start = known
-        lowest = DescentSearch(start, self.g, step, enough).lowest_point()
+        lowest = self.search(start, self.g, step, enough).lowest_point()
+        if lowest is None:
+            return math.inf
         gain = fun - self.objective(lowest)
         self.refutation.point, self.refutation.step = (lowest if gain > enough else None), step
         return gain

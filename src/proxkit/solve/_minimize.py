@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any, Literal
 
-from proxkit._core.loss import Loss
+from proxkit._core.loss import Loss, is_opaque
 from proxkit._core.penalty import Penalty
 from proxkit._core.result import Result, State, Status, warn
 from proxkit._core.term import offers
@@ -16,6 +16,9 @@ from proxkit.solve._loop import Controls, run
 from proxkit.solve._precision import rounded_answer, working_tol
 from proxkit.solve._setup import make_problem
 from proxkit.solvers._base import Iterates, Method, PointIterate, Solver
+
+# About as many evaluations of f as one search may take.
+_STEPS_BETWEEN_SEARCHES = 500
 
 
 def minimize(
@@ -87,7 +90,7 @@ def plan(
 def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Result:
     """Run a solver that accepts the problem. It does not warn, so that callers can warn once."""
     start = solver.start(problem, x0)
-    working = replace(problem, tol=working_tol(problem))
+    working = replace(problem, tol=working_tol(problem), out_of_time=controls.out_of_time)
     if problem.continuation and not solver.continues_itself and offers(problem.g, "prox"):
         iterates = continued(solver, working, start)
     else:
@@ -100,12 +103,20 @@ def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Resu
 
 
 def _adopting_refutations(solver: Method, problem: Problem, iterates: Iterates) -> Iterates:
-    """Move to the lower point whenever a check finds one, and restart the solver there."""
+    """Move to the lower point whenever a check finds one, and restart the solver there.
+
+    A user's loss has no second-order route, so a slow solve also looks for one unasked.
+    """
     found = problem.refutation
     while True:
         with closing(iterates):
-            while found.point is None:
-                yield next(iterates)
+            for count, iterate in enumerate(iterates, 1):
+                yield iterate
+                is_slow = count % _STEPS_BETWEEN_SEARCHES == 0 and is_opaque(problem.f)
+                if is_slow and isinstance(iterate, PointIterate):
+                    problem.estimate_error(iterate.point, iterate.step)
+                if found.point is not None:
+                    break
         while (point := found.point) is not None:
             found.point = None
             adopted = PointIterate(problem, point, found.step)
