@@ -261,3 +261,20 @@ def test_bad_arguments_are_named():
         pk.minimize_penalty(penalties.L1(), f, np.nan)
     with pytest.raises(ValueError, match="sigma must be non-negative"):
         pk.basis_pursuit(WIDE, B_WIDE, -1.0)
+
+
+@pytest.mark.parametrize("kind", ["real", "complex", "positive", "weighted"])
+def test_matrix_free_recovery_is_proved_without_an_accurate_lasso(kind, rng):
+    A = rng.standard_normal((100, 300)) + (
+        1j * rng.standard_normal((100, 300)) if kind == "complex" else 0
+    )
+    x = np.zeros(300, A.dtype)
+    x[:10] = np.logspace(-2, 0, 10) * {"complex": 0.6 + 0.8j, "positive": 1}.get(
+        kind, np.tile([1, -1], 5)
+    )
+    weights = rng.uniform(1, 1.5, 300) if kind == "weighted" else 1.0
+    operator, counts = cases.counted(A)
+    result = pk.basis_pursuit(operator, A @ x, weights=weights, positive=kind == "positive")
+    assert (result.success, result.nit) == (True, 1)
+    assert np.abs(result.x - x).max() < 1e-10
+    assert sum(counts) < 400

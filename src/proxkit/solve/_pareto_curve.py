@@ -1,7 +1,7 @@
 """Root finding along the Pareto curve λ ↦ f(x_λ), where x_λ minimises f + λ·g."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from proxkit._core.arrays import double_dtype, norm
 from proxkit._core.dual import critical_lambda
 from proxkit._core.loss import Point, lower_bound_of, point_at, point_at_zero
 from proxkit._core.result import Result, State, Status
+from proxkit._core.separable import separable_form
 from proxkit.certificates._certificate import ROUNDING, Certificate, passes
 from proxkit.certificates._gap import gap_above
 from proxkit.certificates._problem import Problem
@@ -21,9 +22,10 @@ from proxkit.solve._choice import choose
 from proxkit.solve._inspection import lambda_max_of
 from proxkit.solve._loop import Controls
 from proxkit.solve._minimize import solve
+from proxkit.solve._sparse_recovery import certifying_point, refitted, rough_path
 from proxkit.solve._sublevel_set import SublevelSet
-from proxkit.solvers import WorkingSet
-from proxkit.solvers._base import Breakdown, CertifiedIterate, Iterates, Method
+from proxkit.solvers import TwoPhase, WorkingSet
+from proxkit.solvers._base import Breakdown, CertifiedIterate, Iterate, Iterates, Method
 from proxkit.solvers.splitting._split import Split
 
 # The most that λ changes in one step before the level is bracketed.
@@ -71,6 +73,8 @@ class ParetoSearch:
         if self._set.limit < lower_bound_of(problem.f):
             raise Breakdown(Status.INFEASIBLE, _UNREACHABLE)
         lam, x = self._first_lambda(zero), x0
+        if x0 is None and self._set.is_exact_fit and isinstance(self._solver.solver, TwoPhase):
+            x = yield from self._by_support_recovery()
         while True:
             result = self._solve(lam, x)
             trial, x = self._trial(lam, result.x), result.x
@@ -84,6 +88,26 @@ class ParetoSearch:
             if self._has_levelled_off():
                 yield from self._unless_infeasible(x)
             lam = self._next_lambda()
+
+    def _by_support_recovery(self) -> Generator[Iterate, None, Any]:
+        """Try for an exact ℓ1 fit on the support of a rough solve. Return an x to go on from."""
+        problem, level, x = self._problem, self._set, None
+        form = separable_form(problem.g, problem.shape)
+        if form is None or np.any(form.l2) or not (np.all(form.l1) and np.isfinite(form.l1).all()):
+            return None
+        for lam, point in rough_path(problem, self._solver, form, self._controls):
+            x = point.x
+            if not 0 < np.count_nonzero(x) <= level.most_recoverable:
+                break
+            if (fit := refitted(point, level.limit)).value <= level.limit:
+                fit = level.pruned(fit)
+                self._offer(level.rounded(fit.x))
+                dual = certifying_point(point, lam, form, fit.x, problem.tol)
+                self._bound = level.squares_bound(dual, problem.g, lam)
+                self._is_proved = self._bound > -math.inf
+                yield self._answer(self._trial(lam, x), 0.0)
+                break
+        return x
 
     def _solve(self, lam: float, x: Any) -> Result:
         stage = self._problem.with_penalty(lam * self._problem.g)
@@ -220,8 +244,7 @@ class ParetoSearch:
         problem, level, support = self._problem, self._set, point.x != 0
         # A level well above zero is reached by the secant steps alone.
         is_far = level.is_exact_fit or (level.is_squares and level.limit < point.value / 100)
-        rows = getattr(problem.f, "b", point.x).size
-        if is_far and 0 < support.sum() <= min(rows, support.size - 1):
+        if is_far and 0 < support.sum() <= level.most_recoverable:
             fitted = level.fitted(point, support)
             yield level.pruned(fitted) if level.is_exact_fit else fitted
         if len(self._trials) > 1 and (earlier := self._trials[-2].point) is not None:

@@ -29,6 +29,9 @@ class SublevelSet:
         self._f, self._dtype, self.level = problem.f, problem.dtype, level
         self._eps = epsilon(problem.dtype)
         self.is_squares = isinstance(problem.f, LeastSquares | ObservedEntries)
+        size = math.prod(problem.shape)
+        self.most_recoverable = min(getattr(getattr(self._f, "b", None), "size", size), size - 1)
+        """The largest support that is worth a refit."""
         self.limit, self._data = level, 0.0
         if self.is_squares and level >= 0:
             # No residual can be asked to be smaller than the rounding of the data.
