@@ -72,3 +72,18 @@ def test_nuclear_when_most_values_survive(rng):
     v = rng.normal(size=(80, 20))
     left, values, right = np.linalg.svd(v, full_matrices=False)
     assert_allclose(P.Nuclear(5).prox(v), (left * np.maximum(values - 5, 0)) @ right, atol=1e-13)
+
+
+@pytest.mark.parametrize("threshold", [1e-9, 1e-5, 3e-3, 0.2, 2.0])
+@pytest.mark.parametrize("spectrum", ["graded", "gap", "two gaps", "repeated", "flat"])
+def test_singular_values_shrink_to_rounding_whatever_their_spread(spectrum, threshold, rng):
+    values = {
+        "graded": np.logspace(0, -12, 70),
+        "gap": np.r_[np.linspace(1, 0.5, 5), np.linspace(1e-6, 0, 65)],
+        "two gaps": np.r_[1, 0.9, 0.02, 0.01, 2e-5, 1.0001e-5, np.zeros(64)],
+        "repeated": np.repeat([1, 0.2, 3e-3, 0, 0], 14),
+        "flat": np.linspace(1, 0.3, 70),
+    }[spectrum]
+    left, right = (np.linalg.qr(rng.normal(size=(rows, 70)))[0] for rows in (90, 70))
+    shrunk = P.Nuclear().prox((left * values) @ right.T, threshold)
+    assert np.abs(shrunk - (left * np.maximum(values - threshold, 0)) @ right.T).max() < 2e-14

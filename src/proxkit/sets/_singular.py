@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 import scipy
 
-from proxkit._core.arrays import Array, Shape, as_double, double_dtype, norm
+from proxkit._core.arrays import EPS, Array, Shape, as_double, double_dtype, norm
 from proxkit._core.checks import as_floating
 from proxkit._core.linalg import svd
+from proxkit._core.threads import single_threaded_blas
 from proxkit.operators._low_rank import LowRankMatrix
 
 # Below this many rows or columns a dense factorisation beats Lanczos.
 _LANCZOS_SIZE = 100
-# Working from the Gram matrix multiplies rounding errors by σ_max/threshold.
-_GRAM_RATIO = 30.0
+# Working from the Gram matrix multiplies the rounding of a value that is kept by σ_max/σ. Values
+# beyond this ratio are left to a second round, on the matrix without the larger ones.
+_GRAM_RATIO, _GRAM_ROUNDING = 30.0, 32 * EPS
+# From these sizes on, the Gram matrix and then a partial decomposition of it save time.
+_GRAM_COLUMNS, _PARTIAL_SIZE, _LAPACK_BLOCK = 16, 64, 32
+_BY_VALUE = 1
 
 
 def check_matrix(shape: Shape, term: object) -> None:
@@ -32,6 +37,8 @@ def singular_values(x: Any, term: object) -> Array:
     check_matrix(matrix.shape, term)
     if not np.isfinite(matrix).all():
         return np.full(min(matrix.shape), math.nan)
+    if not matrix.any():
+        return np.zeros(min(matrix.shape))
     return np.asarray(np.linalg.svd(matrix, compute_uv=False))
 
 
@@ -66,17 +73,43 @@ def shrink_singular_values(matrix: Array, threshold: float) -> Array:
     size, columns = norm(matrix), matrix.shape[1]
     if size <= threshold or not threshold:
         return np.zeros_like(matrix) if threshold else matrix
-    limit = _GRAM_RATIO * threshold
-    if columns >= 16 and 1e-100 < size < min(1e100, limit * math.sqrt(columns)):
-        squares, vectors = np.linalg.eigh(_gram(matrix))
-        if squares[-1] <= limit * limit:
-            kept = squares > threshold * threshold
-            basis = vectors[:, kept]
-            shrunk = (1 - threshold / np.sqrt(squares[kept]))[:, None] * basis.conj().T
-            if 2 * len(shrunk) * (len(matrix) - columns / 2) > len(matrix) * columns:
-                return np.asarray(matrix @ (basis @ shrunk))
-            return np.asarray((matrix @ basis) @ shrunk)
+    if columns >= _GRAM_COLUMNS and 1e-100 < size < 1e100:
+        # A value within the Gram matrix's rounding of the threshold may lie on either side of it.
+        floor = threshold * threshold - _GRAM_ROUNDING * size * size
+        squares, vectors = _eigenpairs_above(_gram(matrix), floor)
+        top = math.sqrt(squares.max(initial=0.0))
+        reliable = squares > max(threshold, top / _GRAM_RATIO) ** 2
+        is_all = reliable.all() or top <= _GRAM_RATIO * threshold
+        if is_all or top <= _GRAM_RATIO**2 * threshold or 4 * len(squares) <= columns:
+            basis = vectors[:, reliable]
+            image, adjoint = matrix @ basis, basis.conj().T
+            shrunk = np.asarray((image * (1 - threshold / np.sqrt(squares[reliable]))) @ adjoint)
+            if not is_all:
+                shrunk += shrink_singular_values(matrix - image @ adjoint, threshold)
+            return shrunk
     return lifted(lambda values: np.maximum(values - threshold, 0), matrix)
+
+
+def _eigenpairs_above(gram: Array, floor: float) -> tuple[Array, Array]:
+    """Return the eigenvalues above `floor` and their vectors, which is quick if they are few."""
+    size, lapack = len(gram), scipy.linalg.lapack
+    if gram.dtype.kind != "c" and size >= _PARTIAL_SIZE and floor > 0:
+        with single_threaded_blas():
+            work = _LAPACK_BLOCK * size
+            reflectors, diagonal, beside, factors, _ = lapack.dsytrd(gram, 1, work)
+            wanted = floor, 2 * max(float(gram.trace()), floor)
+            count, values, vectors, failure = lapack.dstemr(
+                diagonal, np.append(beside, 0.0), _BY_VALUE, *wanted, 0, 0
+            )
+            vectors = vectors[:, :count]
+            if count and not failure:
+                vectors[1:] = lapack.dormqr(
+                    "L", "N", reflectors[1:, :-1], factors, vectors[1:], work
+                )[0]
+        if not failure:
+            return values[:count], vectors
+    values, vectors = np.linalg.eigh(gram)
+    return values[values > floor], vectors[:, values > floor]
 
 
 def top_pair(matrix: Any) -> tuple[Array, float, Array]:

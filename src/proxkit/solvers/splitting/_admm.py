@@ -24,6 +24,9 @@ from proxkit.solvers.splitting._x_update import x_update
 _LEAST_CHANGE = 1.25
 # Each group's ρ stays within this factor of the first group's.
 _MAX_RHO_RATIO = 1e3
+# The warm-up leans to a larger ρ, which finds small nonzeros sooner, as the inexact augmented
+# Lagrangian method of Lin, Chen and Ma does.
+_WARM_UP_STEPS, _WARM_UP_BIAS, _WARM_UP_CHANGE = 48, 1.5, 2.0
 
 
 class ADMM(SplittingSolver):
@@ -51,7 +54,7 @@ class ADMM(SplittingSolver):
 
     def _snapshots(self, split: Split, x0: Array, curvature: float) -> Iterator[Snapshot]:
         scheme = _Alternation(split, x0, curvature, self.rho)
-        return restarted(scheme, scheme.start(x0))
+        return scheme.snapshots(scheme.start(x0))
 
 
 class _Alternation(Scheme):
@@ -64,23 +67,35 @@ class _Alternation(Scheme):
         self._first_rho = rho or first_balance(split, x0, curvature)
         self._terms = [term for group in self._update.groups for term in group]
         self._group_of = [number for number, group in enumerate(self._update.groups) for _ in group]
+        self._known: list[tuple[Variables, list[Decomposition]]] = []
         self._adopt([self._first_rho] * len(self._update.groups))
 
     def start(self, x0: Array) -> Variables:
         return [term.forward(x0) for term in self._terms] + self._update.start(x0)
 
+    def snapshots(self, state: Variables) -> Iterator[Snapshot]:
+        """Where a new ρ costs nothing, first let it follow every step; then go on with restarts."""
+        is_free = self._adapts and self._update.kept_term is not None
+        for _ in range(_WARM_UP_STEPS if is_free else 0):
+            following, snapshot = self.step(state)
+            yield snapshot
+            state = self._rebalanced(state, following, _WARM_UP_BIAS, _WARM_UP_CHANGE)
+        snapshots = restarted(self, state)
+        del state
+        yield from snapshots
+
     def _adopt(self, rhos: list[float]) -> None:
         self._rhos = rhos
         self._update.adopt(rhos)
-        self._known: tuple[Variables, list[Decomposition]] = [], []
 
     def _decomposed(self, state: Variables) -> list[Decomposition]:
-        """Take each vᵢ apart. A check and the step after it share the proxes."""
-        if state is not self._known[0]:
+        """Take each vᵢ apart. The parts of the last restart's state and of the latest are kept."""
+        parts = next((parts for known, parts in self._known if known is state), None)
+        if parts is None:
             given = zip(self._terms, self._group_of, state, strict=False)
             parts = [t.decomposed(v, self._rhos[i] / t.operator_norm**2) for t, i, v in given]
-            self._known = state, parts
-        return self._known[1]
+            self._known = [*self._known[:1], (state, parts)]
+        return parts
 
     def step(self, state: Variables) -> tuple[Variables, Snapshot]:
         parts, update = self._decomposed(state), self._update
@@ -103,25 +118,41 @@ class _Alternation(Scheme):
         return math.hypot(*lengths)
 
     def restart(self, anchor: Variables, state: Variables) -> Variables:
-        parts = self._decomposed(state)
-        rhos = self._balanced_rhos(self._decomposed(anchor), parts) if self._adapts else self._rhos
-        changes = [new / old for new, old in zip(rhos, self._rhos, strict=True)]
-        if all(1 / _LEAST_CHANGE < change < _LEAST_CHANGE for change in changes):
-            self._adopt(self._rhos)
-            self._known = state, parts
-            return state
-        self._adopt(rhos)
-        rescaled = [
-            part.rescaled(changes[i]) for part, i in zip(parts, self._group_of, strict=True)
-        ]
-        return rescaled + state[len(parts) :]
+        return self._rebalanced(anchor, state, 1.0, math.inf)
 
-    def _balanced_rhos(self, old: list[Decomposition], new: list[Decomposition]) -> list[float]:
+    def _rebalanced(
+        self, anchor: Variables, state: Variables, bias: float, most: float
+    ) -> Variables:
+        """Move each ρ towards `bias` times its balance, by a factor of at most `most`."""
+        parts, changes = self._decomposed(state), [1.0] * len(self._rhos)
+        if self._adapts:
+            rhos = self._balanced_rhos(self._decomposed(anchor), parts, bias)
+            changes = [
+                min(max(a / b, 1 / most), most) for a, b in zip(rhos, self._rhos, strict=True)
+            ]
+        if self._update.kept_term is None and all(max(c, 1 / c) < _LEAST_CHANGE for c in changes):
+            self._adopt(self._rhos)
+        else:
+            self._adopt([change * rho for change, rho in zip(changes, self._rhos, strict=True)])
+            parts = [
+                part.rescaled(changes[i]) for part, i in zip(parts, self._group_of, strict=True)
+            ]
+            state = [part.v for part in parts] + state[len(parts) :]
+        self._known = [(state, parts)]
+        return state
+
+    def _balanced_rhos(
+        self, old: list[Decomposition], new: list[Decomposition], bias: float
+    ) -> list[float]:
         primal, dual = [0.0] * len(self._rhos), [0.0] * len(self._rhos)
         for i, before, after in zip(self._group_of, old, new, strict=True):
             operator_norm = after.term.operator_norm
-            primal[i] = math.hypot(primal[i], norm(after.z - before.z) / operator_norm)
-            dual[i] = math.hypot(dual[i], norm(after.y() - before.y()) * operator_norm)
+            moved = after.z - before.z
+            primal[i] = math.hypot(primal[i], norm(moved) / operator_norm)
+            moved += before.v
+            moved -= after.v
+            dual[i] = math.hypot(dual[i], bias * after.rho * norm(moved) * operator_norm)
+            del moved
         leading, *moves = zip(self._rhos, primal, dual, strict=True)
         first = rebalanced(*leading, self._first_rho, self._split.gap_parts)
         others = [rebalanced(*move, self._first_rho) for move in moves]

@@ -5,15 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxkit._core.arrays import Array, norm
+from proxkit._core.arrays import Array, Shape, norm
 from proxkit._core.lazy import lazy
 from proxkit._core.operator import Operator
-from proxkit._core.penalty import Penalty, split_terms
+from proxkit._core.penalty import Penalty, SplitTerms, split_terms
 from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
+from proxkit.operators import Slice
+from proxkit.penalties import Separable
 from proxkit.penalties.variation._recognition import as_variation
 from proxkit.solvers.splitting._terms import SplitTerm
 from proxkit.solvers.splitting._variation import VariationTerm
+
+# A prox with so long a step lands where the term is least.
+_ENDLESS = 1e50
 
 
 @dataclass
@@ -32,7 +37,8 @@ class Split:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.terms = [_term(h, K, problem) for h, K in split_terms(problem.g, problem.shape)]
+        parts = split_terms(problem.g, problem.shape)
+        self.terms = [_term(h, K, problem) for h, K in _with_slices_joined(parts, problem.shape)]
         self.variations = [term for term in self.terms if isinstance(term, VariationTerm)]
         self.gap_parts = GapParts()
 
@@ -75,6 +81,26 @@ class Split:
         images = ((term, term.forward(x)) for term in self.terms if term.is_constrained)
         distances = (norm(term.prox(z, 0.0) - z) / term.operator_norm for term, z in images)
         return max(distances, default=0.0)
+
+    def distance_to_minimisers(self, x: Array) -> float:
+        """Do the same for the points at which each term is least."""
+        images = ((term, term.forward(x)) for term in self.terms if term.infimum > -math.inf)
+        distances = (norm(term.prox(z, _ENDLESS) - z) / term.operator_norm for term, z in images)
+        return max(filter(math.isfinite, distances), default=0.0)
+
+
+def _with_slices_joined(parts: SplitTerms, shape: Shape) -> SplitTerms:
+    """Make one term on x itself of those on slices that tile x. Only then is there a gap."""
+    sliced = [(K.index, h) for h, K in parts if isinstance(K, Slice) and K.input_shape == shape]
+    if len(sliced) < 2 or not all(h.convex and offers(h, "prox") for _, h in sliced):
+        return parts
+    counts = np.zeros(shape, np.int32)
+    for index, _ in sliced:
+        counts[index] += 1
+    covered = sum(K.shape[0] for _, K in parts if isinstance(K, Slice))
+    if covered != counts.size or not (counts == 1).all():
+        return parts
+    return [(Separable(sliced), None), *((h, K) for h, K in parts if not isinstance(K, Slice))]
 
 
 def _term(h: Penalty, K: Operator | None, problem: Problem) -> SplitTerm:

@@ -93,6 +93,9 @@ class System:
                 return None
             hessian, *grams = (spectrum.values for spectrum in self.cosine_spectra)
             return Spectra(to_cosines, from_cosines, hessian, grams)
+        if not self._is_curved and all(t.K is None for group in self._groups for t in group):
+            counts = [np.asarray(float(len(group))) for group in self._groups]
+            return Spectra(np.asarray, np.asarray, np.zeros(()), counts)
         for into, back in bases(self._problem):
             found: list[Array] = []
             for apply in (*self._grams, self.hessian):

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -106,12 +107,16 @@ class SplitTerm(MappedTerm):
     @lazy
     def is_constrained(self) -> bool:
         """Whether h is infinite anywhere."""
+        if offers(self.h, "dual_norm"):  # A norm's prox at step zero is cheaper than its value.
+            return any(not np.array_equal(self.prox(v, 0.0), v) for v in self._probes())
         return is_indicator(self.h) or any(self.h(v) == math.inf for v in self._probes())
 
     @lazy
     def takes_any_multiplier(self) -> bool:
         """Whether any y, once scaled, has a finite h*(y), so that y may be changed at will."""
-        return all(free_entries(self.h, v) is None and self.scaled(v) for v in self._probes())
+        is_norm = offers(self.h, "dual_norm") and not self.is_constrained
+        probes = islice(self._probes(), 1 if is_norm else None)
+        return all(free_entries(self.h, v) is None and self.scaled(v) for v in probes)
 
     def scaled(self, y: Array) -> tuple[float, float] | None:
         """Return the largest known s ≤ 1 with a finite h*(s·y), and that value."""
@@ -144,9 +149,11 @@ class Decomposition:
         y *= self.rho
         return np.asarray(y)
 
-    def rescaled(self, factor: float) -> Array:
-        """Return the v with the same z and y, for a ρ that is `factor` times as large."""
-        return blend(self.z, self.v, 1 / factor)
+    def rescaled(self, factor: float) -> "Decomposition":
+        """Return the same z and y under a ρ that is `factor` times as large."""
+        other = Decomposition(self.term, blend(self.z, self.v, 1 / factor), factor * self.rho)
+        other.z = self.z
+        return other
 
     def multiplier(self, x: Array) -> Multiplier:
         return self.term.multiplier(x, self.z, self.y(), self.rho)

@@ -122,6 +122,10 @@ class _FusedDecomposition(Decomposition):
     def y(self) -> Array:
         return self._combined(Combination(b=self.rho))
 
+    def rescaled(self, factor: float) -> Decomposition:
+        v = self._combined(Combination(a=1, b=1 / factor - 1))
+        return _FusedDecomposition(self.term, v, factor * self.rho, self._threshold / factor)
+
     def multiplier(self, x: Array) -> Multiplier:
         residual = norm(self._combined(Combination(a=-1, b=1, d=1), x)) / self.term.operator_norm
         conjugate = (self.term.radius or 0.0) * self.rho * self._threshold

@@ -109,6 +109,8 @@ class _Prox(XUpdate):
     """
 
     kept_term: SplitTerm
+    # Near the end two proxes act as projections on subspaces, where more than this slows down.
+    relaxation = 1.3
 
     def __init__(self, split: Split, groups: Groups, spectra: Spectra) -> None:
         super().__init__(split, groups)
