@@ -27,6 +27,7 @@ EDGE = np.array([0.0, 2.0, INF, 0.25, 1.5, 0.0])
 SLOPE = np.array([3.0, 2.0, 2.0, 1.0, 0.5, 0.0])
 PAIRS, UNEVEN = [[0, 1], [2, 3], [4, 5]], [[0, 3, 5], [1], [2, 4]]
 TREE = [[0, 1, 2, 3, 4, 5], [0], [3, 4], [0, 1, 2], [4]]
+CHAIN = [[0, 1, 2], [2, 3], [1, 3, 4], [4, 0]]
 MASK = np.array([1, 0, 0, 1, 1, 0], bool)
 MATRIX = (3, 2)
 
@@ -198,6 +199,7 @@ PENALTIES = [
     Case("SparseGroup", lambda c: P.SparseGroup(c * W, [c, 0, 2 * c], UNEVEN), lambda x: W @ cp.abs(x) + grouped(x, UNEVEN, [1, 0, 2]), complex=True),
     Case("TreeGroup", lambda c: P.TreeGroup(c * W[:5] / 2, TREE), lambda x: grouped(x, TREE, W[:5] / 2), complex=True),
     Case("TreeGroup-free", lambda c: P.TreeGroup(c, TREE[1:]), lambda x: grouped(x, TREE[1:]), complex=True),
+    Case("OverlappingGroupL1", lambda c: P.OverlappingGroupL1(c * W[:4] / 2, CHAIN, tol=1e-13), lambda x: grouped(x, CHAIN, W[:4] / 2), complex=True, gap=False, accuracy=1e-5),
     Case("L21", lambda c: P.L21(c), lambda x: sum(cp.norm(x[k]) for k in range(3)), MATRIX, complex=True),
     Case("L21-columns", lambda c: P.L21([c, 2 * c], axis=0), lambda x: cp.norm(x[:, 0]) + 2 * cp.norm(x[:, 1]), MATRIX, complex=True),
     Case("Nuclear", lambda c: P.Nuclear(2 * c), lambda x: 2 * cp.normNuc(x), (2, 3), complex=True),

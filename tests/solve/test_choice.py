@@ -27,7 +27,9 @@ def blurred(boundary):
         (MATRIX_FREE, sets.Simplex(), "fista"),
         (losses.LeastSquares(np.eye(4), PICTURE[:4, :4]), penalties.TV().ball(1), "fista"),
         (MATRIX_FREE, sets.ConvexHull(ATOMS), "frank-wolfe"),
-        (case("fused lasso").f, case("fused lasso").g, "admm"),
+        (case("fused lasso").f, case("fused lasso").g, "interior-point"),
+        (case("lasso").f, sets.Simplex(), "proximal-newton"),
+        (MATRIX_FREE, case("fused lasso").g, "admm"),
         (blurred("reflect"), penalties.TV(), "admm"),
         (blurred("zero"), penalties.TV(), "admm"),
         (

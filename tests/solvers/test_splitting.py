@@ -48,7 +48,9 @@ def test_admm_solves_structured_systems(rng, kind):
         "nearly Fourier": (operators.Convolution(kernel, (30,), "zero"), operators.Gradient((30,))),
         "banded": (np.diag(1 + rng.random(30)), scipy.sparse.csr_array(np.diff(np.eye(30), 2, 0))),
     }[kind]
-    result = pk.minimize(losses.LeastSquares(A, b), penalties.Composed(penalties.L1(0.5), K))
+    f, g = losses.LeastSquares(A, b), penalties.Composed(penalties.L1(0.5), K)
+    # "auto" prefers the interior-point method on stored matrices.
+    result = pk.minimize(f, g, solver="admm" if kind == "banded" else "auto")
     x, (A, K) = cp.Variable(30), ((M @ np.eye(30)).reshape(-1, 30) for M in (A, K))
     assert result.solver == "admm"
     assert result.fun == pytest.approx(

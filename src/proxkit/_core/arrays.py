@@ -11,6 +11,8 @@ Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 Map: TypeAlias = Callable[[Array], Array]
 Weight: TypeAlias = float | Array
+Entries: TypeAlias = Any
+"""The entries of a matrix: a two-dimensional array, or a SciPy sparse array."""
 
 EPS = float(np.finfo(np.float64).eps)
 

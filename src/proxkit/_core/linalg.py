@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from proxkit._core.arrays import EPS, Array, Map, Shape, as_double, inner, norm
+from proxkit._core.arrays import EPS, Array, Entries, Map, Shape, as_double, inner, norm
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -69,3 +69,28 @@ def largest_singular_value(
         previous, vector = vector, following / length
     # The estimate rises like −1/k², so adding its last gain errs on the side of a safe step.
     return unit * math.sqrt(2 * tops[-1] - tops[len(tops) // 2])
+
+
+def as_dense(matrix: Entries) -> Array:
+    """Return a dense or sparse matrix as an array."""
+    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the upper factor of a real semidefinite matrix, whose diagonal is raised if need be.
+
+    Each diagonal entry is raised by a share of itself, so the units of the variables do not matter.
+    """
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix.T) if matrix.size else (matrix, False)
+    share = 16 * EPS
+    while failed and share < 1e3:
+        diagonal = np.abs(matrix.diagonal())
+        raised = matrix + np.diag(np.where(diagonal > 0, share * diagonal, 1.0))
+        factor, failed = scipy.linalg.lapack.dpotrf(raised.T, overwrite_a=True)
+        share *= 100
+    return np.asarray(factor)
+
+
+def cholesky_solve(factor: Array, right: Array) -> Array:
+    """Solve RᵀR·x = right for an upper triangular R."""
+    return np.asarray(scipy.linalg.lapack.dpotrs(factor, right)[0]) if right.size else right

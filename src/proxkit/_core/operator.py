@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.typing import DTypeLike
 
-from proxkit._core.arrays import Array, Shape, double_dtype, epsilon, norm
+from proxkit._core.arrays import Array, Entries, Shape, double_dtype, epsilon, norm
 from proxkit._core.checks import as_floating, check_number, check_real
 from proxkit._core.description import Description
 from proxkit._core.lazy import lazy
@@ -55,6 +55,9 @@ class Operator(Description, ABC):
 
     def _apply_adjoint(self, y: Array) -> Array:
         return _by_column(self._backward, y, self.output_shape)
+
+    def _entries(self) -> Entries | None:
+        return None
 
     @property
     def _takes_complex(self) -> bool:
@@ -150,6 +153,18 @@ def adjoint_product(A: Operator, y: Array) -> Array:
     return A._apply_adjoint(y)
 
 
+def entries_of(A: Operator, shape: Shape | None = None) -> Entries | None:
+    """Return a real A's matrix in double precision, if it is stored or sparse.
+
+    It acts on the flat x, whose `shape` may have a trailing axis of columns. Never write to it.
+    """
+    matrix = None if A.dtype.kind == "c" else A._entries()
+    if matrix is None or shape in (None, A.input_shape):
+        return matrix
+    assert shape is not None
+    return scipy.sparse.kron(matrix, scipy.sparse.eye_array(shape[-1]), "csr")
+
+
 def frame_constant(A: Operator) -> float | None:
     """Return the c with AAᴴ = cI, if there is one and it is known."""
     return A._row_gram
@@ -227,6 +242,9 @@ class Reshape(Structured):
 
     _apply, _apply_adjoint = _forward, _backward
 
+    def _entries(self) -> Entries | None:
+        return scipy.sparse.eye_array(self.shape[0], format="csr")
+
 
 class _Scaling(Structured):
     def __init__(self, factor: float, shape: Shape) -> None:
@@ -248,6 +266,9 @@ class _Scaling(Structured):
         return self._factor * y
 
     _apply, _apply_adjoint = _forward, _backward
+
+    def _entries(self) -> Entries | None:
+        return self._factor * scipy.sparse.eye_array(self.shape[0], format="csr")
 
 
 class _Adjoint(Operator):
@@ -276,6 +297,10 @@ class _Adjoint(Operator):
 
     def _known_norm(self) -> float:
         return self._operator.norm()
+
+    def _entries(self) -> Entries | None:
+        matrix = entries_of(self._operator)
+        return None if matrix is None else matrix.T
 
 
 def compose(outer: Operator, inner: Operator) -> Operator:
@@ -326,6 +351,10 @@ class _Product(Operator):
             return self._outer.norm() * self._inner.norm()
         return None
 
+    def _entries(self) -> Entries | None:
+        outer, inner = entries_of(self._outer), entries_of(self._inner)
+        return None if outer is None or inner is None else outer @ inner
+
 
 class Parallel(Operator):
     """A map made of several that take the same x and give the same shape."""
@@ -367,3 +396,9 @@ class _Sum(Parallel):
         return self._summed_adjoints([y] * len(self._parts))
 
     _apply, _apply_adjoint = _forward, _backward
+
+    def _entries(self) -> Entries | None:
+        matrices: list[Entries] = [entries_of(A) for A in self._parts]
+        return (
+            None if any(matrix is None for matrix in matrices) else sum(matrices[1:], matrices[0])
+        )

@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 from proxkit._core.arrays import Array, Shape, Weight, as_double, epsilon, inner, norm
 from proxkit._core.checks import as_floating, check_number
 from proxkit._core.dual import DualDomain
+from proxkit._core.face import Face, HasFace, face_of
 from proxkit._core.operator import Operator
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, piecewise_form, piecewise_sum
 from proxkit._core.separable import Separability, SeparableForm, separable_form_in_box
 from proxkit._core.slopes import HasSlopes, maximiser, slope_range
-from proxkit._core.term import Term, optional
+from proxkit._core.term import Term, optional, suggested_shape
 
 
 class Penalty(DualDomain, Separability, ABC):
@@ -244,8 +246,11 @@ class Wrapper(Penalty):
         dual = self._inner_dual(u)
         return None if dual is None else self.g._zero_level(dual)
 
+    def _suggested_shape(self) -> Shape | None:
+        return suggested_shape(self.g)
 
-class ScaledPenalty(Wrapper, HasSplitting, HasSlopes):
+
+class ScaledPenalty(Wrapper, HasSplitting, HasSlopes, HasFace, HasPiecewiseForm):
     """factor·g(x). A factor of zero leaves only the constraint that x is in g's domain."""
 
     def __init__(self, factor: float, g: Penalty) -> None:
@@ -321,8 +326,16 @@ class ScaledPenalty(Wrapper, HasSplitting, HasSlopes):
             return replace(form, factor=c * form.factor, l2=c * form.l2)
         return replace(form, l1=c * form.l1, l2=c * form.l2, group_weight=c * form.group_weight)
 
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        face = face_of(self.g, v, z, self.factor * step) if self.factor else None
+        return None if face is None else face.scaled(self.factor)
 
-class PenaltySum(Penalty, HasSplitting):
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        form = piecewise_form(self.g, shape) if self.factor else None
+        return None if form is None else [block.scaled(self.factor) for block in form]
+
+
+class PenaltySum(Penalty, HasSplitting, HasPiecewiseForm):
     """A sum of penalties with no exact prox, which splitting methods take apart."""
 
     def __init__(self, *terms: Penalty) -> None:
@@ -357,3 +370,10 @@ class PenaltySum(Penalty, HasSplitting):
 
     def _at_level(self, lam: float) -> Penalty:
         return PenaltySum(*(term._at_level(lam) for term in self.terms))
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        return piecewise_sum(self.terms, shape)
+
+    def _suggested_shape(self) -> Shape | None:
+        shapes = [shape for term in self.terms if (shape := suggested_shape(term)) is not None]
+        return max(shapes, key=lambda shape: (len(shape), math.prod(shape)), default=None)

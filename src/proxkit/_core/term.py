@@ -30,6 +30,9 @@ class Term(Description):
         found = getattr(self, method, None)
         return found is not None and not getattr(found, "_is_placeholder", False)
 
+    def _suggested_shape(self) -> Shape | None:
+        return None
+
     def _lacks(self, method: str) -> NoReturn:
         raise NotImplementedError(f"{self!r} does not offer {method}()")
 
@@ -42,6 +45,11 @@ def offers(term: Term, method: str) -> bool:
 def shape_of(term: Term) -> Shape | None:
     """Return the shape of x, if the term fixes it."""
     return term._shape
+
+
+def suggested_shape(term: Term) -> Shape | None:
+    """Return the shape that the term fixes, or else the least one that its parameters fit."""
+    return term._suggested_shape() if term._shape is None else term._shape
 
 
 def strong_convexity(term: Term) -> float:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -36,6 +36,8 @@ from proxkit.certificates._gap import gap_above, lower_bound
 from proxkit.certificates._residual import natural_step, residual
 from proxkit.certificates._scales import extrapolated_to_zero, finite_size, variation
 
+T = TypeVar("T")
+
 # Rounding never excuses a gap above this share of F, unless F is below `_ZERO` times f(0).
 _WORST_SHARE, _ZERO = 1e-4, 1e-20
 # An x below this share of the start is on its way to zero.
@@ -58,6 +60,7 @@ class Problem:
     g: Penalty
     shape: Shape
     dtype: np.dtype[Any]
+    memo: dict[object, tuple[Loss, Penalty, object]] = field(default_factory=dict, kw_only=True)
     tol: float = 1e-6
     continuation: bool = False
     start: Array | None = None
@@ -74,6 +77,13 @@ class Problem:
     @property
     def convex(self) -> bool:
         return self.f.convex and self.g.convex
+
+    def prepared(self, prepare: Callable[["Problem"], T]) -> T:
+        """Return prepare(self), which is kept for all copies of the problem with the same terms."""
+        known = self.memo.get(prepare)
+        if known is None or known[0] is not self.f or known[1] is not self.g:
+            known = self.memo[prepare] = self.f, self.g, prepare(self)
+        return cast(T, known[2])
 
     def zeros(self) -> Array:
         return np.zeros(self.shape, double_dtype(self.dtype))

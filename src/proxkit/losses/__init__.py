@@ -2,6 +2,8 @@
 
 from proxkit.losses._cox import Cox
 from proxkit.losses._huber import Huber
+from proxkit.losses._kinked import Hinge, Quantile
+from proxkit.losses._kullback_leibler import KullbackLeibler
 from proxkit.losses._least_squares import LeastSquares
 from proxkit.losses._log_det import LogDet
 from proxkit.losses._logistic import Logistic
@@ -15,7 +17,9 @@ from proxkit.losses._tweedie import Tweedie
 
 __all__ = [
     "Cox",
+    "Hinge",
     "Huber",
+    "KullbackLeibler",
     "LeastSquares",
     "LogDet",
     "Logistic",
@@ -24,6 +28,7 @@ __all__ = [
     "ObservedEntries",
     "Poisson",
     "Quadratic",
+    "Quantile",
     "Smooth",
     "Tweedie",
 ]

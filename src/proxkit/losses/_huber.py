@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, inner
 from proxkit._core.checks import check_number
+from proxkit._core.piecewise import Kinks, PiecewiseRows, on_entries
 from proxkit.losses._domain import SLACK, per_unit_weight
 from proxkit.losses._linear import LinearLoss
 from proxkit.losses._root_finding import by_column, increasing_root
@@ -16,7 +17,7 @@ from proxkit.losses._row_kernels import RowKernels
 from proxkit.losses._rows import RowLoss
 
 
-class HuberRows(RowLoss):
+class HuberRows(RowLoss, PiecewiseRows):
     curvature_bound = 1.0
 
     def __init__(self, targets: Array, weights: Array | None, delta: float) -> None:
@@ -44,6 +45,11 @@ class HuberRows(RowLoss):
 
     def curvature(self, z: Array) -> Array:
         return self.weighted((np.abs(z - self.targets) <= self.delta).astype(float))
+
+    def piecewise(self) -> Kinks:
+        weights = self.weighted(np.ones(self.shape))
+        slope, softness = self.delta * weights, 1 / np.where(weights > 0, weights, 1.0)
+        return on_entries(self.shape, -slope, slope, self.targets, softness)
 
     def conjugate(self, u: Array) -> float:
         clipped = per_unit_weight(u, self.weights)

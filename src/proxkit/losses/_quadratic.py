@@ -7,14 +7,32 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import EPS, Array, as_double, blend, epsilon, inner, norm
+from proxkit._core.arrays import (
+    EPS,
+    Array,
+    Entries,
+    as_double,
+    blend,
+    double_dtype,
+    epsilon,
+    inner,
+    norm,
+)
 from proxkit._core.checks import check_array, check_flag, check_number
 from proxkit._core.conjugate_gradients import quadratic_prox
 from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import gaussian
-from proxkit._core.loss import Point, PointLoss
-from proxkit._core.operator import Operator, adjoint_product, is_real_linear, probe_dtypes, product
+from proxkit._core.loss import Loss, Point, PointLoss
+from proxkit._core.operator import (
+    Operator,
+    adjoint_product,
+    entries_of,
+    is_real_linear,
+    probe_dtypes,
+    product,
+)
+from proxkit._core.threads import single_threaded_blas
 from proxkit.operators._convert import to_operator
 from proxkit.operators._matrix import DenseMatrix, StoredMatrix
 
@@ -38,6 +56,7 @@ class Quadratic(PointLoss):
     """
 
     _quadratic = True
+    _minimum: float | None = None
 
     def __init__(self, Q: Any, c: ArrayLike | None = None, *, convex: bool | None = None) -> None:
         self.Q = to_operator(Q, "Q")
@@ -113,6 +132,8 @@ class Quadratic(PointLoss):
     def _lower_bound(self) -> float:
         if self.convex and not self.c.any():
             return 0.0
+        if self.convex and self._minimum is not None:
+            return self._minimum
         if not self.convex or self._spectrum is None:
             return -math.inf
         values, vectors = self._spectrum
@@ -140,7 +161,17 @@ class Quadratic(PointLoss):
         shift = np.where(diagonal > 0, self._noise * math.sqrt(len(diagonal)) * diagonal, 1.0)
         try:
             if isinstance(stored, np.ndarray):
-                np.linalg.cholesky(stored + np.diag(shift))
+                shifted = stored.astype(double_dtype(stored.dtype))
+                shifted.flat[:: len(shift) + 1] += shift
+                with single_threaded_blas():
+                    factor = scipy.linalg.cho_factor(
+                        shifted.T, overwrite_a=True, check_finite=False
+                    )
+                    if (
+                        stored.dtype.kind == self.c.dtype.kind == "f"
+                        and len(shift) == self.Q.shape[0]
+                    ):
+                        self._minimum = self._refined_minimum(factor)
                 return True
             # Without row exchanges the pivots have the signs of the eigenvalues.
             shifted = scipy.sparse.csc_array(stored + scipy.sparse.diags_array(shift))
@@ -149,6 +180,19 @@ class Quadratic(PointLoss):
             return False
         is_symmetric = np.array_equal(factors.perm_r, factors.perm_c)
         return is_symmetric and bool((factors.U.diagonal().real > 0).all())
+
+    def _refined_minimum(self, factor: tuple[Array, bool]) -> float | None:
+        """Return min f from the factor of a matrix near Q, if iterative refinement settles."""
+        c = as_double(self.c)
+        x, gradient = np.zeros_like(c), c
+        for _ in range(3):
+            flat = gradient.reshape(self.Q.shape[0], -1)
+            move = scipy.linalg.cho_solve(factor, flat, check_finite=False).reshape(c.shape)
+            x, decrement = x - move, inner(move, gradient)
+            if decrement <= EPS * -inner(c, x):
+                return inner(c, x) / 2
+            gradient = self._times(x) + c
+        return None
 
     def _free_step(self, grad: Array, free: Array) -> Array | None:
         """Return Newton's step on the free coordinates, if it is cheap."""
@@ -161,6 +205,14 @@ class Quadratic(PointLoss):
         move = np.zeros_like(grad)
         move[free] = -last[1] @ grad[free]
         return move
+
+
+def stored_quadratic(f: Loss) -> tuple[Entries, Array] | None:
+    """Return the symmetric Q and the c of a real `Quadratic` on the flat x, if Q is stored."""
+    if not isinstance(f, Quadratic) or f.c.dtype.kind == "c":
+        return None
+    matrix = entries_of(f._hessian, f.c.shape)
+    return None if matrix is None else (matrix, as_double(f.c).ravel())
 
 
 class _QuadraticPoint(Point):

@@ -9,6 +9,7 @@ from proxkit.operators._check import check_adjoint
 from proxkit.operators._convert import aslinear
 from proxkit.operators._convolution import Convolution
 from proxkit.operators._diagonal import Diagonal
+from proxkit.operators._difference import Difference
 from proxkit.operators._fourier import DCT, Fourier
 from proxkit.operators._gradient import Gradient
 from proxkit.operators._matrix_free import MatrixFree
@@ -21,6 +22,7 @@ __all__ = [
     "DCT",
     "Convolution",
     "Diagonal",
+    "Difference",
     "Fourier",
     "Gradient",
     "Identity",

@@ -4,8 +4,9 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
+import scipy
 
-from proxkit._core.arrays import EPS
+from proxkit._core.arrays import EPS, Entries, as_double
 from proxkit._core.operator import Operator
 from proxkit.operators._blocks import Moments, Scaling
 
@@ -41,3 +42,7 @@ class DataMatrix(Operator):
         scale = np.where(deviation <= 4 * EPS * np.abs(moments.mean), 1.0, deviation)
         scaling = Scaling(moments.mean if center and not is_sparse else 0 * scale, scale)
         return self.scaled_columns(scaling), scaling
+
+    def _entries(self) -> Entries | None:
+        is_in_memory = isinstance(self.array, np.ndarray) or scipy.sparse.issparse(self.array)
+        return as_double(self.array) if is_in_memory else None

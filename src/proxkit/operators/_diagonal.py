@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, double_dtype, read_only
+from proxkit._core.arrays import Array, Entries, Shape, double_dtype, read_only
 from proxkit._core.checks import check_array
 from proxkit._core.operator import Operator, Structured
+from proxkit._core.piecewise import per_entry, selection
 from proxkit.operators._shapes import Integers, check_shape
 
 
@@ -65,6 +66,12 @@ class Diagonal(Structured):
         largest = float(np.abs(self.d).max())
         squares = np.broadcast_to(np.abs(self.d / (largest or 1.0)) ** 2, self.output_shape)
         return largest * float(np.sqrt(squares.sum(self._summed).max()))
+
+    def _entries(self) -> Entries | None:
+        places = np.arange(self.shape[1]).reshape(self.input_shape)
+        matrix = selection(np.broadcast_to(places, self.output_shape).ravel(), places.size)
+        matrix.data *= per_entry(self.d, self.output_shape)
+        return matrix
 
 
 def _broadcast(first: Shape, second: Shape) -> Shape | None:

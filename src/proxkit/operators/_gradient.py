@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+import scipy
 
-from proxkit._core.arrays import Array
+from proxkit._core.arrays import Array, Entries
 from proxkit._core.operator import Operator, Structured
+from proxkit._core.piecewise import differences, selection
 from proxkit.operators._shapes import Integers, along, check_axes, check_shape, show_axes
 
 _HEAD, _TAIL = slice(None, -1), slice(1, None)
@@ -53,6 +55,13 @@ class Gradient(Structured):
         # DᴴD is a sum of path Laplacians, which the cosine transform diagonalises.
         sizes = (self.input_shape[axis] for axis in self._axes)
         return 2 * math.hypot(*(math.sin(math.pi * (n - 1) / (2 * n)) for n in sizes))
+
+    def _entries(self) -> Entries | None:
+        shape = self.input_shape
+        positions = np.arange(self.shape[1]).reshape(shape)
+        heads = (selection(positions[along(k, _HEAD)].ravel(), positions.size) for k in self._axes)
+        blocks = [head.T @ differences(shape, k) for head, k in zip(heads, self._axes, strict=True)]
+        return scipy.sparse.vstack(blocks, "csr")
 
 
 def differenced_axes(K: Operator | None) -> tuple[int, ...] | None:

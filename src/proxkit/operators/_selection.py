@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array
+from proxkit._core.arrays import Array, Entries
 from proxkit._core.checks import check_mask, check_not_empty, check_unmasked
 from proxkit._core.operator import Reshape, Structured
+from proxkit._core.piecewise import selection
 from proxkit.operators._shapes import Integers, check_shape
 
 
@@ -64,6 +65,9 @@ class Mask(Structured):
         x[self._indices] = y
         return x.reshape(self.input_shape)
 
+    def _entries(self) -> Entries | None:
+        return selection(self._indices, self.shape[1])
+
 
 class Slice(Structured):
     """The map x ↦ x[index]. The adjoint puts the entries back among zeros.
@@ -114,3 +118,7 @@ class Slice(Structured):
 
     def _known_norm(self) -> float:
         return math.sqrt(self._most_repeats)
+
+    def _entries(self) -> Entries | None:
+        places = np.arange(self.shape[1]).reshape(self.input_shape)
+        return selection(self._forward(places).ravel(), places.size)

@@ -17,6 +17,7 @@ from proxkit.penalties._group import L21, GroupL1, SparseGroup
 from proxkit.penalties._interval import IntervalSupport, Thresholded
 from proxkit.penalties._nonconvex import L0, MCP, SCAD
 from proxkit.penalties._norms import L2, Linf, Lp, SortedL1
+from proxkit.penalties._overlapping import OverlappingGroupL1
 from proxkit.penalties._robust import DeadZone, ElasticPower, Fair, Huber, Power
 from proxkit.penalties._separable import Separable
 from proxkit.penalties._spectral import Nuclear, Schatten, Spectral
@@ -53,6 +54,7 @@ __all__ = [
     "Lp",
     "NegativeRoot",
     "Nuclear",
+    "OverlappingGroupL1",
     "PositiveLinear",
     "Power",
     "Schatten",

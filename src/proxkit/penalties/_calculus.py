@@ -5,9 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double, epsilon, norm
+from proxkit._core.arrays import Array, Shape, Weight, as_double, epsilon, norm
 from proxkit._core.checks import as_floating, check_broadcast, check_number
 from proxkit._core.dual import feasible_scalings
+from proxkit._core.face import Face, HasFace, face_of
 from proxkit._core.penalty import (
     Penalty,
     Set,
@@ -16,7 +17,8 @@ from proxkit._core.penalty import (
     is_entrywise,
     is_sign_invariant,
 )
-from proxkit._core.term import offers, shape_of
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, per_entry, piecewise_form
+from proxkit._core.term import offers, shape_of, suggested_shape
 from proxkit.penalties._wrapping import ImageSet, check_penalty, value_near
 from proxkit.sets._base import frozen, in_double, promoted
 
@@ -73,7 +75,7 @@ class Conjugate(Penalty):
         return self.g(u)
 
 
-class Shifted(Wrapper):
+class Shifted(Wrapper, HasFace, HasPiecewiseForm):
     """The penalty x ↦ g(x − center).
 
     Parameters
@@ -141,3 +143,17 @@ class Shifted(Wrapper):
     def _feasible_scalings(self, u: Array) -> list[tuple[float, float]]:
         tilt = self._tilt(u)
         return [(s, value + s * tilt) for s, value in feasible_scalings(self.g, u)]
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        if isinstance(step, np.ndarray):
+            return None
+        # z − center would have lost the ties and zeros that show the face.
+        return face_of(self.g, v - self.center, self.g.prox(v - self.center, step), step)
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        self._check_shape(shape)
+        form, origin = piecewise_form(self.g, shape), per_entry(self.center, shape)
+        return None if form is None else [block.shifted(origin) for block in form]
+
+    def _suggested_shape(self) -> Shape | None:
+        return suggested_shape(self.g) or self.center.shape or None

@@ -10,7 +10,7 @@ from proxkit._core.arrays import Array, Shape, as_double, double_dtype, epsilon,
 from proxkit._core.checks import as_floating, check_number
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import gaussian
-from proxkit._core.operator import Operator, adjoint_product, product
+from proxkit._core.operator import Operator, adjoint_product, entries_of, product
 from proxkit._core.penalty import (
     HasSplitting,
     Penalty,
@@ -20,7 +20,8 @@ from proxkit._core.penalty import (
     is_indicator,
     split_terms,
 )
-from proxkit._core.term import offers, shape_of
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, piecewise_form
+from proxkit._core.term import offers, shape_of, suggested_shape
 from proxkit.operators._convert import to_operator
 from proxkit.penalties._wrapping import ImageSet, check_penalty, value_near
 from proxkit.sets._base import complex_result_message
@@ -61,7 +62,7 @@ class _Frame:
         return self._K.shape[0] == self._K.shape[1] and self.constant > 0
 
 
-class Composed(Wrapper, HasSplitting):
+class Composed(Wrapper, HasSplitting, HasPiecewiseForm):
     """The penalty x ↦ g(Kx).
 
     When KKᴴ = cI, which a random probe detects, the prox is v + Kᴴ(prox_{ctg}(Kv) − Kv)/c; when K
@@ -187,3 +188,12 @@ class Composed(Wrapper, HasSplitting):
     def _zero_level(self, u: Array) -> float | None:
         lam = super()._zero_level(u)
         return None if lam == math.inf else lam
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        form = piecewise_form(self.g, self.K.output_shape + shape[len(self.K.input_shape) :])
+        if form is None or (matrix := entries_of(self.K, shape)) is None:
+            return None
+        return [block.composed(matrix) for block in form]
+
+    def _suggested_shape(self) -> Shape | None:
+        return self.K.input_shape + (suggested_shape(self.g) or ())[len(self.K.output_shape) :]

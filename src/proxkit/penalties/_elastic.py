@@ -16,6 +16,7 @@ from proxkit._core.checks import (
     check_weight,
 )
 from proxkit._core.dual import feasible_scalings
+from proxkit._core.face import Face, HasFace, face_of
 from proxkit._core.penalty import (
     HasSplitting,
     Penalty,
@@ -30,6 +31,7 @@ from proxkit._core.penalty import (
     split_terms,
     unmerged,
 )
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, piecewise_form, squares
 from proxkit._core.separable import SeparableForm, separable_form_in_box
 from proxkit._core.slopes import HasSlopes
 from proxkit._core.sum_rules import HasSumRules, absorbed_orthant, absorbed_ridge
@@ -264,7 +266,7 @@ class Zero(_Elastic):
         return other
 
 
-class WithRidge(Wrapper, HasSplitting, HasSlopes, HasSumRules):
+class WithRidge(Wrapper, HasSplitting, HasSlopes, HasSumRules, HasFace, HasPiecewiseForm):
     """g(x) + (l2/2)·‖x‖², whose prox is g's at a scaled point and whose conjugate is finite."""
 
     def __init__(self, g: Penalty, l2: Weight) -> None:
@@ -346,6 +348,17 @@ class WithRidge(Wrapper, HasSplitting, HasSlopes, HasSumRules):
     def _merged(self, other: Penalty) -> Penalty | None:
         inside = merged_pair(self.g, other)
         return None if inside is None else with_ridge(inside, self.l2)
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        if not isinstance(self.l2, float):
+            return None
+        damping = 1 + step * self.l2
+        face = face_of(self.g, v / damping, z, step / damping)
+        return None if face is None else face.with_ridge(self.l2)
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        form = piecewise_form(self.g, shape)
+        return None if form is None else [*form, squares(shape, self.l2)]
 
 
 def with_ridge(g: Penalty, l2: Weight) -> Penalty | None:

@@ -18,10 +18,11 @@ from proxkit._core.penalty import (
     merged_pair,
     unmerged,
 )
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, piecewise_sum
 from proxkit._core.separable import SeparableForm, separable_form
 from proxkit._core.slopes import HasSlopes, maximiser, slope_range
 from proxkit._core.sum_rules import absorbed_orthant
-from proxkit._core.term import shape_of, strong_convexity
+from proxkit._core.term import shape_of, strong_convexity, suggested_shape
 from proxkit.penalties._base import CheckedPenalty
 from proxkit.sets._base import check_fits
 from proxkit.sets._box import Box, is_orthant
@@ -146,7 +147,7 @@ def in_box(g: Penalty, box: Penalty) -> Penalty | None:
     return (is_orthant(box) and absorbed_orthant(g)) or Boxed(g, box)
 
 
-class Boxed(Entrywise):
+class Boxed(Entrywise, HasPiecewiseForm):
     """A convex entrywise g inside a box. In one dimension, to constrain is to clip."""
 
     def __init__(self, g: Penalty, box: Box) -> None:
@@ -221,3 +222,9 @@ class Boxed(Entrywise):
             return Boxed(self.g, box)
         inside = merged_pair(self.g, other)
         return None if inside is None else in_box(inside, self.box)
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        return piecewise_sum([self.g, self.box], shape)
+
+    def _suggested_shape(self) -> Shape | None:
+        return suggested_shape(self.box) or suggested_shape(self.g)

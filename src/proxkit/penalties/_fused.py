@@ -8,8 +8,10 @@ import math
 
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array
+from proxkit._core.arrays import Array, Shape, Weight
+from proxkit._core.face import Face, HasFace, face_of, runs_face
 from proxkit._core.penalty import Penalty, absorbed, is_uniform, merged_pair
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, piecewise_sum
 from proxkit.penalties._base import CheckedPenalty, Norm, dual_norm_from_prox
 from proxkit.penalties._elastic import L1
 
@@ -24,7 +26,7 @@ def with_entrywise(tv: Norm, other: Penalty) -> Penalty | None:
     return absorbed(other, tv) or Chained(tv, other)
 
 
-class Chained(CheckedPenalty):
+class Chained(CheckedPenalty, HasPiecewiseForm):
     """tv + each."""
 
     def __init__(self, tv: Norm, each: Penalty) -> None:
@@ -52,9 +54,15 @@ class Chained(CheckedPenalty):
         each = merged_pair(self.each, other)
         return None if each is None else with_entrywise(self.tv, each)
 
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        return piecewise_sum([self.tv, self.each], shape)
 
-class FusedLasso(Chained, Norm):
+
+class FusedLasso(Chained, Norm, HasFace):
     """tv + an ℓ1 norm, which is a norm."""
 
     def _dual_norm(self, u: Array) -> float:
         return dual_norm_from_prox(self, u)
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        return runs_face(z, z != 0) if face_of(self.tv, v, z, step) else None

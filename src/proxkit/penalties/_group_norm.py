@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import EPS, Array, Shape, Weight
 from proxkit._core.checks import check_broadcast, check_flag, check_weight
+from proxkit._core.face import Face, HasFace
 from proxkit._core.penalty import Set
 from proxkit._core.separable import SeparableForm
 from proxkit.penalties._base import Norm
@@ -22,7 +23,7 @@ from proxkit.sets._thresholding import (
 )
 
 
-class GroupNorm(Norm):
+class GroupNorm(Norm, HasFace):
     """Σ l1ᵢ|xᵢ| + Σ_G w_G‖x_G‖₂, on x ≥ 0 if `positive`."""
 
     def __init__(self, l1: Weight, weight: ArrayLike, groups: Any, positive: bool) -> None:
@@ -85,6 +86,20 @@ class GroupNorm(Norm):
         self._check_shape(shape)
         parts = self._groups.of(shape)
         return SeparableForm(self._l1, 0.0, self.positive, parts.labels, parts.weights(self.weight))
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        parts, is_moving = self._groups.of(z.shape), z != 0
+        if (free := self._free(z)) is not None:
+            is_moving |= free
+        norms, entries = parts.norms(z), np.flatnonzero(is_moving)
+        lengths = np.where(norms > 0, norms, np.inf)
+        curvatures = np.where(norms > 0, parts.weights(self.weight), 0.0) / lengths
+        labels = parts.labels.ravel()[entries]
+        # Each group is flat along its own direction.
+        groups, columns = np.unique(labels, return_inverse=True)
+        axes = np.zeros((len(entries), len(groups)))
+        axes[np.arange(len(entries)), columns] = z.ravel()[entries] / lengths[labels]
+        return Face(entries, curvature=curvatures[labels], axes=axes, axis_curvature=0.0)
 
 
 def _sparse_group_dual_norm(magnitude: Array, l1: Array, labels: Array, weights: Array) -> float:

@@ -9,6 +9,7 @@ from proxkit._core.arrays import Array, Shape, Weight
 from proxkit._core.checks import check_broadcast
 from proxkit._core.dual import critical_lambda, free_entries
 from proxkit._core.penalty import Penalty, is_entrywise, is_uniform
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, on_entries, piecewise_form
 from proxkit._core.slopes import maximiser, slope_range
 from proxkit._core.term import shape_of
 from proxkit.penalties._elastic import Zero
@@ -18,7 +19,7 @@ from proxkit.sets._box import check_interval, interval_support
 from proxkit.sets._thresholding import largest_ratio
 
 
-class _Kinked(Entrywise):
+class _Kinked(Entrywise, HasPiecewiseForm):
     """ψ(x) + Σ max(lower·xᵢ, upper·xᵢ), for a ψ that is least at zero."""
 
     def __init__(self, psi: Penalty, lower: ArrayLike, upper: ArrayLike) -> None:
@@ -70,6 +71,11 @@ class _Kinked(Entrywise):
         if kinked or np.any(self.lower > 0) or np.any(self.upper < 0):
             return None
         return largest_ratio(np.abs(u), np.abs(slope))
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        self._check_shape(shape)
+        form = piecewise_form(self._psi, shape)
+        return None if form is None else [*form, on_entries(shape, self.lower, self.upper)]
 
 
 class IntervalSupport(_Kinked):

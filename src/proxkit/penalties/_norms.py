@@ -7,9 +7,17 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape
+from proxkit._core.arrays import Array, Shape, Weight, norm
 from proxkit._core.checks import check_number, check_weight
+from proxkit._core.face import Face, HasFace, clustered_face, free_face
 from proxkit._core.penalty import Penalty, Set
+from proxkit._core.piecewise import (
+    HasPiecewiseForm,
+    PiecewiseForm,
+    identity,
+    on_entries,
+    under_tops,
+)
 from proxkit.penalties._base import Norm
 from proxkit.sets._base import projection
 from proxkit.sets._l1 import L1Ball
@@ -39,7 +47,7 @@ class ScaledNorm(Norm):
         return None if self.weight else np.ones(x.shape, bool)
 
 
-class _Lp(ScaledNorm):
+class _Lp(ScaledNorm, HasFace, HasPiecewiseForm):
     _sign_invariant = True
     _p: float
 
@@ -51,6 +59,30 @@ class _Lp(ScaledNorm):
 
     def _dual_norm(self, u: Array) -> float:
         return self._over_weight(lp_norm(u, dual_exponent(self._p)))
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        if not self.weight or self._p not in (2, math.inf):
+            return None
+        if not z.any():
+            return free_face(z != 0)
+        if self._p == 2:
+            length = norm(z)
+            axes = z.reshape(-1, 1) / length
+            return Face(
+                np.arange(z.size), curvature=self.weight / length, axes=axes, axis_curvature=0.0
+            )
+        is_top = (v != z).ravel()
+        entries = np.argsort(is_top, kind="stable")
+        is_first = np.arange(z.size) <= np.count_nonzero(~is_top)
+        return clustered_face(entries, is_first, np.where(v < 0, -1.0, 1.0).ravel()[entries])
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        if self._p == 1 or not self.weight:
+            return [on_entries(shape, -self.weight, self.weight)]
+        if self._p < math.inf:
+            return None
+        tops = scipy.sparse.csr_array(np.ones((math.prod(shape), 1)))
+        return [under_tops(tops, identity(1), self.weight, self.weight, 0.0)]
 
 
 class Lp(_Lp):
@@ -111,7 +143,7 @@ class Linf(_Lp):
         return Linf(factor * self.weight)
 
 
-class SortedL1(Norm):
+class SortedL1(Norm, HasFace):
     """The SLOPE norm, g(x) = Σ wᵢ|x|₍ᵢ₎, where |x|₍₁₎ ≥ |x|₍₂₎ ≥ … are the sorted moduli.
 
     Parameters
@@ -154,3 +186,13 @@ class SortedL1(Norm):
 
     def _scaled(self, factor: float) -> Penalty:
         return SortedL1(factor * self.weights)
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        flat = z.ravel()
+        entries = np.flatnonzero(flat)
+        entries = entries[np.argsort(np.abs(flat[entries]))]
+        sizes = np.abs(flat[entries])
+        return clustered_face(entries, sizes != np.append(0.0, sizes[:-1]), np.sign(flat[entries]))
+
+    def _suggested_shape(self) -> Shape | None:
+        return self.weights.shape

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from proxkit._core.arrays import Array
+from proxkit._core.arrays import Array, Shape
 from proxkit._core.checks import check_number
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, on_entries
 from proxkit.penalties._entrywise import Radial
 from proxkit.sets._roots import power_root, quadratic_root
 
 
-class DeadZone(Radial):
+class DeadZone(Radial, HasPiecewiseForm):
     """The distance to an interval, g(x) = Σ max(|xᵢ| − width, 0).
 
     Parameters
@@ -33,8 +34,11 @@ class DeadZone(Radial):
     def _modulus_at_slope(self, magnitude: Array) -> Array:
         return np.where(magnitude > 0, self.width, 0.0)
 
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        return [on_entries(shape, 0.0, 1.0, self.width), on_entries(shape, -1.0, 0.0, -self.width)]
 
-class Huber(Radial):
+
+class Huber(Radial, HasPiecewiseForm):
     """Huber's function: weight·Σ xᵢ²/2 for |xᵢ| ≤ δ, and δ|xᵢ| − δ²/2 beyond.
 
     Parameters
@@ -59,6 +63,9 @@ class Huber(Radial):
 
     def _modulus_at_slope(self, magnitude: Array) -> Array:
         return magnitude / self.weight
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        return [on_entries(shape, -self._steepest, self._steepest, softness=1 / (self.weight or 1))]
 
 
 class Fair(Radial):

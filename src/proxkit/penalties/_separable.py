@@ -18,6 +18,7 @@ from proxkit._core.penalty import (
     is_entrywise,
     is_indicator,
 )
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, piecewise_form, selection
 from proxkit._core.term import offers
 from proxkit.penalties._ball import ProxBall
 
@@ -48,7 +49,7 @@ def _least_length(indices: list[Any]) -> int | None:
     )
 
 
-class Separable(Penalty):
+class Separable(Penalty, HasPiecewiseForm):
     """The sum g(x) = Σ gₖ(x[indexₖ]) over disjoint parts of x.
 
     Parameters
@@ -168,6 +169,14 @@ class Separable(Penalty):
             (s, sum(_bound(*part, own, s) for part, own in zip(parts, scalings, strict=True)))
             for s in {most, least}
         ]
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        size, blocks = self._left_out(shape).size, []
+        for g, part in self._parts(np.arange(size).reshape(shape)):
+            if (form := piecewise_form(g, part.shape)) is None:
+                return None
+            blocks += [block.composed(selection(part.ravel(), size)) for block in form]
+        return blocks
 
 
 def _bound(g: Penalty, u: Array, scalings: list[tuple[float, float]], scale: float) -> float:

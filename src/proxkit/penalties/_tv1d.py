@@ -5,10 +5,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double, read_only
+from proxkit._core.arrays import Array, Shape, Weight, as_double, read_only
 from proxkit._core.checks import check_number
 from proxkit._core.compile import kernel
+from proxkit._core.face import Face, HasFace, runs_face
 from proxkit._core.penalty import Penalty, membership_slack
+from proxkit._core.piecewise import HasPiecewiseForm, Kinks, PiecewiseForm, differences
 from proxkit._core.threads import in_parallel
 from proxkit.penalties._base import Norm
 from proxkit.penalties._fused import with_entrywise
@@ -94,7 +96,7 @@ def _denoise_rows(rows: Array, threshold: float, out: Array) -> None:
             _by_messages(rows[row][done:], threshold, carried, out[row][done:])
 
 
-class TV1D(Norm):
+class TV1D(Norm, HasFace, HasPiecewiseForm):
     """The total variation of a sequence, g(x) = w·Σ|xᵢ₊₁ − xᵢ|. The prox is exact, in linear time.
 
     Parameters
@@ -156,3 +158,10 @@ class TV1D(Norm):
 
     def _merged(self, other: Penalty) -> Penalty | None:
         return with_entrywise(self, other)
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        return runs_face(z) if z.ndim == 1 and self.weight else None
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        self._check_shape(shape)
+        return [Kinks(differences(shape, self.axis or 0), -self.weight, self.weight)]

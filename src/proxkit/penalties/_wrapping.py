@@ -6,11 +6,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, norm
+from proxkit._core.arrays import Array, Shape, norm
 from proxkit._core.checks import as_floating
 from proxkit._core.dual import free_entries
 from proxkit._core.penalty import Penalty, Set, has_iterative_prox
-from proxkit._core.term import offers, shape_of
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, piecewise_form
+from proxkit._core.term import offers, shape_of, suggested_shape
 
 
 def check_penalty(g: Any, name: str) -> Penalty:
@@ -28,7 +29,7 @@ def value_near(g: Penalty, x: Array, distance: float) -> float:
     return g(nearest) if norm(nearest - x) <= distance else math.inf
 
 
-class ImageSet(Set):
+class ImageSet(Set, HasPiecewiseForm):
     """A shifted or composed set, given back the interface of a set."""
 
     def __init__(self, indicator: Penalty, oracle: Callable[[Array], Array] | None = None) -> None:
@@ -58,3 +59,9 @@ class ImageSet(Set):
 
     def _free(self, x: Array) -> Array | None:
         return free_entries(self._term, x)
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        return piecewise_form(self._term, shape)
+
+    def _suggested_shape(self) -> Shape | None:
+        return suggested_shape(self._term)

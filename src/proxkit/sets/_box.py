@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape, Weight, as_double
 from proxkit._core.checks import as_floating, check_broadcast, check_not_empty, check_real
+from proxkit._core.face import Face, HasFace, free_face
 from proxkit._core.penalty import Penalty, Set, is_sign_invariant, membership_slack
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, bounds
 from proxkit._core.separable import SeparableForm
 from proxkit._core.sum_rules import absorbed_orthant
 from proxkit._core.term import offers
@@ -53,7 +55,7 @@ def interval_support(u: Array, lower: Weight, upper: Weight) -> Array:
     return np.asarray(u * np.where(u > 0, upper, np.where(u < 0, lower, 0)))
 
 
-class Box(CheckedTerm, Set):
+class Box(CheckedTerm, Set, HasFace, HasPiecewiseForm):
     """The box {x : lower ≤ x ≤ upper}.
 
     Parameters
@@ -129,6 +131,16 @@ class Box(CheckedTerm, Set):
         lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)
         # Boxes that do not meet stay a sum, which a solve reports as infeasible.
         return Box(lower, upper) if np.all(lower <= upper) else None
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        return free_face((z > self.lower) & (z < self.upper))
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        self._check_shape(shape)
+        return bounds(shape, self.lower, self.upper)
+
+    def _suggested_shape(self) -> Shape | None:
+        return np.broadcast(self.lower, self.upper).shape or None
 
 
 class NonNegative(Box):

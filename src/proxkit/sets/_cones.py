@@ -6,8 +6,10 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double, norm
+from proxkit._core.arrays import Array, Shape, Weight, as_double, norm
+from proxkit._core.face import Face, HasFace, free_face, runs_face
 from proxkit._core.penalty import membership_slack
+from proxkit._core.piecewise import HasPiecewiseForm, Kinks, PiecewiseForm, differences
 from proxkit.sets._base import CheckedSet
 
 
@@ -29,7 +31,7 @@ class _VectorCone(Cone):
             raise ValueError(f"{type(self).__name__} needs a vector, but x has shape {shape}")
 
 
-class SecondOrderCone(_VectorCone):
+class SecondOrderCone(_VectorCone, HasFace):
     """The cone {x : ‖x[1:]‖₂ ≤ x[0]}."""
 
     def _project(self, v: Array) -> Array:
@@ -39,12 +41,27 @@ class SecondOrderCone(_VectorCone):
         height = (v[0] + width) / 2
         return np.concatenate([[height], v[1:] * (height / width)])
 
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        width = norm(v[1:])
+        if width <= abs(v[0]):
+            return free_face(np.full(len(v), v[0] > 0))
+        ray, normal = np.append(1, v[1:] / width), np.append(-1, v[1:] / width)
+        axes, curvature = np.column_stack([ray, normal]) / math.sqrt(2), (width / z[0] - 1) / step
+        return Face(np.arange(len(v)), None, None, curvature, axes, np.array([0.0, math.inf]))
 
-class Monotone(_VectorCone):
+
+class Monotone(_VectorCone, HasFace, HasPiecewiseForm):
     """The cone {x : x₁ ≤ x₂ ≤ … ≤ xₙ}. The projection is isotonic regression."""
 
     def _project(self, v: Array) -> Array:
         return np.asarray(scipy.optimize.isotonic_regression(v).x)
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        return runs_face(z)
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        self._check_shape(shape)
+        return [Kinks(differences(shape, 0), -math.inf, 0.0)]
 
 
 class PSD(Cone):

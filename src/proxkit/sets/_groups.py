@@ -6,10 +6,12 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import scipy
 
-from proxkit._core.arrays import Array, Shape, Weight
+from proxkit._core.arrays import Array, Entries, Shape, Weight
 from proxkit._core.checks import check_broadcast, check_integer, check_unmasked
 from proxkit._core.lazy import lazy
+from proxkit._core.piecewise import per_entry
 
 
 class Partition(ABC):
@@ -57,6 +59,12 @@ class Partition(ABC):
             raise ValueError(f"there are {given} groups, but {weight.size} group weights")
         flat = weight.ravel() if isinstance(weight, np.ndarray) else weight
         return np.append(np.broadcast_to(flat, given), 0.0) if self.padded else flat
+
+    def summation(self, weights: Weight = 1.0) -> Entries:
+        """Return the sparse matrix of x ↦ the sum of weights·x over each group."""
+        labels = self.labels.ravel()
+        entries = per_entry(weights, self.shape), (labels, np.arange(len(labels)))
+        return scipy.sparse.csr_array(entries, (self.count, len(labels)))
 
 
 class Slices(Partition):

@@ -19,6 +19,7 @@ from proxkit._core.penalty import (
     split_terms,
     unmerged,
 )
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, piecewise_sum
 from proxkit._core.term import offers, shape_of
 from proxkit.sets._base import CheckedSet, complex_result_message
 
@@ -71,7 +72,7 @@ def disjoint_message(separation: float) -> str:
     return f"the sets do not meet (projections on them stay {separation:.3g} apart)"
 
 
-class Intersection(CheckedSet, HasSplitting):
+class Intersection(CheckedSet, HasSplitting, HasPiecewiseForm):
     """The points that are in all of the sets. Dykstra's method finds the nearest one.
 
     With a nonconvex set among them it finds a common point that need not be the nearest.
@@ -188,3 +189,6 @@ class Intersection(CheckedSet, HasSplitting):
             raise ValueError(f"{self!r} is empty: {message}")
         prox_log.infeasible = message
         return True
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        return piecewise_sum(self.sets, shape)

@@ -8,7 +8,18 @@ from numpy.typing import ArrayLike
 
 from proxkit._core.arrays import Array, Shape, Weight, as_double
 from proxkit._core.checks import check_broadcast, check_flag, check_number, check_weight
+from proxkit._core.face import Face, HasFace, free_face
 from proxkit._core.penalty import Penalty, membership_slack
+from proxkit._core.piecewise import (
+    HasPiecewiseForm,
+    Kinks,
+    PiecewiseForm,
+    bounds,
+    identity,
+    per_entry,
+    selection,
+    under_tops,
+)
 from proxkit._core.sum_rules import HasSumRules
 from proxkit.sets._base import CheckedSet, NormBall, in_double
 from proxkit.sets._groups import Axis, Groups, Slices, check_axis
@@ -25,7 +36,7 @@ from proxkit.sets._thresholding import (
 )
 
 
-class Simplex(CheckedSet):
+class Simplex(CheckedSet, HasFace, HasPiecewiseForm):
     """The simplex {x : x ≥ 0, Σxᵢ = total}.
 
     Parameters
@@ -64,13 +75,20 @@ class Simplex(CheckedSet):
         vertex[np.arange(len(rows)), rows.argmin(axis=1)] = self.total
         return slices.from_rows(vertex)
 
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        return free_face(z > 0).normal_to(np.ones(z.size)) if self.axis is None else None
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        sums = Kinks(Slices(shape, self.axis).summation(), -math.inf, math.inf, self.total)
+        return [sums, *bounds(shape, 0.0, math.inf)]
+
 
 def _vertex_sizes(weights: Weight) -> Array:
     """Return how far the unit ball extends along each entry, with zero for free entries."""
     return np.asarray(1 / np.where(np.asarray(weights) > 0, weights, np.inf))
 
 
-class L1Ball(NormBall, HasSumRules):
+class L1Ball(NormBall, HasSumRules, HasFace, HasPiecewiseForm):
     """The ℓ1 ball {x : Σ wᵢ|xᵢ| ≤ radius}.
 
     Parameters
@@ -149,6 +167,25 @@ class L1Ball(NormBall, HasSumRules):
 
     def _free(self, x: Array) -> Array | None:
         return None if self._bounded else unweighted_entries(self.weights == 0, x, self.positive)
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        if self.axis is not None:
+            return None
+        face, signs = free_face(z != 0), np.sign(z)
+        is_pressed = bool((signs * (v - z)).any())
+        return face.normal_to(np.where(z != 0, self.weights, 0) * signs) if is_pressed else face
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        self._check_shape(shape)
+        if np.isinf(self.weights).any():
+            return None
+        sums = Slices(shape, self.axis).summation(self.weights)
+        if self.positive:
+            return [Kinks(sums, 0.0, math.inf, self.radius), *bounds(shape, 0.0, math.inf)]
+        # A free entry's top would have nothing to hold it down.
+        weighted = np.flatnonzero(per_entry(self.weights, shape))
+        block = under_tops(identity(len(weighted)), sums[:, weighted], 0.0, math.inf, self.radius)
+        return [block.composed(selection(weighted, math.prod(shape)))]
 
 
 class GroupL1Ball(NormBall, HasSumRules):

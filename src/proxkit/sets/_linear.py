@@ -7,7 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import EPS, Array, as_double, epsilon, inner, norm, read_only
+from proxkit._core.arrays import (
+    EPS,
+    Array,
+    Shape,
+    Weight,
+    as_double,
+    epsilon,
+    inner,
+    norm,
+    read_only,
+)
 from proxkit._core.checks import (
     as_floating,
     check_broadcast,
@@ -15,16 +25,19 @@ from proxkit._core.checks import (
     check_not_empty,
     check_number,
 )
+from proxkit._core.face import Face, HasFace
 from proxkit._core.linalg import svd
 from proxkit._core.operator import (
     Operator,
     adjoint_product,
+    entries_of,
     frame_constant,
     has_real_domain,
     is_real_linear,
     product,
 )
 from proxkit._core.penalty import membership_slack
+from proxkit._core.piecewise import HasPiecewiseForm, Kinks, PiecewiseForm, selection
 from proxkit.operators._convert import to_operator
 from proxkit.operators._matrix import StoredMatrix
 from proxkit.sets._base import CheckedSet, frozen, promoted
@@ -67,7 +80,7 @@ class _Flat(CheckedSet):
         return inner(u, self._anchor) if normal else math.inf
 
 
-class _OneEquation(_Flat):
+class _OneEquation(_Flat, HasFace, HasPiecewiseForm):
     def __init__(self, a: ArrayLike, b: float = 0.0) -> None:
         self.a = frozen(a, "a")
         self.b = check_number(b, "b")
@@ -83,6 +96,12 @@ class _OneEquation(_Flat):
 
     def _normal_part(self, x: Array) -> Array:
         return inner(self._unit, x) * self._unit
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        return Face(np.arange(z.size)).normal_to(self._unit)
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        return [Kinks(self._unit.reshape(1, -1), -math.inf, math.inf, self._level)]
 
 
 class Hyperplane(_OneEquation):
@@ -121,6 +140,12 @@ class Halfspace(_OneEquation):
         outward = inner(self._unit, self._checked(u, "u")) >= 0
         return super().conjugate(u) if outward else math.inf
 
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        return super()._face(v, z, step) if (v != z).any() else Face(np.arange(z.size))
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        return [Kinks(self._unit.reshape(1, -1), 0.0, math.inf, self._level)]
+
 
 def _dense(A: Operator) -> Array:
     rows, columns = A.shape
@@ -135,7 +160,7 @@ def _dense(A: Operator) -> Array:
     return as_double(np.array([adjoint_product(A, unit).ravel().conj() for unit in units]))
 
 
-class Affine(_Flat):
+class Affine(_Flat, HasFace, HasPiecewiseForm):
     """The affine set {x : Ax = b}. The projection is v − A⁺(Av − b), from one factorisation.
 
     Parameters
@@ -220,8 +245,22 @@ class Affine(_Flat):
         reached = self._basis @ self._rows_on_reals(columns.T).T
         return self._from_reals((reached.conj().T @ self._basis).conj().T).reshape(x.shape)
 
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        if self._basis is None or z.size != self._basis.shape[1]:
+            return None
+        return Face(np.arange(z.size), axes=self._basis.T)
 
-class FixedEntries(CheckedSet):
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        if self._basis is None:
+            matrix = entries_of(self.A, shape)
+        else:
+            matrix = np.kron(self._basis, np.eye(math.prod(shape) // self._basis.shape[1]))
+        if matrix is None:
+            return None
+        return [Kinks(matrix, -math.inf, math.inf, matrix @ self._anchor.ravel())]
+
+
+class FixedEntries(CheckedSet, HasPiecewiseForm):
     """The set {x : x = values where mask is true}.
 
     Parameters
@@ -266,3 +305,7 @@ class FixedEntries(CheckedSet):
 
     def _free(self, x: Array) -> Array | None:
         return None if self.mask.all() else ~self.mask
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        held = selection(np.flatnonzero(self.mask), self.mask.size)
+        return [Kinks(held, -math.inf, math.inf, self.values[self.mask])]

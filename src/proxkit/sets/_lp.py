@@ -6,9 +6,11 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import EPS, Array, Shape, as_double
+from proxkit._core.arrays import EPS, Array, Shape, Weight, as_double, norm
 from proxkit._core.checks import check_broadcast, check_number
+from proxkit._core.face import Face, HasFace, free_face
 from proxkit._core.penalty import membership_slack
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, bounds
 from proxkit.sets._base import NormBall, frozen, in_double, promoted
 from proxkit.sets._groups import Slices, check_axis
 from proxkit.sets._l1 import L1Ball
@@ -16,7 +18,7 @@ from proxkit.sets._roots import power_root
 from proxkit.sets._thresholding import with_sizes
 
 
-class L2Ball(NormBall):
+class L2Ball(NormBall, HasFace):
     """The Euclidean ball {x : ‖x − center‖₂ ≤ radius}; on a matrix, the Frobenius ball.
 
     Parameters
@@ -78,8 +80,15 @@ class L2Ball(NormBall):
         support = self.radius * Slices(u.shape, self.axis).norms(u).sum()
         return float(support if self._centred else support + (u.conj() * self._center).sum().real)
 
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        if self.axis is not None or not self.radius:
+            return None
+        excess = norm(v - self._center) / self.radius - 1
+        face = Face(np.arange(z.size), curvature=max(excess, 0.0) / step)
+        return face.normal_to(v - self._center) if excess > 0 else face
 
-class LinfBall(NormBall):
+
+class LinfBall(NormBall, HasFace, HasPiecewiseForm):
     """The ball {x : max |xᵢ| ≤ radius}.
 
     Parameters
@@ -100,6 +109,12 @@ class LinfBall(NormBall):
 
     def _atom(self, u: Array) -> Array:
         return np.where(u == 0, 1, np.sign(u))
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        return free_face(np.abs(z) < self.radius)
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        return bounds(shape, -self.radius, self.radius)
 
 
 def lp_norm(x: Array, p: float) -> float:

@@ -1,15 +1,25 @@
 """Which solver runs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from proxkit import solvers
-from proxkit._core.loss import NoLoss
+from proxkit._core.loss import NoLoss, weighted_summands
 from proxkit._core.penalty import has_iterative_prox
+from proxkit._core.piecewise import PiecewiseRows
+from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
 from proxkit.losses import ObservedEntries
+from proxkit.losses._linear import in_memory_form
 from proxkit.operators._matrix import StoredMatrix
 from proxkit.penalties._tv import VariationBall
+from proxkit.solve._costs import (
+    SECOND_ORDER_NAMES,
+    cheapest_second_order,
+    has_stored_data,
+    is_cheaper,
+)
+from proxkit.solve._kinked_losses import method_for, with_smooth_loss
 from proxkit.solvers._base import Method, Solver
 from proxkit.solvers.splitting._denoising import as_denoising
 from proxkit.solvers.splitting._split import Split
@@ -66,12 +76,32 @@ def _suits_admm(problem: Problem) -> bool:
     return is_stored or has_fast_solve(split, iterating=True)
 
 
+def _suits_interior_point(problem: Problem) -> bool:
+    """Kinks that no prox removes, on stored data or along a sequence."""
+    forms = (in_memory_form(f) for _, f in weighted_summands(problem.f))
+    has_kinked_rows = any(form and isinstance(form.row_loss, PiecewiseRows) for form in forms)
+    if offers(problem.g, "prox") and _has_exact_prox(problem) and not has_kinked_rows:
+        return False
+    is_structured = has_stored_data(problem) or (
+        len(problem.shape) == 1 and not _is_denoising(problem)
+    )
+    return is_structured and is_cheaper(solvers.InteriorPoint(), problem)
+
+
+def _suits_proximal_newton(problem: Problem) -> bool:
+    if has_iterative_prox(problem.g) and _cannot_be_split(problem):
+        return False
+    return has_stored_data(problem) and is_cheaper(solvers.ProximalNewton(), problem)
+
+
 # "auto" takes the first solver whose condition holds and which accepts the problem.
 _TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
     (solvers.Glasso, _always),
     (solvers.LowRankFISTA, _always),
     (solvers.WorkingSet, _always),
     (solvers.ProximalPoint, _is_penalty_alone),
+    (solvers.InteriorPoint, _suits_interior_point),
+    (solvers.ProximalNewton, _suits_proximal_newton),
     (solvers.Newton, _is_convex),
     (solvers.TwoPhase, _always),
     (solvers.FrankWolfe, _is_too_large_to_form),
@@ -84,24 +114,34 @@ _TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
 )
 
 
-def _accepting(problem: Problem) -> Method | None:
-    candidates = (Method(kind()) for kind, suits in _TABLE if suits(problem))
-    return next((solver for solver in candidates if solver.refusal(problem) is None), None)
+def _accepting(problem: Problem, left_out: Collection[str] = ()) -> Method | None:
+    smooth = with_smooth_loss(problem)
+    kinds = (kind for kind, suits in _TABLE if kind.name not in left_out and suits(smooth))
+    methods = (method_for(kind(), problem) for kind in kinds)
+    return next((method for method in methods if method.refusal(problem) is None), None)
+
+
+def successor(problem: Problem, tried: Collection[str]) -> Method | None:
+    """Return the method for "auto" to go on with when those in `tried` have got nowhere."""
+    if (cheapest := cheapest_second_order(with_smooth_loss(problem), tried)) is not None:
+        return method_for(cheapest[0], problem)
+    return _accepting(problem, tried) if set(tried) <= SECOND_ORDER_NAMES else None
 
 
 def choose(solver: str | Solver, problem: Problem) -> Method:
     """Return the solver to run, or raise a `ValueError` that names one that would do."""
     if isinstance(solver, str) and solver == "auto":
         if found := _accepting(problem):
+            found.is_auto = True
             return found
-        reason = Method(solvers.PrimalDual()).refusal(problem)
+        reason = method_for(solvers.PrimalDual(), problem).refusal(problem)
         raise ValueError(f"no solver can take this problem: {reason}")
     if isinstance(solver, str) and solver in BY_NAME:
         solver = BY_NAME[solver]()
     if not isinstance(solver, Solver):
         names = ", ".join(map(repr, ["auto", *sorted(BY_NAME)]))
         raise ValueError(f"solver must be a pk.solvers object or one of {names}, but is {solver!r}")
-    method = Method(solver)
+    method = method_for(solver, problem)
     if reason := method.refusal(problem):
         other = _accepting(problem)
         advice = f"solver={other.name!r} can" if other else "no other solver can either"

@@ -60,6 +60,8 @@ class Outcome:
     cause: str
     nit: int
     history: History
+    is_out_of_steps: bool = False
+    """Whether the method gave up, or was given up, before any limit of the user's."""
 
     def result(self, solver: str, tol: float, x: Any, certificate: Certificate) -> Result:
         """Report `x`, which is the iterate's own or its rounding."""
@@ -83,7 +85,8 @@ def describe(status: Status, cause: str, certificate: Certificate, tol: float) -
     figures = f"the {kind} is {deciding_figure(certificate):.3g}"
     asked = f"{pass_mark(certificate, tol):.3g} (tol={tol:g})"
     if status is Status.CONVERGED:
-        return f"Converged: {figures}, within {asked}."
+        unproved = " There is no duality gap, so the distance from the optimum is not proved."
+        return f"Converged: {figures}, within {asked}.{unproved if certificate.gap is None else ''}"
     advice = _ADVICE.get(status, "")
     if status is Status.STALLED and passes(certificate, tol):
         return f"Not converged, as {cause}: {figures}, and tol={tol:g} was asked. {advice}"
@@ -99,13 +102,14 @@ class _Monitor:
         self.due = 0
         self._controls, self._prox_log, self._patience = controls, prox_log, patience
         self._records = [math.inf] * 3
-        self._idle = 0
+        self._idle = self._checks = 0
 
     def check(self, iterate: Iterate, nit: int) -> tuple[Status, str] | None:
         self.latest = certificate = iterate.certificate
         # Often at first, since easy problems end early; then rarely enough to cost little.
         self.due = nit + min(max(1, nit // 4), 20)
-        self._record(iterate, nit)
+        if not self.history.nit or nit > self.history.nit[-1]:
+            self._record(iterate, nit)
         prox_log = self._prox_log
         if passes(certificate, prox_log.tol) and not (prox_log.missed or prox_log.infeasible):
             self.best = iterate
@@ -116,7 +120,7 @@ class _Monitor:
             return Status.INFEASIBLE, prox_log.infeasible
         if math.isnan(certificate.fun) or certificate.fun < -1e300:
             return Status.DIVERGED, f"the objective became {certificate.fun:.3g}"
-        if self._idle > max(self._patience, len(self.history) // 3):
+        if self._idle > max(self._patience, self._checks // 3):
             return Status.STALLED, "neither the objective nor the certificate improves any more"
         return None
 
@@ -137,16 +141,30 @@ class _Monitor:
         history.residual.append(certificate.residual)
         history.seconds.append(self._controls.seconds())
         history.size.append(iterate.size())
-        self._idle += 1
+        self._idle, self._checks = self._idle + 1, self._checks + 1
         figures = ((certificate.fun, 8 * EPS), (gap, 1e-3), (certificate.residual, 1e-3))
         for position, (figure, margin) in enumerate(figures):
             if figure + margin * abs(figure) < self._records[position]:
                 self._records[position], self._idle = figure, 0
 
 
-def run(limits: Limits, iterates: Iterates, tol: float, controls: Controls) -> Outcome:
-    """Draw iterates until the certificate passes or a limit is reached."""
-    max_iter = limits.max_iter if controls.max_iter is None else controls.max_iter
+def run(
+    limits: Limits,
+    iterates: Iterates,
+    tol: float,
+    controls: Controls,
+    after: Outcome | None = None,
+    is_overdue: Callable[[int], bool] | None = None,
+) -> Outcome:
+    """Draw iterates until the certificate passes or a limit is reached.
+
+    A run `after` another goes on with its count, its history and its best point. `is_overdue` says
+    whether so many iterations show that another method would be quicker.
+    """
+    first = 0 if after is None else after.nit
+    max_iter = first + limits.max_iter
+    if controls.max_iter is not None:
+        max_iter = controls.max_iter
     user_errors = np.geterr()
     ending: tuple[Status, str] | None = None
     # Trial steps may overflow; the step rules and the checks deal with what comes of it.
@@ -157,13 +175,17 @@ def run(limits: Limits, iterates: Iterates, tol: float, controls: Controls) -> O
         logging_inexact_proxes(tol) as prox_log,
     ):
         monitor = _Monitor(controls, prox_log, limits.patience)
-        nit, iterate = 0, next(iterates)
+        nit, iterate = first, next(iterates)
+        if after is not None:
+            monitor.history, monitor.best = after.history, after.iterate
         while True:
             wanted = iterate.worth_checking
-            if checked := nit == 0 or (nit >= monitor.due if wanted is None else wanted):
+            if checked := nit == first or (nit >= monitor.due if wanted is None else wanted):
                 ending = monitor.check(iterate, nit)
                 bar.note(fun=monitor.latest.fun, gap=monitor.latest.gap)
-            if nit and controls.callback is not None:
+                if ending is None and is_overdue is not None and is_overdue(nit - first):
+                    ending = Status.STALLED, "the steps make slow progress"
+            if nit > first and controls.callback is not None:
                 latest = monitor.latest
                 state = State(iterate.view(), iterate.fun, nit, latest.gap, latest.residual)
                 try:
@@ -192,4 +214,7 @@ def run(limits: Limits, iterates: Iterates, tol: float, controls: Controls) -> O
     status, cause = ending
     if prox_log.missed and status is not Status.CONVERGED:
         cause += ", and the iterative prox did not reach its tolerance"
-    return Outcome(monitor.best, status, cause, nit, monitor.history)
+    is_out_of_steps = status is Status.STALLED or (
+        status is Status.MAX_ITER and controls.max_iter is None
+    )
+    return Outcome(monitor.best, status, cause, nit, monitor.history, is_out_of_steps)

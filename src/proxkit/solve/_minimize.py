@@ -1,17 +1,21 @@
 """The front door."""
 
+import math
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, Literal
+
+import numpy as np
 
 from proxkit._core.loss import Loss, is_opaque
 from proxkit._core.penalty import Penalty
 from proxkit._core.result import Result, State, Status, warn
 from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
-from proxkit.solve._choice import choose
+from proxkit.solve._choice import choose, successor
 from proxkit.solve._continuation import continued
+from proxkit.solve._costs import may_gain, overdue_test
 from proxkit.solve._loop import Controls, run
 from proxkit.solve._precision import rounded_answer, working_tol
 from proxkit.solve._setup import make_problem
@@ -45,7 +49,8 @@ def minimize(
     x0 : array_like, optional
         The start; zero by default. It is needed if neither term fixes the shape of x.
     solver : str or solver object, default "auto"
-        A name or an object of `proxkit.solvers`. "auto" chooses by what the terms offer.
+        A name or an object of `proxkit.solvers`. "auto" chooses by what the terms offer and by
+        estimated cost, and changes method if its choice makes no headway.
     tol : float, default 1e-6
         The solve has converged when gap ≤ tol·|F(x)|, with any constant in f taken out of F.
         Without a gap, residual ≤ tol·‖∇f(0)‖ must hold and a search must find no F lower by more.
@@ -89,17 +94,28 @@ def plan(
 
 def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Result:
     """Run a solver that accepts the problem. It does not warn, so that callers can warn once."""
-    start = solver.start(problem, x0)
     working = replace(problem, tol=working_tol(problem), out_of_time=controls.out_of_time)
+    is_overdue = overdue_test(problem, solver.name) if solver.is_auto else None
+    iterates = _iterates(working, solver, x0)
+    outcome = run(solver.limits, iterates, working.tol, controls, is_overdue=is_overdue)
+    name, tried = solver.name, [solver.name]
+    while solver.is_auto and may_gain(outcome) and (following := successor(problem, tried)):
+        earlier, x = outcome, outcome.iterate.x
+        is_usable = isinstance(x, np.ndarray) and math.isfinite(earlier.iterate.certificate.fun)
+        iterates = _iterates(working, following, x if is_usable else x0)
+        outcome = run(following.limits, iterates, working.tol, controls, after=earlier)
+        name = name if outcome.iterate is earlier.iterate else following.name
+        tried.append(following.name)
+    return outcome.result(name, problem.tol, *rounded_answer(problem, outcome))
+
+
+def _iterates(problem: Problem, solver: Method, x0: Any) -> Iterates:
+    start = solver.start(problem, x0)
     if problem.continuation and not solver.continues_itself and offers(problem.g, "prox"):
-        iterates = continued(solver, working, start)
+        iterates = continued(solver, problem, start)
     else:
-        iterates = solver.iterates(working, start)
-    if problem.is_auto:
-        iterates = _adopting_refutations(solver, working, iterates)
-    del start  # Large images should not be kept longer than the solver needs them.
-    outcome = run(solver.limits, iterates, working.tol, controls)
-    return outcome.result(solver.name, problem.tol, *rounded_answer(problem, outcome))
+        iterates = solver.iterates(problem, start)
+    return _adopting_refutations(solver, problem, iterates) if problem.is_auto else iterates
 
 
 def _adopting_refutations(solver: Method, problem: Problem, iterates: Iterates) -> Iterates:

@@ -8,7 +8,7 @@ from proxkit._core.arrays import double_dtype
 from proxkit._core.checks import as_floating, check_number
 from proxkit._core.loss import Loss, NoLoss, dtype_of, is_opaque
 from proxkit._core.penalty import Penalty
-from proxkit._core.term import shape_of
+from proxkit._core.term import shape_of, suggested_shape
 from proxkit.certificates._problem import Problem
 from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.penalties import Zero
@@ -39,7 +39,7 @@ def make_problem(
             raise ValueError(f"{name} is complex, but the data of f is real")
         if is_opaque(f) and isinstance(given, np.ndarray) and given.any():
             start = np.array(given, double_dtype(dtype))
-    if shape is None:
+    if shape is None and (shape := suggested_shape(g)) is None:
         raise ValueError(f"{name} is needed, since neither f nor g fixes the shape of x")
     if shape_of(g) not in (None, shape):
         raise ValueError(f"f needs x of shape {shape}, but g needs {shape_of(g)}")

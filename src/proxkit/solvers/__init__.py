@@ -9,7 +9,9 @@ from proxkit.solvers._sparsa import SpaRSA
 from proxkit.solvers._twist import TwIST
 from proxkit.solvers._two_phase import TwoPhase
 from proxkit.solvers.frank_wolfe._solver import FrankWolfe
+from proxkit.solvers.interior_point import InteriorPoint
 from proxkit.solvers.low_rank import LowRankFISTA
+from proxkit.solvers.proximal_newton import ProximalNewton
 from proxkit.solvers.splitting._admm import ADMM
 from proxkit.solvers.splitting._dual import DualGradient
 from proxkit.solvers.splitting._primal_dual import PrimalDual
@@ -21,10 +23,12 @@ __all__ = [
     "DualGradient",
     "FrankWolfe",
     "Glasso",
+    "InteriorPoint",
     "LowRankFISTA",
     "Newton",
     "PrimalDual",
     "ProximalGradient",
+    "ProximalNewton",
     "ProximalPoint",
     "SpaRSA",
     "TwIST",

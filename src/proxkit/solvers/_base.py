@@ -171,6 +171,9 @@ class Limits(NamedTuple):
 class Method:
     """A solver's hooks under plain names, for the code that runs it. `Solver` describes them."""
 
+    is_auto = False
+    """Whether "auto" chose it, so that another may take over."""
+
     def __init__(self, solver: Solver) -> None:
         self.solver, self.name = solver, solver.name
         self.limits = Limits(solver.name, solver._max_iter, solver._patience)
@@ -180,7 +183,9 @@ class Method:
         self.segments = solver._segments
 
     def for_path(self) -> "Method":
-        return Method(self.solver._for_path())
+        method = Method(self.solver._for_path())
+        method.is_auto = self.is_auto
+        return method
 
 
 def lacks_prox(problem: Problem) -> str | None:

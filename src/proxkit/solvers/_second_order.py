@@ -1,0 +1,123 @@
+"""What the second-order methods share: their costs, and the end of a solve under a sum."""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from proxkit._core.arrays import Array, Entries
+from proxkit._core.loss import Point, weighted_summands
+from proxkit._core.operator import Operator
+from proxkit._core.penalty import split_terms
+from proxkit.certificates._certificate import ROUNDING, Certificate, passes
+from proxkit.certificates._gap import gap_above
+from proxkit.certificates._problem import Problem
+from proxkit.losses._linear import linear_form
+from proxkit.losses._quadratic import Quadratic
+from proxkit.operators._matrix import StoredMatrix
+from proxkit.solvers._base import Breakdown, Solver
+
+# Costs are counted in the operations of a matrix product, of which a core does about 3e10 a second.
+ELEMENTWISE = 20
+"""One NumPy operation on one entry."""
+
+PER_CALL = 5e5
+"""Python's share of one prox or gradient."""
+
+_MAX_PROJECTIONS = 20
+# Rounding never excuses a gap above this share of F, unless F is itself only rounding.
+_WORST_SHARE = 1e-4
+# An F below this share of f(0) is zero, as it nearly is where two classes are separable.
+_ZERO = 1e-20
+
+
+class SecondOrderSolver(Solver):
+    """A method that factorises matrices, so that its cost is known in advance."""
+
+    _continues_itself = True
+
+    @abstractmethod
+    def _cost(self, problem: Problem) -> float: ...
+
+    def _assess(self, problem: Problem, x: Array) -> Certificate:
+        """Certify x by the lower bound of a solve from it."""
+        problem = replace(problem, tol=1e-10)
+        fun, bound = problem.objective(problem.at(x)), -math.inf
+        iterates = self._iterates(problem, x)
+        own = next(iterates).certificate
+        try:
+            for _, iterate in zip(range(self._max_iter), iterates, strict=False):
+                if iterate.worth_checking and (found := iterate.certificate).gap is not None:
+                    bound = max(bound, found.fun - found.gap) if found.fun < math.inf else bound
+                    if passes(found, problem.tol) or found.gap <= 0.1 * (fun - found.fun):
+                        break
+        except Breakdown:
+            pass
+        finally:
+            iterates.close()
+        return own if bound == -math.inf else replace(own, gap=gap_above(bound, fun))
+
+
+def solve_cost(solver: SecondOrderSolver, problem: Problem) -> float:
+    """Estimate the operations of a whole solve, which are infinite if the solver refuses."""
+    return math.inf if solver._refusal(problem) else solver._cost(problem)
+
+
+def product_cost(A: Operator) -> float:
+    """Estimate the operations of a product with A and one with its adjoint."""
+    if not isinstance(A, StoredMatrix):
+        return 10.0 * ELEMENTWISE * sum(A.shape)
+    return ELEMENTWISE * float(A.array.size) * (3.0 if scipy.sparse.issparse(A.array) else 1.0)
+
+
+def column_squares(matrix: Entries, weights: Array) -> Array:
+    """Return Σᵢ weightsᵢ·matrixᵢⱼ² for each column of a real matrix."""
+    if scipy.sparse.issparse(matrix):
+        return np.asarray(weights @ matrix.astype(float).power(2))
+    if (weights == 1).all():
+        return np.asarray(np.einsum("ij,ij->j", matrix, matrix, dtype=float))
+    return np.asarray(np.einsum("i,ij,ij->j", weights, matrix, matrix))
+
+
+def data_operators(problem: Problem) -> list[Operator]:
+    """Return the operators in f."""
+    losses = [f for _, f in weighted_summands(problem.f)]
+    forms = [form.A for f in losses if (form := linear_form(f)) is not None]
+    return forms + [f.Q for f in losses if isinstance(f, Quadratic)]
+
+
+def gradient_cost(problem: Problem) -> float:
+    """Estimate the operations of one gradient of f."""
+    size = math.prod(problem.shape)
+    products = sum(product_cost(A) * size / A.shape[1] for A in data_operators(problem))
+    return PER_CALL + 5 * ELEMENTWISE * size + products
+
+
+def made_feasible(problem: Problem, x: Array) -> Array:
+    """Project a nearly feasible x on the domains of the terms on x itself, in turn."""
+    if problem.g(x) < math.inf or not np.isfinite(x).all():
+        return x
+    terms = [h for h, K in split_terms(problem.g, problem.shape) if K is None]
+    for _ in range(_MAX_PROJECTIONS):
+        if not (violated := [h for h in terms if h(x) == math.inf]):
+            break
+        for h in violated:
+            x = h.prox(x, 0.0)
+    return x
+
+
+def certified(
+    problem: Problem, point: Point, bound: float, residual: float, terms: float
+) -> Certificate:
+    """Certify a point by a lower bound alone. `terms` is the size of what cancels in F."""
+    fun = problem.objective(point)
+    gap = gap_above(bound, fun)
+    if gap is None:
+        return Certificate(fun, None, max(residual, np.finfo(float).tiny))
+    if abs(fun) > ROUNDING * terms:
+        terms = min(terms, _WORST_SHARE * abs(fun) / ROUNDING)
+    if abs(fun) <= _ZERO * problem.magnitude_at_zero:
+        terms = max(terms, problem.magnitude_at_zero)
+    return problem.measured(Certificate(fun, gap, residual, terms), point)

@@ -1,0 +1,5 @@
+"""The interior-point method for piecewise linear-quadratic terms."""
+
+from proxkit.solvers.interior_point._solver import InteriorPoint
+
+__all__ = ["InteriorPoint"]

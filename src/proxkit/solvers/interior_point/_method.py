@@ -1,0 +1,291 @@
+"""Mehrotra's predictor-corrector method on a `Program`.
+
+A kinked row has a residual r, a multiplier y between its two slopes, slacks s = (upper − y,
+y − lower), and parts π ≥ 0 of r on the two sides of the kink. The central path is
+
+    Qx + c + Kᵀy = 0,    r − softness·y = π₀ − π₁,    π∘s = μ,
+
+where y = ℓ′(Kx) on the smooth rows. On a side whose slope is infinite, π is 0 and s is 1.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from proxkit._core.arrays import EPS, Array
+from proxkit._core.lazy import lazy
+from proxkit.solvers.interior_point._program import Program
+from proxkit.solvers.interior_point._systems import NewtonSystem
+
+_TO_BOUNDARY = 0.995
+# An equation is a quadratic penalty about its last multiplier, this much stiffer than the rest.
+EQUATION_STIFFNESS = 1e8
+# The least row weight, which keeps 1/D finite.
+_LIGHTEST = 1e-150
+_MAX_HALVINGS = 60
+_SIGNS = np.array([[-1.0], [1.0]])
+
+
+class Variables(NamedTuple):
+    """A primal-dual point, or a direction. y covers the kinked rows only."""
+
+    x: Array
+    y: Array
+    slacks: Array
+    parts: Array
+
+    def moved(self, direction: "Variables", step: float) -> "Variables":
+        return Variables(
+            *(old + step * change for old, change in zip(self, direction, strict=True))
+        )
+
+
+class Linearisation:
+    """The Newton equations at one point, factorised on first use."""
+
+    def __init__(self, path: "CentralPath", at: Variables) -> None:
+        self.path, self.program, self.at = path, path.program, at
+        self.image = self.program.K.forward(at.x)
+        self.residuals = self.image[self.program.kinked] - self.program.center
+        self.y = np.concatenate([self.program.slopes(self.image), at.y])
+        self.imbalance = (
+            self.program.curved(at.x) + self.program.c + self.program.K.backward(self.y)
+        )
+        self.complementarity = float(np.vdot(at.parts, at.slacks))
+
+    @lazy
+    def terms(self) -> Array:
+        """The size of the terms that cancel in each entry of `imbalance`."""
+        program = self.program
+        terms = program.K.absolute.backward(np.abs(self.y)) + np.abs(program.c)
+        if program.Q is not None:
+            roots = np.sqrt(program.Q.diagonal())
+            terms[: program.size] += roots * (roots @ np.abs(self.at.x[: program.size]))
+        return terms
+
+    @property
+    def magnitude(self) -> float:
+        """The size of the terms that cancel in the objective."""
+        program = self.program
+        slopes = np.where(self.path.is_finite, np.abs([program.upper, program.lower]), 0.0)
+        slopes = np.append(np.zeros(program.smooth.stop), slopes.max(axis=0)) + np.abs(self.y)
+        x = np.abs(self.at.x)
+        rounded = EPS * program.K.absolute.forward(x)
+        curved = program.curvatures(self.image) @ rounded[program.smooth] ** 2
+        return float(slopes @ rounded + curved) / EPS + float(self.terms @ x)
+
+    @lazy
+    def weights(self) -> Array:
+        """D: the second derivative of each row's smooth loss, or of its smoothed kink."""
+        program = self.program
+        compliance = program.softness + (self.at.parts / self.at.slacks).sum(axis=0)
+        compliance[program.is_equation] = math.inf
+        weights = np.concatenate([program.curvatures(self.image), 1 / compliance])
+        if not program.is_quadratic:
+            # While the barrier outweighs the loss, it must not drive x to where the loss is flat.
+            excess = max(self.complementarity / self.path.energy - 1, 0.0)
+            weights[program.smooth] += excess * self.path.first_curvatures
+        if program.is_equation.any():
+            stiff = self.path.stiffness(weights)[program.kinked][program.is_equation]
+            weights[program.kinked][program.is_equation] = EQUATION_STIFFNESS * stiff
+        return np.asarray(np.maximum(weights, _LIGHTEST))
+
+    @lazy
+    def factor(self) -> "Factor":
+        return Factor(self.path, self.weights)
+
+    def solved(self, mismatch: Array, refinements: int) -> tuple[Array, Array]:
+        """Return the dx and dy that remove the imbalance, with K·dx − dy/D = mismatch."""
+        return self.factor.solve(-self.imbalance, mismatch, refinements)
+
+    def direction(self, targets: Array | float, refinements: int = 0) -> tuple[Variables, Array]:
+        """Return Newton's direction towards π∘s = targets, and the change in y on all rows."""
+        program, (_, y, slacks, parts) = self.program, self.at
+        wanted = targets / slacks
+        mismatch = np.zeros(len(self.y))
+        mismatch[program.kinked] = program.softness * y - self.residuals + wanted[0] - wanted[1]
+        dx, dy = self.solved(mismatch, refinements)
+        slack_changes = self.path.signs * dy[program.kinked]
+        part_changes = wanted - parts * (1 + slack_changes / slacks)
+        return Variables(dx, dy[program.kinked], slack_changes, part_changes), dy
+
+    @lazy
+    def predictor(self) -> Variables:
+        """The affine-scaling direction, which aims at μ = 0."""
+        return self.direction(0.0)[0]
+
+
+class Factor:
+    """The Newton equations for some row weights, solved with iterative refinement."""
+
+    def __init__(self, path: "CentralPath", weights: Array) -> None:
+        self._program, self._weights = path.program, weights
+        self._solve = path.system.factorised(weights, path.delta)
+
+    def solve(self, a: Array, b: Array, refinements: int = 0) -> tuple[Array, Array]:
+        """Solve Q·dx + Kᵀdy = a and K·dx − dy/D = b."""
+        program = self._program
+        dx, dy = self._solve(a, b)
+        for _ in range(refinements):
+            rest_of_a = a - program.curved(dx) - program.K.backward(dy)
+            more_dx, more_dy = self._solve(
+                rest_of_a, b - program.K.forward(dx) + dy / self._weights
+            )
+            dx, dy = dx + more_dx, dy + more_dy
+        return dx, dy
+
+
+class CentralPath:
+    """Follows the path of one program."""
+
+    def __init__(self, program: Program, system: NewtonSystem, x: Array) -> None:
+        self.program, self.system = program, system
+        self.is_finite = np.isfinite([program.upper, program.lower])
+        self.signs = _SIGNS * self.is_finite
+        self.sides = max(int(self.is_finite.sum()), 1)
+        self._own_diagonal = np.zeros(len(x))
+        if program.Q is not None:
+            self._own_diagonal[: program.size] = program.Q.diagonal()
+        self._start = self._centred(x)
+
+    def diagonal(self, weights: Array) -> Array:
+        """Return the diagonal of Q + KᵀDK."""
+        return np.asarray(self._own_diagonal + self.program.K.squared.backward(weights))
+
+    def stiffness(self, weights: Array) -> Array:
+        """Estimate the curvature that resists a change in each row: 1/(kᵀM⁻¹k) for a diagonal M."""
+        return self._resistance(self.diagonal(weights) + self._units * 1e-6)
+
+    def _resistance(self, diagonal: Array) -> Array:
+        compliance = self.program.K.squared.forward(1 / np.where(diagonal > 0, diagonal, np.inf))
+        return np.asarray(1 / np.where(compliance > 0, compliance, 1.0))
+
+    def _centred(self, x: Array) -> Variables:
+        """Return a start at x whose sizes follow the units of the rows, the columns and F."""
+        program = self.program
+        image = program.K.forward(x)
+        residuals = image[program.kinked] - program.center
+        two_sided, one_sided = self.is_finite.all(axis=0), self.is_finite.sum(axis=0) == 1
+        lower, upper = np.where(self.is_finite[::-1], [program.lower, program.upper], 0.0)
+        middle = np.where(two_sided, (lower + upper) / 2, lower + upper)
+        half_width = np.where(two_sided, (upper - lower) / 2, 0.0)
+
+        # `energy` estimates how far F has to fall, and `weights` the curvature over that distance.
+        energy = float(half_width @ np.abs(residuals))
+        self.first_curvatures = program.curvatures(image)
+        softness = np.where(program.softness > 0, program.softness, np.inf)
+        weights = np.concatenate([program.curvatures(image), 1 / softness])
+        slopes = np.concatenate([program.slopes(image), residuals / softness * ~two_sided])
+        gradient = program.curved(x) + program.c + program.K.backward(slopes)
+        diagonal = self.diagonal(weights)
+        energy += float((gradient**2 / np.where(diagonal > 0, diagonal, np.inf)).max())
+        if not diagonal.any() or not energy:
+            energy += float(np.abs(gradient) @ np.abs(x))
+        energy = energy or 1.0
+        if two_sided.any():
+            smoothed = half_width**2 / (half_width * np.abs(residuals) + energy / self.sides)
+            weights[program.kinked] = np.where(two_sided, smoothed, weights[program.kinked])
+        self._units = self._completed(self.diagonal(weights), gradient**2 / energy)
+        resistance = self._resistance(self._units)[program.kinked]
+        outside = np.where(self.is_finite[0], np.minimum(residuals, 0), np.maximum(residuals, 0))
+        outside = np.where(program.is_equation, residuals, outside * one_sided)
+        energy += float((resistance * outside**2).max(initial=0.0))
+        self.energy, self.delta = energy, self.system.regularisation * self._units
+
+        mu = energy / self.sides
+        reach = np.abs(residuals) + np.sqrt(energy / resistance)
+        is_coupling = np.ones(len(weights), bool)
+        is_coupling[program.K.singletons[0]] = False
+        if (is_coupling[program.kinked] & (one_sided | program.is_equation)).any():
+            # Such a constraint can pass the strongest column's force to the weakest column, and
+            # the method is quick only from a start beyond the solution.
+            spread = math.sqrt(self._units.max() / self._units.min())
+            mu, reach = mu * spread, reach * math.sqrt(spread)
+        distance = np.where(two_sided, half_width, np.maximum(mu / reach, np.abs(middle)))
+        slacks = np.where(self.is_finite, distance, 1.0)
+        parts = np.where(self.is_finite, mu / distance, 0.0)
+        parts += two_sided * np.maximum(-_SIGNS * residuals, 0)
+        y = middle + one_sided * distance * self.signs.sum(axis=0)
+        return Variables(x, y, slacks, parts)
+
+    def _completed(self, diagonal: Array, fallback: Array) -> Array:
+        """Give variables that are in constraints only a curvature, from their neighbours'."""
+        if diagonal.all():
+            return diagonal
+        K = self.program.K.squared
+        compliance = K.forward(1 / np.where(diagonal > 0, diagonal, np.inf))
+        lent = K.backward(1 / np.where(compliance > 0, compliance, np.inf))
+        return np.select([diagonal > 0, lent > 0, fallback > 0], [diagonal, lent, fallback], 1.0)
+
+    def linearised(self, at: Variables) -> Linearisation:
+        return Linearisation(self, at)
+
+    def points(self) -> Iterator[Linearisation]:
+        """Yield the start and then one point for each step, until no step can be taken."""
+        here = self.linearised(self._start)
+        while True:
+            yield here
+            at, predictor = here.at, here.predictor
+            step = min(_longest_step(at, predictor), 1.0)
+            ahead = np.vdot(at.parts + step * predictor.parts, at.slacks + step * predictor.slacks)
+            centring = (ahead / here.complementarity) ** 3 if here.complementarity else 0.0
+            mu = centring * here.complementarity / self.sides
+            if not self.program.is_quadratic:
+                # μ must not outrun the error that Newton's method leaves in a smooth loss.
+                error = self._smooth_energy(here, predictor.x)
+                mu = max(mu, min(0.1 * error, 0.5 * here.complementarity) / self.sides)
+            second_order = predictor.parts * predictor.slacks * (step if step < 0.1 else 1.0)
+            direction, _ = here.direction(self.is_finite * mu - second_order, refinements=1)
+            step = min(_TO_BOUNDARY * _longest_step(at, direction), 1.0)
+            if not self.program.is_quadratic:
+                step = self._damped(here, direction.x, step)
+            if not step > 0 or not np.isfinite(direction.x).all():
+                return
+            self._loosen(here, direction.x)
+            here = self.linearised(at.moved(direction, step))
+
+    def _loosen(self, here: Linearisation, dx: Array) -> None:
+        """Lower δ if it held the step back, unless that step was a response to rounding."""
+        forces = np.sqrt(
+            self._units
+            * min(
+                self.energy,
+                here.complementarity
+                + abs(self.program.dual_value(here.at.x, here.y))
+                + 1e-6 * self.energy,
+            )
+        )
+        held_back = np.abs(self.delta * dx)
+        if (held_back > 1e-3 * np.abs(here.imbalance) + 16 * EPS * (here.terms + forces)).any():
+            self.delta = self.delta / 100
+
+    def _smooth_energy(self, here: Linearisation, dx: Array) -> float:
+        """Return dxᵀ∇²f·dx for the smooth rows."""
+        smooth = self.program.smooth
+        return float(here.weights[smooth] @ self.program.K.forward(dx)[smooth] ** 2)
+
+    def _damped(self, here: Linearisation, dx: Array, step: float) -> float:
+        """Halve the step until the smooth loss bends no more than the Newton equations allow."""
+        program = self.program
+        change = program.K.forward(dx)
+        change_energy = here.weights * change**2
+        change_energy[program.kinked][program.is_equation] = 0
+        allowed = float(change_energy.sum() + dx @ program.curved(dx))
+        slopes, change = here.y[program.smooth], change[program.smooth]
+        for _ in range(_MAX_HALVINGS):
+            image = here.image[program.smooth] + step * change
+            bend = float((program.slopes(image) - slopes) @ change)
+            if bend <= 1.5 * allowed and math.isfinite(program.loss(image)):
+                return step
+            step /= 2
+        return 0.0
+
+
+def _longest_step(at: Variables, direction: Variables) -> float:
+    """Return the step at which a slack or a part reaches zero."""
+    # Sides that do not exist give 0/0, which fmin skips.
+    falls = (direction.slacks / at.slacks, direction.parts / at.parts)
+    steepest = min(float(np.fmin.reduce(fall, axis=None, initial=0.0)) for fall in falls)
+    return -1 / steepest if steepest else math.inf

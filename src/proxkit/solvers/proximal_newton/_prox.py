@@ -1,0 +1,114 @@
+"""A convex term on flat vectors, with its face found from the prox alone where it has none."""
+
+import math
+
+import numpy as np
+
+from proxkit._core.arrays import EPS, Array, Shape, Weight, norm
+from proxkit._core.face import Face, face_of
+from proxkit._core.lazy import lazy
+from proxkit._core.penalty import Penalty, is_entrywise, is_indicator
+from proxkit._core.term import offers
+from proxkit.solvers._second_order import ELEMENTWISE, PER_CALL
+
+# Finite differences move each entry by this share of its size.
+_PROBE = 1e-7
+# Slopes of the prox that are this close to 0 or to 1 are taken to be so.
+_SLOPE_NOISE = 1e-6
+
+
+class FlatTerm:
+    """g on the flat x. An entrywise g may be given one step for each entry."""
+
+    def __init__(self, g: Penalty, shape: Shape) -> None:
+        self.g, self.shape = g, shape
+
+    def __call__(self, x: Array) -> float:
+        return float(self.g(x.reshape(self.shape)))
+
+    def at_prox(self, z: Array) -> float:
+        """Return g at a point that its prox gave, which is feasible whatever rounding says."""
+        return 0.0 if is_indicator(self.g) else self(z)
+
+    def sharpened(self, z: Array, y: Array, step: float) -> tuple[Array, Array]:
+        """Find z and its subgradient y again, at a step so long that z/step has no rounding."""
+        if not step < (longer := norm(z) / (norm(y) or math.inf)):
+            return z, y
+        v = z + longer * y
+        z = self.prox(v, longer)
+        return z, (v - z) / longer
+
+    def rounding_scale(self, y: Array) -> Array:
+        """Return the sizes that the rounding in each entry of a subgradient is relative to."""
+        return np.abs(y) if is_entrywise(self.g) else np.full(len(y), np.abs(y).sum())
+
+    @lazy
+    def infimum(self) -> float:
+        """A number that g is never below."""
+        zero = np.zeros(self.shape)
+        if is_indicator(self.g) or not self.g.prox(zero, 1.0).any():
+            return self.at_prox(zero)
+        return -float(self.g.conjugate(zero)) if offers(self.g, "conjugate") else -math.inf
+
+    def prox(self, v: Array, step: Weight) -> Array:
+        if not isinstance(step, np.ndarray):
+            return np.asarray(self.g.prox(v.reshape(self.shape), step)).ravel()
+        if is_indicator(self.g):
+            return self.prox(v, 1.0)
+        z = np.empty_like(v)
+        for value in np.unique(step):
+            np.copyto(z, self.prox(v, float(value)), where=step == value)
+        return z
+
+    def face(self, v: Array, z: Array, step: Weight) -> Face:
+        """Return the face at z = prox(v, step)."""
+        steps = step.reshape(self.shape) if isinstance(step, np.ndarray) else step
+        face = face_of(self.g, v.reshape(self.shape), z.reshape(self.shape), steps)
+        return self._probed(v, z, step) if face is None else face
+
+    def _probed(self, v: Array, z: Array, step: Weight) -> Face:
+        """Find the prox's Jacobian by finite differences: two proxes if it is diagonal."""
+        rng = np.random.default_rng(0)
+        sizes = np.maximum(np.abs(v), np.abs(z))
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        probe = _PROBE * sizes * rng.uniform(0.5, 1.0, len(v))
+        slopes = (self.prox(v + probe, step) - z) / probe
+        entries = np.flatnonzero(slopes * probe > 8 * EPS * np.abs(z))
+        if not is_entrywise(self.g):
+            probe = _PROBE * sizes * rng.uniform(0.5, 1.0, len(v))
+            if np.abs((self.prox(v + probe, step) - z) / probe - slopes).max() > 10 * _SLOPE_NOISE:
+                assert not isinstance(step, np.ndarray)
+                return self._probed_jointly(v, z, step, np.flatnonzero(slopes))
+        steps = step[entries] if isinstance(step, np.ndarray) else step
+        return Face(entries, curvature=_curvatures(slopes[entries], steps))
+
+    def _probed_jointly(self, v: Array, z: Array, step: float, entries: Array) -> Face:
+        # The face is the same at any step. At a long one, z would drown in the rounding of v.
+        shorter = min(1.0, 100 * norm(z) / (norm(v - z) or math.inf)) or 1.0
+        v, step = z + shorter * (v - z), shorter * step
+        z, distance = self.prox(v, step), 1e-9 * np.abs(v).max() or _PROBE
+        jacobian = np.empty((len(entries),) * 2)
+        for row, entry in zip(jacobian, entries, strict=True):
+            moved = v.copy()
+            moved[entry] += distance
+            row[:] = (self.prox(moved, step) - z)[entries] / (moved[entry] - v[entry])
+        slopes, axes = np.linalg.eigh((jacobian + jacobian.T) / 2)
+        curvatures = np.where(slopes > _SLOPE_NOISE, _curvatures(slopes, step), np.inf)
+        return Face(
+            entries, axes=axes[:, curvatures > 0], axis_curvature=curvatures[curvatures > 0]
+        )
+
+
+def _curvatures(slopes: Array, step: Weight) -> Array:
+    """Return the G with slope = 1/(1 + step·G)."""
+    return np.where(slopes < 1 - _SLOPE_NOISE, (1 / np.maximum(slopes, 1e-300) - 1) / step, 0.0)
+
+
+def face_cost(g: Penalty, shape: Shape) -> float:
+    """Estimate the operations that find a face: those of a prox, or of one for each entry."""
+    size = math.prod(shape)
+    prox = PER_CALL + 10 * ELEMENTWISE * size
+    if is_entrywise(g):
+        return prox
+    v = np.cos(np.arange(size)).reshape(shape)
+    return prox if face_of(g, v, g.prox(v, 1.0), 1.0) else size * prox + 10.0 * size**3

@@ -1,0 +1,144 @@
+"""One proximal-point step on a quadratic model, by semismooth Newton in the dual.
+
+The step is the z that minimises m(z) + g(z) + ‖z − x‖²/(2σ), for a model m with Hessian H. The
+dual variable is the point w where the model's gradient is taken: with z(w) = prox(x − σ∇m(w), σ),
+the dual function is convex and has the gradient H(w − z(w)), and ½‖w − z‖²_H is the duality gap.
+This is the augmented Lagrangian method of Li, Sun and Toh (2018).
+
+Where σH is huge, kinks that m barely feels are walls to the dual, which meets them one at a time.
+But w itself is then a good point, so it may end the step early.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from proxkit._core.arrays import EPS, Array, Weight
+from proxkit._core.face import Face
+from proxkit.solvers.proximal_newton._hessians import Hessian
+from proxkit.solvers.proximal_newton._prox import FlatTerm
+from proxkit.solvers.proximal_newton._search import line_minimum
+
+# The step is solved until ‖w − z‖²_H is this share of its own size. Below ¼, it lowers m + g.
+_INEXACTNESS = 0.1
+_MAX_NEWTON_STEPS = 40
+# From this σH on, w is tried as the end of the step, before every so many Newton steps.
+_STIFF, _TRIAL_PERIOD = 1e4, 4
+# w ends the step if m + g falls by this share of what it would if g were linear.
+_SUFFICIENT = 0.1
+# z is found again if its rounding changes the model by this share of ⟨y, z⟩.
+_NOISY = 1e-14
+
+
+class Tangent(NamedTuple):
+    """A point z, a subgradient y of g there, and the face between them."""
+
+    z: Array
+    y: Array
+    face: Face
+
+
+class ProximalStep(NamedTuple):
+    """The outcome of one step."""
+
+    x: Array
+    """z, or a point beside it with less rounding."""
+
+    tangent: Tangent
+    w: Array
+    sigma: Weight
+    gain: float
+    """How much m + g has fallen, at least."""
+
+    newton_steps: int
+    noise: float = 0.0
+    """The error in m that comes of z's rounding."""
+
+    is_complete: bool = True
+    """Whether z is the proximal point, and not merely a lower one."""
+
+
+class Subproblem:
+    """The step from x, where the model has the given gradient."""
+
+    def __init__(self, H: Hessian, g: FlatTerm, x: Array, gradient: Array, sigma: Weight) -> None:
+        self._H, self._g, self._x, self._gradient, self._sigma = H, g, x, gradient, sigma
+        self._stiffness = float((sigma * H.diagonal).max())
+
+    def solved(self, guess: Tangent | None) -> ProximalStep | None:
+        """Take the step, starting on the face of `guess`. Return None if Newton's method fails."""
+        H, g, x, sigma = self._H, self._g, self._x, self._sigma
+        w, v = x, x - sigma * self._gradient
+        if guess is not None:
+            move = H.newton_step(guess.face, sigma, _linearised_prox(guess, v, sigma) - x)
+            w, v = x + move, x - sigma * (self._gradient + H.times(move))
+        z = g.prox(v, sigma)
+        for count in range(_MAX_NEWTON_STEPS):
+            face, move, residual = g.face(v, z, sigma), z - x, z - w
+            gap, energy, length = H.energy(residual), H.energy(move), float(move @ (move / sigma))
+            rounding = 4 * EPS * np.maximum(np.abs(v[face.entries]), np.abs(z[face.entries]))
+            noise = float(H.diagonal[face.entries] @ rounding**2)
+            if gap <= _INEXACTNESS * (energy + length) + 10 * noise:
+                gain = length + max(energy / 2 - math.sqrt(gap * energy), 0.0)
+                tangent = Tangent(z, (v - z) / sigma, face)
+                return ProximalStep(
+                    self._denoised(tangent, w, noise), tangent, w, sigma, gain, count, noise
+                )
+            is_due = self._stiffness > _STIFF and count % _TRIAL_PERIOD == 0
+            if is_due and (early := self._ended_at(w, v, count)) is not None:
+                return early
+            direction = H.newton_step(face, sigma, residual)
+            curved = H.times(direction)
+            if not (first := -float(curved @ residual)) < 0:
+                break
+            step, (v, z) = self._searched(w, v, direction, curved, first)
+            w = w + step * direction
+        return None
+
+    def _searched(
+        self, w: Array, v: Array, direction: Array, curved: Array, first: float
+    ) -> tuple[float, tuple[Array, Array]]:
+        """Minimise the dual function along a direction, and return the step and the new v and z."""
+        change, bend = self._sigma * curved, float(curved @ direction)
+
+        def slope_at(step: float) -> tuple[float, tuple[Array, Array]]:
+            moved = v - step * change
+            z = self._g.prox(moved, self._sigma)
+            return float(curved @ (w - z)) + step * bend, (moved, z)
+
+        return line_minimum(slope_at, first)
+
+    def _short_step(self) -> Weight:
+        """Return a multiple of σ at which a gradient step on m is safe."""
+        return self._sigma / max(float(np.sum(self._sigma * self._H.diagonal)), 1.0)
+
+    def _denoised(self, at: Tangent, w: Array, noise: float) -> Array:
+        """Return z, which a short prox step from w finds more exactly than a long one from x."""
+        if noise <= _NOISY * float(np.abs(at.y) @ np.abs(at.z)):
+            return at.z
+        short = self._short_step()
+        return self._g.prox(w + short * at.y, short)
+
+    def _ended_at(self, w: Array, v: Array, count: int) -> ProximalStep | None:
+        """Return a proximal gradient step from w, if that lowers m + g enough."""
+        H, g, x, sigma, short = self._H, self._g, self._x, self._sigma, self._short_step()
+        near = w + (v - x) * (short / sigma)
+        z = g.prox(near, short)
+        before, bend = g(x), H.energy(z - x) / 2
+        gain = before - g.at_prox(z) - float(self._gradient @ (z - x)) - bend
+        rounding = 1e3 * EPS * (abs(before) + float(np.abs(self._gradient) @ np.abs(x)))
+        if not _SUFFICIENT * H.energy(w - x) / 2 + rounding < gain < math.inf:
+            return None
+        y = (near - z) / short
+        if not isinstance(short, np.ndarray):
+            y = g.sharpened(z, y, short)[1]
+        tangent = Tangent(z, y, g.face(near, z, short))
+        return ProximalStep(z, tangent, w, sigma, gain, count, is_complete=False)
+
+
+def _linearised_prox(at: Tangent, v: Array, sigma: Weight) -> Array:
+    z, y, face = at
+    change = face.combined((v - z - sigma * y)[face.entries])
+    steps = sigma[face.entries] if isinstance(sigma, np.ndarray) else sigma
+    return np.asarray(z + face.spread(face.damped(change, steps), len(z)))
