@@ -111,9 +111,12 @@ def main(count):
     for case in map(planted, range(count)):
         result, error = outcome(case, max_iter=3000)
         verdict = ("right" if error <= 2 else "WRONG") if result.success else "unfinished"
+        # The loss itself is only computed to about this, beside an optimum of about one.
+        if result.gap is not None and result.fun - case.fun > result.gap + 1e-10:
+            verdict = "WRONG"
         tally[verdict] += 1
         if verdict == "WRONG":
-            print(f"{case.name}: {error:.3g} tolerances off")
+            print(f"{case.name}: {error:.3g} tolerances off, with a gap of {result.gap}")
     print(dict(tally))
 
 

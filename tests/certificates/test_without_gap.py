@@ -10,11 +10,10 @@ from proxkit.penalties import L1
 from tests.ill_conditioned import outcome, planted
 
 
-@pytest.mark.parametrize("seed", [19])
+@pytest.mark.parametrize("seed", [19, 47, 84, 172, 191])
 def test_an_ill_conditioned_loss_reaches_its_planted_optimum(seed):
     result, error = outcome(planted(seed))
     assert result.success
-    assert result.gap is None
     assert error <= 1
 
 
@@ -139,6 +138,21 @@ def test_a_loss_computed_in_single_precision_converges_promptly(rng, solver, is_
     np.testing.assert_allclose(result.x, np.linalg.lstsq(A, b)[0], atol=1e-4)
 
 
+@pytest.mark.parametrize("solver", ["admm", "primal-dual"])
+def test_splitting_does_not_overlook_a_flat_direction(solver):
+    curvatures, optimum = np.r_[np.geomspace(1, 0.5, 30), 1e-13], np.r_[np.ones(30), 1e6]
+    differences = np.diff(np.eye(31), axis=0)[:10]
+    subgradient = differences.T @ np.cos(np.arange(10)) * 0.9
+    f = Smooth(
+        lambda x: curvatures @ (x - optimum) ** 2 / 2 + 1 - subgradient @ (x - optimum),
+        lambda x: curvatures * (x - optimum) - subgradient,
+        convex=True,
+    )
+    g = pk.penalties.Composed(L1(), differences)
+    with pytest.warns(pk.ConvergenceWarning, match="max_iter"):
+        assert pk.minimize(f, g, np.zeros(31), solver=solver, max_iter=250).fun > 1.01
+
+
 def test_a_search_that_has_no_time_vouches_for_nothing():
     curvatures, optimum = np.array([1.0, 1e-13]), np.array([1.0, 1e6])
     f = Smooth(
@@ -146,3 +160,9 @@ def test_a_search_that_has_no_time_vouches_for_nothing():
     )
     with pytest.warns(pk.ConvergenceWarning, match="max_time"):
         assert pk.minimize(f, None, [1 + 1e-9, 1.0], max_time=0).x[1] == 1
+
+
+def test_the_message_says_when_nothing_was_proved():
+    f = LeastSquares(np.eye(2), [1.0, 2.0])
+    assert "not proved" not in pk.minimize(f, L1(0.5)).message
+    assert "not proved" in pk.minimize(Smooth(f, f.grad), L1(0.5), np.zeros(2)).message

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, inner, norm
-from proxkit._core.loss import NoLoss, Point, lower_bound_of
+from proxkit._core.loss import NoLoss, Point, is_opaque, lower_bound_of
 from proxkit.certificates._certificate import (
     ROUNDING,
     Certificate,
@@ -20,7 +20,9 @@ from proxkit.certificates._certificate import (
 )
 from proxkit.certificates._error_estimate import newton_gain
 from proxkit.certificates._gap import gap_above
+from proxkit.solvers.splitting._augmented import error_by_descent
 from proxkit.solvers.splitting._bounds import DualBounds, Multipliers
+from proxkit.solvers.splitting._curvature import is_small
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._terms import Multiplier, SplitTerm, accumulator
 
@@ -132,8 +134,15 @@ class SplittingCertifier:
         enough = problem.tolerance_at(point, fun, rounding)
         if error > enough:
             return with_scale(certificate, residual * enough / error / max(problem.tol, ROUNDING))
-        if norm(dual_residual) > problem.tol * norm(point.grad):
-            # Where f is nearly flat, a small r can still leave the optimum far away.
+        # Where f is nearly flat, a small r can still leave the optimum far away.
+        is_worth_a_search = is_small(problem) or (
+            is_opaque(problem.f) and not self.split.variations
+        )
+        if problem.g.convex and is_worth_a_search:
+            error = error_by_descent(problem, point, multipliers, self._curvature, enough)
+            if error > enough:
+                return tightened(certificate, problem.tol, enough / error)
+        elif norm(dual_residual) > problem.tol * norm(point.grad):
             gain, is_flat = newton_gain(point, dual_residual, self._curvature, enough)
             if gain > enough and not is_flat:
                 return tightened(certificate, problem.tol, enough / gain)
