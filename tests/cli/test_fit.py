@@ -265,15 +265,12 @@ def test_a_fit_that_did_not_converge_is_no_success(fit, monkeypatch):
 
 
 def test_a_long_run_shows_each_stage(command, monkeypatch):
-    for module in ("_solving", "_delimited_reading"):
-        monkeypatch.setattr(f"proxkit.cli.{module}.LONG_RUN_BYTES", 100)
+    monkeypatch.setattr("proxkit.cli._delimited_reading.LONG_RUN_BYTES", 100)
     monkeypatch.setattr("proxkit.cli._delimited_writing.LONG_RUN_CELLS", 100)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    interval, frame = sys.getswitchinterval(), houses().assign(id=range(40))
+    frame = houses()
     fitted = command("fit", save(frame), "--target=price", "--alpha=1", "--out=m.json").ok
     assert "reading rows: 41" in fitted.err
-    assert "left out 'id'" in fitted.err
-    assert sys.getswitchinterval() == pytest.approx(interval)
     assert "writing columns: 100%" in command("predict", "m.json", "t.csv").ok.err
 
 

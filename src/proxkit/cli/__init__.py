@@ -1,5 +1,6 @@
 """The `proxkit` command: tables in, models and tables out."""
 
+import gc
 import importlib.util
 import sys
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from collections.abc import Sequence
 __all__ = ["main"]
 
 _EXTRA_MODULES = ("click", "pyarrow", "openpyxl", "charset_normalizer")
+_OBJECTS_PER_COLLECTION = 200_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,4 +23,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     from proxkit.cli._run import run
 
-    return run(sys.argv[1:] if arguments is None else arguments)
+    if arguments is not None:
+        return run(arguments)
+    # The process is the command's own. Searching the libraries' objects for cycles, while they
+    # load and again at exit, would take a fifth of a short run.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    return status

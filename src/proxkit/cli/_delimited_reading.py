@@ -143,7 +143,12 @@ def _rectangle(data: bytes, start: int, separator: str, width: int) -> list[_Blo
 
 
 def _whole_column(blocks: list[_Block], index: int) -> Texts:
+    """Join a column's chunks, and take them out of the blocks so that their memory is reused."""
     chunks = []
     for columns, lengths in blocks:
-        chunks += columns[index] if index < len(columns) else [as_texts([""] * len(lengths))]
+        if index < len(columns):
+            chunks += columns[index]
+            columns[index] = []
+        else:
+            chunks.append(as_texts([""] * len(lengths)))
     return pa.concat_arrays(chunks)

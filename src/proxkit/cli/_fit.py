@@ -18,7 +18,7 @@ from proxkit.cli._output import check_outputs, write_files
 from proxkit.cli._report import report_object, report_text
 from proxkit.cli._search import SQUARED_ERROR, Search, search_alpha, seeded_folds
 from proxkit.cli._selection import Selection, select
-from proxkit.cli._solving import fit_estimator, loading_estimators
+from proxkit.cli._solving import fit_estimator
 from proxkit.cli._table import Table
 
 
@@ -33,9 +33,8 @@ def fit_table(
     check_outputs([out, plot], [path])
     if plot is not None:
         require("matplotlib", "plot")
-    with loading_estimators(path):
-        selection = select(Table(path, reading, fitting.named_columns), fitting)
-        design = build_design(selection, fitting.model)
+    selection = select(Table(path, reading, fitting.named_columns), fitting)
+    design = build_design(selection, fitting.model)
     model, search = _fit(selection, design, fitting)
     contents = {} if out is None else {out: dump_model(model)}
     if plot is not None:
