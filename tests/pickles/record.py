@@ -10,6 +10,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 import proxkit as pk
@@ -47,7 +48,11 @@ def fitted_estimators(rng):
     yield "partial", huber.fit(X, y), X
     yield "poisson", estimators.PenalizedRegression("poisson", alpha=0.1).fit(X, y**2), X
     options = {"SparseCoder": {"dictionary": X[:3]}, "SoftImpute": {"alpha": 1.0}}
-    for name in estimators.__all__:
+    survival = estimators.PenalizedRegressionCV("cox", alphas=3, cv=2)
+    yield "cox", survival.fit(X, np.column_stack([y, np.arange(12) % 4 > 0])), X
+    table = {"size": X[:, 0].tolist(), "town": ["a", "b", "c"] * 4}
+    yield "categories", estimators.Lasso(0.01).fit(pd.DataFrame(table), y), table
+    for name in (name for name in estimators.__all__ if name[0].isupper()):
         model, rows, targets = getattr(estimators, name)(**options.get(name, {})), X, y
         given = {"n_components": 2, "alphas": 5, "cv": 2, "random_state": 0}
         model.set_params(**{key: given[key] for key in given if key in model.get_params()})
@@ -64,7 +69,8 @@ def fitted_estimators(rng):
 
 def outputs(model, rows):
     """Return what the estimator gives, and what the term that it holds does."""
-    methods = ("predict", "predict_proba", "transform")
+    rows = pd.DataFrame(rows) if isinstance(rows, dict) else rows  # pandas's pickles may not last.
+    methods = ("predict", "predict_proba", "transform", "mahalanobis")
     found = {name: getattr(model, name)(rows) for name in methods if hasattr(model, name)}
     if hasattr(model, "partial_fit"):
         found["partial_fit"] = pickle.loads(pickle.dumps(model)).partial_fit(rows).components_
