@@ -9,9 +9,10 @@ import pytest
 import scipy
 from sklearn.base import clone
 from sklearn.datasets import load_iris
-from sklearn.linear_model import GammaRegressor, LogisticRegression
-from sklearn.metrics import mean_poisson_deviance, mean_tweedie_deviance, r2_score
+from sklearn.linear_model import GammaRegressor, LogisticRegression, QuantileRegressor
+from sklearn.metrics import d2_pinball_score, mean_poisson_deviance, mean_tweedie_deviance, r2_score
 from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.svm import SVC
 
 import proxkit as pk
 from proxkit.estimators import ElasticNet, LassoCV, PenalizedRegression, PenalizedRegressionCV
@@ -50,6 +51,35 @@ def test_cox_takes_every_form_of_y(form):
     np.testing.assert_allclose(model.coef_, LUNG_COEFFICIENTS, atol=1e-6)
     assert model.intercept_ == 0
     assert model.score(X, y) == pytest.approx(0.64670588, abs=1e-6)  # As coxph reports it.
+
+
+def test_quantile_matches_scikit_learn(rng):
+    X, y = regression(rng)
+    ours = PenalizedRegression("quantile", alpha=0.05, tol=1e-10).set_params(loss__quantile=0.83)
+    theirs = QuantileRegressor(quantile=0.83, alpha=0.05).fit(X, y)
+    np.testing.assert_allclose(ours.fit(X, y).predict(X), theirs.predict(X), atol=1e-6)
+    assert ours.score(X, y) == pytest.approx(d2_pinball_score(y, ours.predict(X), alpha=0.83), 0.01)
+
+
+def test_hinge_matches_a_support_vector_machine(rng):
+    X, y = classification(rng)
+    y = np.array(["no", "yes"])[y]
+    ours = PenalizedRegression("hinge", SquaredL2(), alpha=0.1, tol=1e-10).fit(X, y)
+    theirs = SVC(kernel="linear", C=10 / len(y), tol=1e-9).fit(X, y)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_[0], atol=1e-4)
+    np.testing.assert_array_equal(ours.predict(X), theirs.predict(X))
+    assert ours.score(X, y) == theirs.score(X, y)
+
+
+@pytest.mark.parametrize("loss", ["quantile", "hinge"])
+def test_losses_with_kinks_are_cross_validated(loss, rng):
+    X, y = classification(rng) if loss == "hinge" else regression(rng)
+    found = PenalizedRegressionCV(loss, alphas=3, eps=0.01, cv=FOLDS, tol=1e-9).fit(X, y)
+    train, test = next(FOLDS.split(X))
+    model = PenalizedRegression(loss, alpha=found.alphas_[2], tol=1e-9).fit(X[train], y[train])
+    z, held = X[test] @ model.coef_ + model.intercept_, y[test]
+    twice = 2 * np.maximum(1 - (2 * held - 1) * z, 0) if loss == "hinge" else np.abs(held - z)
+    assert found.deviance_path_[2, 0] == pytest.approx(twice.mean(), rel=1e-4)
 
 
 def test_concordance_counts_weighted_pairs_within_strata(rng):
@@ -122,8 +152,9 @@ def test_penalty_weights_and_l1_ratio_act_as_in_the_elastic_net(groups, rng):
 def test_penalty_weights_multiply_the_weight_of_mcp(rng):
     X, y = regression(rng)
     weights = rng.uniform(0, 2, 8)
-    ours = PenalizedRegression(penalty=MCP(), alpha=0.3, penalty_weights=weights).fit(X, y)
-    right = PenalizedRegression(penalty=MCP(weights), alpha=0.3).fit(X, y)
+    ours = PenalizedRegression(penalty=MCP(), alpha=0.3, l1_ratio=0.5, penalty_weights=weights)
+    right = PenalizedRegression(penalty=MCP(weights) + SquaredL2(), alpha=0.15).fit(X, y)
+    ours.fit(X, y)
     np.testing.assert_allclose(ours.coef_, right.coef_, atol=1e-6)
 
 

@@ -94,6 +94,21 @@ def test_a_rare_feature_of_one_class_is_reported_once(model, storage, rng):
     model.fit(storage(np.column_stack([X, rare])), y)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        E.PenalizedRegression("logistic", None),
+        E.SparseLogisticRegressionCV(alphas=3, cv=2, penalty_weights=[0, 1, 1]),
+    ],
+)
+def test_wholly_separated_classes_end_soon(model, rng):
+    X = pd.DataFrame(rng.standard_normal((40, 3)), columns=["leak", "b", "c"])
+    with pytest.warns(pk.ConvergenceWarning, match=r"separated.*\('leak'"):
+        model.fit(X, X["leak"] > 0)
+    assert model.n_iter_ < 200
+    assert model.score(X, X["leak"] > 0) == pytest.approx(1)
+
+
 def test_one_class_of_three_may_be_the_separated_one():
     X, y = load_iris(return_X_y=True, as_frame=True)
     with pytest.warns(pk.ConvergenceWarning, match="separated.*'petal length"):

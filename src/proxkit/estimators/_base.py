@@ -21,7 +21,7 @@ from proxkit.estimators._frames import is_frame
 from proxkit.estimators._objective import Fit, Objective, Settings
 from proxkit.estimators._separation import separating_features
 from proxkit.estimators._storage import storage_of
-from proxkit.estimators._warnings import SEPARATED, reported_failures
+from proxkit.estimators._warnings import SEPARATED, SEPARATION_ADVICE, reported_failures
 from proxkit.losses import LeastSquares, Logistic, Multinomial
 
 _MOST_NAMED = 5
@@ -137,9 +137,7 @@ class LinearModel(Estimator, ABC):
             shown = ", ".join(map(repr, names[:_MOST_NAMED].tolist()))
             warn(
                 f"{SEPARATED}, wholly or in part, by features that are not penalised at this fit "
-                f"({shown}{', ...' * (len(names) > _MOST_NAMED)}). There is no finite optimum, and "
-                "the size of their coefficients means nothing. Penalise them with a positive "
-                "alpha, positive penalty_weights or a ridge term, turn debias off, or drop them."
+                f"({shown}{', ...' * (len(names) > _MOST_NAMED)}). {SEPARATION_ADVICE}"
             )
 
     def _objective(self, data: Data) -> Objective:

@@ -39,6 +39,8 @@ class _Classifier(ClassifierMixin, ElasticModel):
     def decision_function(self, X: Any, *, offset: Any = None) -> Any:
         """Return each class's score, or with two classes the log odds of the second."""
         scores = self._linear_predictions(X, offset)
+        if scores.shape[1] == 2:  # As a scorer's view of a multinomial model of two classes.
+            return scores[:, 1] - scores[:, 0]
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any, *, offset: Any = None) -> Any:

@@ -10,15 +10,15 @@ import numpy as np
 from proxkit._core.arrays import Array, Shape, as_double, inner
 from proxkit._core.dual import free_entries
 from proxkit._core.loss import Loss, point_at, with_dtype, with_shape
-from proxkit._core.penalty import Penalty, is_entrywise, is_indicator, unmerged
-from proxkit._core.result import Result, held_failures
+from proxkit._core.penalty import Penalty, at_lambda, is_entrywise, is_indicator, unmerged
+from proxkit._core.result import Result, State, Status, held_failures, warn
 from proxkit._core.separable import separable_form
 from proxkit._core.term import shape_of
 from proxkit.certificates._residual import natural_step
 from proxkit.estimators._bounds import in_solver_units, separate_box, signs_allowed
 from proxkit.estimators._data import Data, PathFit
-from proxkit.estimators._warnings import in_callers_words
-from proxkit.losses import Multinomial
+from proxkit.estimators._warnings import SEPARATED, SEPARATION_ADVICE, in_callers_words
+from proxkit.losses import Logistic, Multinomial
 from proxkit.losses._linear import LinearLoss
 from proxkit.operators._blocks import Scaling
 from proxkit.penalties import L1
@@ -31,6 +31,9 @@ from proxkit.solve._path import path
 _POLISH_ENTRIES = 10_000
 _POLISH_STEPS = 3
 _POLISH_TOL = 1e-12
+
+# A mean log loss this low, penalty included, is on its way to zero.
+_SEPARATED = 1e-15
 
 # The grid of a penalty that zeroes nothing starts this far above where it balances the loss.
 _DOMINANCE = 10.0
@@ -87,6 +90,8 @@ class Objective:
         g, box = separate_box(g, self._settings.bounds, self.shape)
         if box is not None and is_entrywise(g):
             g = g + signs_allowed(box)
+        if self._separated(self._total * g) is not None:
+            return 0.0
         f = self.loss if shape_of(self.loss) else with_shape(self.loss, self.shape)
         # What zeroes x in one term of a sum does so in the whole.
         for term in (g, *unmerged(g)):
@@ -121,8 +126,7 @@ class Objective:
         is_usable = start is not None and start.shape == self.shape
         start = self._in_solver_units(start) if start is not None and is_usable else self._start()
         g, box = self._summed(g)
-        result = minimize(self.loss, g, start, progress=progress, **self._limits())
-        result = self._polished(result, g)
+        result = self._polished(self._minimize(g, start, progress), g)
         x = self._debiased(result.x, box) if self._settings.debias else np.asarray(result.x)
         f: Any = self.loss
         intercept = f.intercept(as_double(x)) if self._settings.fit_intercept else 0.0
@@ -141,8 +145,11 @@ class Objective:
     def solve_path(self, g: Penalty, alphas: Array) -> PathFit:
         """Minimise the mean loss plus alpha·g for each alpha."""
         g, box = self._summed(g)
-        found = path(self.loss, g, alphas, x0=self._start(), **self._limits())
-        xs = np.asarray(found.x)
+        if (separated := self._separated(at_lambda(g, alphas[0]))) is not None:
+            xs, gaps, nits = (np.array([part] * len(alphas)) for part in separated)
+        else:
+            found = path(self.loss, g, alphas, x0=self._start(), **self._limits())
+            xs, gaps, nits = np.asarray(found.x), found.gap, found.nit
         if self._settings.debias:
             self._debias_path(xs, box)
         columns = np.flatnonzero(xs.any(axis=0).reshape(self.shape[0], -1).any(axis=1))
@@ -151,7 +158,33 @@ class Objective:
         if self._settings.fit_intercept:
             intercepts = self._data.best_intercepts(self.loss, columns, xs)
         xs, intercepts = self._in_user_units(columns, xs, intercepts)
-        return PathFit(columns, xs, intercepts, found.gap / self._total, found.nit)
+        return PathFit(columns, xs, intercepts, gaps / self._total, nits)
+
+    def _may_separate(self, g: Penalty) -> bool:
+        if not isinstance(self.loss, Logistic | Multinomial):
+            return False
+        return free_entries(g, np.ones(self.shape)) is not None
+
+    def _minimize(self, g: Penalty, start: Array | None, progress: bool = False) -> Result:
+        """Solve, but do not follow the objective of wholly separated classes down to zero."""
+
+        def stop(state: State) -> None:
+            if state.fun <= _SEPARATED * self._total:
+                raise StopIteration
+
+        callback = stop if self._may_separate(g) else None
+        result = minimize(
+            self.loss, g, start, progress=progress, callback=callback, **self._limits()
+        )
+        if result.status is Status.STOPPED:
+            warn(f"{SEPARATED} by features that are not penalised. {SEPARATION_ADVICE}")
+        return result
+
+    def _separated(self, g: Penalty) -> tuple[Array, float, int] | None:
+        """Return x, its gap and its iterations, if g's free entries wholly separate the classes."""
+        if self._may_separate(g) and (result := self._minimize(g, None)).status is Status.STOPPED:
+            return result.x, result.fun, result.nit
+        return None
 
     def _polished(self, result: Result, g: Penalty) -> Result:
         """Take a small problem on toward rounding error, which costs next to nothing.

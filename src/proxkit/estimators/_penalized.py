@@ -29,10 +29,12 @@ from proxkit.sets import NonNegative
 _FAMILIES: dict[str, Any] = {
     "squared_error": losses.LeastSquares,
     "huber": losses.Huber,
+    "quantile": losses.Quantile,
     "poisson": losses.Poisson,
     "tweedie": losses.Tweedie,
     "logistic": losses.Logistic,
     "multinomial": losses.Multinomial,
+    "hinge": losses.Hinge,
     "cox": losses.Cox,
 }
 _LOSSES = _FAMILIES | {
@@ -246,7 +248,8 @@ class PenalizedRegression(AnyPair):
     l1_ratio : float, default 1
         Below one, g at that λ plus (1 − l1_ratio)/2·‖w‖² takes g's place: an elastic net for ℓ1.
     penalty_weights : array_like, optional
-        As in `ElasticNet`, for an ℓ1, ridge, elastic-net, group, MCP or SCAD penalty.
+        As in `ElasticNet`, for an ℓ1, ridge, elastic-net, group, MCP or SCAD penalty. Beside the
+        last two, the ridge term of `l1_ratio` is not weighted.
     debias : bool, default False
         Whether to refit on the support, or at the rank, without g.
     fit_intercept, standardize, positive, lower_bounds, upper_bounds

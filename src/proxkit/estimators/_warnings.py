@@ -10,6 +10,11 @@ import sklearn.exceptions
 from proxkit._core import result
 
 SEPARATED = "The classes are separated"
+SEPARATION_ADVICE = (
+    "There is no finite optimum, and the size of their coefficients means nothing. Penalise them "
+    "with a positive alpha, positive penalty_weights or a ridge term, turn debias off, or drop "
+    "them."
+)
 
 _WORDS = {"A": "X", "S": "X", "b": "y", "weights": "sample_weight"}
 _ARGUMENT = re.compile(r"\b(A|S|b|weights)(?=\[|'s | (must|has|needs|is|are)\b)")
@@ -33,8 +38,8 @@ class reported_failures:
         self._holding.__exit__(None, None, None)
         if error[0] is None and (failures := self._failures):
             count = f"{len(failures)} solves failed. The first: " * (len(failures) > 1)
-            # Separation explains any other failure.
-            causes = (failure for failure in failures if failure.startswith(SEPARATED))
+            # Separation explains any other failure, and its last report says the most.
+            causes = (failure for failure in failures[::-1] if failure.startswith(SEPARATED))
             result.warn(next(causes, count + failures[0]), ConvergenceWarning)
 
 

@@ -46,7 +46,8 @@ def reweighted(g: Penalty, penalty_weights: Any, shape: Shape) -> Penalty:
             factors = np.append(given, 1.0)[:count]
             by_entry = factors[form.groups]
             form = replace(form, group_weight=_product(factors, form.group_weight))
-        l2 = np.nan_to_num(by_entry, posinf=0.0) * form.l2
+        # MCP and SCAD have an exact prox only beside an even ridge.
+        l2 = form.l2 if form.concave else np.nan_to_num(by_entry, posinf=0.0) * form.l2
         has_l1 = form.groups is None or np.any(form.l1)
         return replace(form, l1=_product(by_entry, form.l1) if has_l1 else 0.0, l2=l2)
 
