@@ -93,6 +93,8 @@ def use_estimator(give, kind, *arguments, **options):
         options["alphas"] = give([2.0, 1.0])
     if "penalty_weights" in parameters and "groups" not in options:
         options["penalty_weights"] = give(W)
+    if "upper_bounds" in parameters and "groups" not in options:
+        options["upper_bounds"] = give(W)
     model = kind(*arguments, **options)
     tags = get_tags(model)
     rows = give.table if tags.input_tags.allow_nan else give.matrix
@@ -108,8 +110,10 @@ def use_estimator(give, kind, *arguments, **options):
         return results
     y = LABELS if is_classifier(model) else Y
     y = y if tags.target_tags.single_output else np.column_stack([y, LABELS])
-    folds = {"groups": give(np.arange(12) // 3)} if "cv" in parameters else {}
-    model.fit(rows(X), give(y), give(ROW_WEIGHTS), **folds)
+    keywords = {"groups": give(np.arange(12) // 3)} if "cv" in parameters else {}
+    if "offset" in inspect.signature(model.fit).parameters:
+        keywords["offset"] = give(np.arange(12.0) // 8)
+    model.fit(rows(X), give(y), give(ROW_WEIGHTS), **keywords)
     names = ["predict", "decision_function", "predict_proba", "predict_log_proba"]
     predictions = [getattr(model, name)(rows(X)) for name in names if hasattr(model, name)]
     return [model.coef_, predictions, model.score(rows(X), give(y), give(ROW_WEIGHTS))]
