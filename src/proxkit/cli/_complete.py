@@ -3,6 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,9 +32,12 @@ def complete_table(
     check_table_output(out, [path])
     table = Table(path, reading, [*text, *keep])
     columns = _number_columns(table, set(table.find_all(text)), set(table.find_all(keep)))
+    X = np.column_stack([column.values for column in columns])
+    # A large table leaves no room for a second copy of its numbers.
+    columns = [replace(column, values=view) for column, view in zip(columns, X.T, strict=True)]
     estimates, converged = [np.zeros(0)] * len(columns), True
     if gaps := sum(int(column.is_missing.sum()) for column in columns):
-        estimates, converged = _estimates(table, columns, alpha, seed)
+        estimates, converged = _estimates(table, X, alpha, seed)
         names = [column.name for column in columns if column.is_missing.any()]
         note(f"filled {counted(gaps, 'cell')} in {listed(names)}")
     else:
@@ -78,11 +82,8 @@ def _number_columns(table: Table, untouched: set[int], kept: set[int]) -> list[C
     return usable
 
 
-def _estimates(
-    table: Table, columns: list[Column], alpha: float | None, seed: int
-) -> tuple[list[Array], bool]:
+def _estimates(table: Table, X: Array, alpha: float | None, seed: int) -> tuple[list[Array], bool]:
     """Return the values for each column's gaps, and whether the fit converged."""
-    X = np.column_stack([column.values for column in columns])
     imputer = proxkit.estimators.SoftImpute(
         "auto" if alpha is None else alpha,
         scale_columns=True,

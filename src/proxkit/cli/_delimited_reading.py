@@ -55,6 +55,7 @@ def read_delimited(text: str, encoding: str, path: Path, separator: str | None) 
     if not width:
         raise Refusal(f"{path} is empty")
     columns = [_whole_column(blocks, index) for index in range(width)]
+    pa.default_memory_pool().release_unused()
     return Grid(columns, dialect, np.concatenate([block.lengths for block in blocks]))
 
 

@@ -36,7 +36,7 @@ def write_delimited(
     dialect = _dialect(table, out)
     separator, height = dialect.separator, len(columns[0])
     header, guarded = _fields(as_texts(names), separator)
-    pieces = [separator.join(header.to_pylist()) + dialect.line_end] if names else []
+    pieces = [(separator.join(header.to_pylist()) + dialect.line_end).encode()] if names else []
     is_long = on_terminal() and len(columns) * height > LONG_RUN_CELLS
     with progress_bar(is_long, "writing columns", len(columns)) as bar:
         for index, texts in enumerate(columns):
@@ -53,17 +53,23 @@ def write_delimited(
             padding = len(columns) - lengths[batch].clip(1)
             for row in np.flatnonzero(padding):
                 lines[row] = lines[row].removesuffix(separator * padding[row])
-        pieces.append(dialect.line_end.join([*lines, ""]))
+        pieces.append(dialect.line_end.join([*lines, ""]).encode())
     if out is None:
         sys.stdout.flush()
-        sys.stdout.buffer.writelines(piece.encode() for piece in pieces)
+        sys.stdout.buffer.writelines(pieces)
         return
+    write_files({out: _encoded([dialect.preamble.encode(), *pieces], dialect.encoding, out)})
+
+
+def _encoded(pieces: list[bytes], encoding: str, out: Path) -> list[bytes]:
+    """Take a text from UTF-8 to the input's encoding, if that has all its characters."""
+    if encoding == "utf-8":
+        return pieces
     try:
-        data = list(codecs.iterencode([dialect.preamble, *pieces], dialect.encoding))
+        return list(codecs.iterencode((piece.decode() for piece in pieces), encoding))
     except UnicodeEncodeError:
-        note(f"{out} is in UTF-8, since {dialect.encoding} lacks some of its characters")
-        data = [piece.encode() for piece in (BYTE_ORDER_MARK, dialect.preamble, *pieces)]
-    write_files({out: b"".join(data)})
+        note(f"{out} is in UTF-8, since {encoding} lacks some of its characters")
+        return [BYTE_ORDER_MARK.encode(), *pieces]
 
 
 def _dialect(table: Table, out: Path | None) -> Dialect:

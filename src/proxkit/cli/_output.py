@@ -28,8 +28,8 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
             raise Refusal(f"cannot write {path}: Permission denied")
 
 
-def write_files(contents: Mapping[Path, bytes]) -> None:
-    """Write every file beside its place, and only then move them all in."""
+def write_files(contents: Mapping[Path, bytes | list[bytes]]) -> None:
+    """Write every file, or its pieces, beside its place, and only then move them all in."""
     drafts: dict[Path, Path] = {}
     try:
         for path, data in contents.items():
@@ -37,7 +37,7 @@ def write_files(contents: Mapping[Path, bytes]) -> None:
             with drafts[path].open("xb") as file:
                 if path.exists():
                     shutil.copymode(path, drafts[path])
-                file.write(data)
+                file.writelines([data] if isinstance(data, bytes) else data)
                 file.flush()
                 os.fsync(file.fileno())
         for path, draft in drafts.items():

@@ -9,6 +9,8 @@ from proxkit.operators._low_rank import LowRankMatrix, as_dtype, from_svd
 from proxkit.solvers.low_rank._basis import orthonormalise
 from proxkit.solvers.low_rank._entries import Entries
 
+_BATCH_ROWS = 4096
+
 
 class Factors:
     """X = u·diag(s)·vᵀ, a thin SVD in the orientation and the unit of `entries`."""
@@ -50,7 +52,8 @@ class Factors:
         """Return ‖X − other‖², split along v and across it so that nothing cancels."""
         overlap = other.v.T @ self.v
         along = other.u @ (other.s[:, None] * overlap)
-        along -= self.u * self.s
+        for start in range(0, len(along), _BATCH_ROWS):  # u may be as large as the data.
+            along[start : start + _BATCH_ROWS] -= self.u[start : start + _BATCH_ROWS] * self.s
         across = (other.v - self.v @ overlap.T) * other.s
         return inner(along, along) + inner(across, across)
 
