@@ -40,7 +40,7 @@ def draw(rng, case, complex=False):
 def test_every_exported_term_has_a_case():
     exported = {getattr(m, name) for m in (pk.sets, pk.penalties) for name in m.__all__}
     assert len(exported) >= 63
-    assert not exported - {type(case.term) for case in CASES}
+    assert exported - {type(case.term) for case in CASES} == {pk.penalties.Denoiser}  # No function.
 
 
 @pytest.mark.parametrize("case", SUMS, ids=lambda case: case.name)

@@ -187,6 +187,7 @@ WRITTEN = {
     "losses.Smooth": lambda give: use_loss(give, L.Smooth(lambda x: x @ x / 2, lambda x: x)),
     "losses.Tweedie": lambda give: use_row_loss(give, L.Tweedie, power=1.5),
     "penalties.Composed": term(lambda give: P.Composed(P.L1(), give.matrix(2 * np.eye(4)[::-1]))),
+    "penalties.Denoiser": lambda give: P.Denoiser(lambda v, step: v / 2).prox(give(V)),
     "penalties.ElasticNet": term(lambda give: P.ElasticNet(give(W), give(W))),
     "penalties.GroupL1": term(lambda give: P.GroupL1(give(W[:2]), give(GROUPS))),
     "penalties.IntervalSupport": term(lambda give: P.IntervalSupport(give(-W), give(W))),

@@ -71,6 +71,7 @@ def test_a_combination_and_its_adjoint(shape, axes, channel, isotropic, is_compl
 @pytest.mark.parametrize(("isotropic", "is_complex"), [(True, False), (False, True)])
 def test_the_value_and_the_prox(shape, axes, channel, isotropic, is_complex, rng, monkeypatch):
     monkeypatch.setattr(_denoising, "_SINGLE_PRECISION_SIZE", 0)
+    monkeypatch.setattr(_denoising, "_SLABS_PER_SHARED_STEP", 2)
     D, v = Gradient(shape, axes=axes), draw(rng, shape, is_complex)
     weights = pixel_weights(rng, shape, channel)
     given = weights if channel is None else weights.squeeze(channel)
@@ -106,3 +107,10 @@ def test_the_projection_on_the_ball_is_the_prox_that_reaches_it(share, rng):
 def test_arguments_that_do_not_fit_x(g, message):
     with pytest.raises(ValueError, match=message):
         g.prox(np.ones((4, 5, 3)))
+
+
+def test_threads_change_no_digit(rng, monkeypatch):
+    v, g = rng.normal(size=(70, 9)), TV(rng.random((70, 9)), tol=1e-3)
+    in_strips = g.prox(v)
+    monkeypatch.setattr(threads, "thread_count", lambda: 1)
+    assert_allclose(in_strips, g.prox(v), atol=1e-14)

@@ -35,6 +35,7 @@ class Operator(Description, ABC):
     _row_gram: float | None = None
     _column_gram: float | None = None
     _adjoint_error = 0.0
+    _exact_adjoint = True
 
     def __init__(self, input_shape: Shape, output_shape: Shape, dtype: DTypeLike) -> None:
         self.input_shape = input_shape
@@ -97,6 +98,9 @@ class Operator(Description, ABC):
         x = gaussian(np.random.default_rng(0), self.input_shape, np.dtype(complex))
         image = self._apply(x)
         return norm(self._apply(1j * x) - 1j * image) > 64 * epsilon(self.dtype) * norm(image)
+
+    def _natural_input_shape(self) -> Shape:
+        return self.input_shape
 
     def _known_norm(self) -> float | None:
         gram = self._column_gram if self._row_gram is None else self._row_gram
@@ -199,6 +203,16 @@ def adjoint_error(A: Operator) -> float:
     return A._adjoint_error
 
 
+def has_exact_adjoint(A: Operator) -> bool:
+    """Say whether no part of A was declared to have only an approximate adjoint."""
+    return A._exact_adjoint
+
+
+def natural_input_shape(A: Operator) -> Shape:
+    """Return the shape that A gives x before it does anything else with it."""
+    return A._natural_input_shape()
+
+
 @singledispatch
 def as_factor(other: object) -> Operator:
     """Wrap the other factor of ``@``. The `operators` package registers how."""
@@ -233,6 +247,9 @@ class Reshape(Structured):
 
     def __repr__(self) -> str:
         return f"<reshape {self.input_shape} to {self.output_shape}>"
+
+    def _natural_input_shape(self) -> Shape:
+        return self.output_shape
 
     def _forward(self, x: Array) -> Array:
         return x.reshape(self.output_shape + x.shape[len(self.input_shape) :])
@@ -278,7 +295,7 @@ class _Adjoint(Operator):
         self._real_domain, self._real_range = operator._real_range, operator._real_domain
         self._row_gram, self._column_gram = operator._column_gram, operator._row_gram
         self._follows_input = operator._follows_input
-        self._adjoint_error = operator._adjoint_error
+        self._adjoint_error, self._exact_adjoint = operator._adjoint_error, operator._exact_adjoint
 
     def __repr__(self) -> str:
         return f"{self._operator!r}.H"
@@ -328,6 +345,7 @@ class _Product(Operator):
         super().__init__(inner.input_shape, outer.output_shape, dtype)
         self._follows_input = outer._follows_input and inner._follows_input
         self._adjoint_error = max(outer._adjoint_error, inner._adjoint_error)
+        self._exact_adjoint = outer._exact_adjoint and inner._exact_adjoint
         # A real output reaches only half of a complex domain.
         self._is_onto = bool(inner._row_gram) and not (inner._real_range and outer._takes_complex)
         if self._is_onto and outer._row_gram and inner._row_gram:
@@ -337,6 +355,9 @@ class _Product(Operator):
 
     def __repr__(self) -> str:
         return f"({self._outer!r} @ {self._inner!r})"
+
+    def _natural_input_shape(self) -> Shape:
+        return self._inner._natural_input_shape()
 
     def _forward(self, x: Array) -> Array:
         return self._outer._apply(self._inner._apply(x))
@@ -373,6 +394,7 @@ class Parallel(Operator):
         self._real_range = all(A._real_range for A in parts)
         self._follows_input = all(A._follows_input for A in parts)
         self._adjoint_error = max(A._adjoint_error for A in parts)
+        self._exact_adjoint = all(A._exact_adjoint for A in parts)
 
     def _summed_adjoints(self, outputs: Iterable[Array]) -> Array:
         first, *others = (A._apply_adjoint(y) for A, y in zip(self._parts, outputs, strict=True))

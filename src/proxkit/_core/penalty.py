@@ -31,6 +31,7 @@ class Penalty(DualDomain, Separability, ABC):
     _sign_invariant: bool = False
     _indicator: bool = False
     _iterative: bool = False
+    _has_value: bool = True
 
     @abstractmethod
     def __call__(self, x: ArrayLike) -> float:
@@ -109,6 +110,11 @@ def is_indicator(g: Penalty) -> bool:
 def has_iterative_prox(g: Penalty) -> bool:
     """Say whether the prox is found only to a tolerance, so that no bound may be read from it."""
     return g._iterative
+
+
+def has_value(g: Penalty) -> bool:
+    """Say whether g is a function at all. A denoiser has only a prox."""
+    return g._has_value
 
 
 def at_lambda(g: Penalty, lam: float) -> Penalty:
@@ -213,6 +219,7 @@ class Wrapper(Penalty):
     def __init__(self, g: Penalty) -> None:
         self.g, self.convex, self._shape, self._iterative = g, g.convex, g._shape, g._iterative
         self._entrywise, self._sign_invariant = g._entrywise, g._sign_invariant
+        self._has_value = g._has_value
         self._indicator, self._strong_convexity = g._indicator, g._strong_convexity
 
     @abstractmethod
@@ -342,6 +349,7 @@ class PenaltySum(Penalty, HasSplitting, HasPiecewiseForm):
         self.terms = terms
         self.convex = all(term.convex for term in terms)
         self._iterative = any(term._iterative for term in terms)
+        self._has_value = all(term._has_value for term in terms)
         self._shape = next((term._shape for term in terms if term._shape is not None), None)
 
     def __repr__(self) -> str:

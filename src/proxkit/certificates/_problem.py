@@ -70,6 +70,9 @@ class Problem:
     out_of_time: Callable[[], bool] = lambda: False
     """Whether the solve's `max_time` has passed."""
 
+    probes: dict[tuple[str, Loss], Any] = field(default_factory=dict, repr=False)
+    """What products with f's Hessian have shown. Copies of the problem share it."""
+
     @lazy
     def refutation(self) -> Refutation:
         return Refutation()

@@ -10,7 +10,7 @@ from proxkit._core.arrays import Array, as_double
 from proxkit._core.checks import as_floating, check_array, check_flag
 from proxkit._core.lazy import fresh_copy, lazy
 from proxkit._core.loss import Loss, PointLoss
-from proxkit._core.operator import follows_input, has_real_domain
+from proxkit._core.operator import follows_input, has_exact_adjoint, has_real_domain
 from proxkit.losses._linear_form import FormPoint, InMemoryForm, LinearForm, bind
 from proxkit.losses._rows import RowLoss
 from proxkit.operators._convert import to_operator
@@ -37,7 +37,9 @@ class LinearLoss(PointLoss):
     ) -> None:
         self._has_intercept = check_flag(intercept, "intercept")
         shape = b.shape if hasattr(b, "shape") else check_array(b, "b").shape
-        self.A = to_operator(A, "A", shape)
+        self.A = to_operator(A, "A", shape, takes_approximate=True)
+        if not has_exact_adjoint(self.A):
+            self.convex = False  # Its `grad` is then no gradient, and proves nothing.
         self._form = form = bind(
             self.A, b, weights, offset, self._has_intercept, self._checked_row_loss
         )

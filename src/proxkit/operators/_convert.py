@@ -8,7 +8,14 @@ import scipy
 
 from proxkit._core.arrays import Shape
 from proxkit._core.checks import is_dask
-from proxkit._core.operator import Operator, Reshape, adjoint_error, as_factor, compose
+from proxkit._core.operator import (
+    Operator,
+    Reshape,
+    adjoint_error,
+    as_factor,
+    compose,
+    has_exact_adjoint,
+)
 from proxkit.operators._matrix import DenseMatrix, SparseMatrix
 from proxkit.operators._matrix_free import Foreign
 from proxkit.operators._shapes import Integers, check_shape
@@ -38,7 +45,9 @@ def aslinear(
     return _reshaped(wrap(A, "A"), input_shape, output_shape)
 
 
-def to_operator(A: Any, name: str, data_shape: Shape | None = None) -> Operator:
+def to_operator(
+    A: Any, name: str, data_shape: Shape | None = None, *, takes_approximate: bool = False
+) -> Operator:
     """Wrap the argument `name` of a term, whose certificate rests on a true adjoint.
 
     `data_shape` is that of the array which Ax is compared with, if there is one.
@@ -47,8 +56,11 @@ def to_operator(A: Any, name: str, data_shape: Shape | None = None) -> Operator:
     if adjoint_error(operator) > _LARGEST_ADJOINT_ERROR:
         raise ValueError(
             f"the adjoint of {name} is wrong, or {name} is not linear: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ "
-            f"by a relative {operator._adjoint_error:.2g}; pk.operators.check_adjoint tests it"
+            f"by a relative {operator._adjoint_error:.2g}; pk.operators.check_adjoint tests it, "
+            "and MatrixFree(..., exact_adjoint=False) admits an approximate one"
         )
+    if not (takes_approximate or has_exact_adjoint(operator)):
+        raise ValueError(f"{name} has an approximate adjoint, but this term needs the exact one")
     return operator
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from proxkit._core.arrays import Array, Shape, inner, norm
-from proxkit._core.checks import as_floating, check_callable, check_finite
+from proxkit._core.checks import as_floating, check_callable, check_finite, check_flag
 from proxkit._core.linalg import gaussian
 from proxkit._core.operator import Operator
 from proxkit.operators._shapes import Integers, check_shape
@@ -29,6 +29,10 @@ class MatrixFree(Operator):
         The shapes of x and of forward(x).
     dtype : dtype, default float
         The precision of the map, and whether it is complex.
+    exact_adjoint : bool, default True
+        False admits an `adjoint` that is only close to the true one, such as an unmatched
+        back-projector. A solve then seeks the point that is stationary under that adjoint, and
+        gives no gap.
     """
 
     def __init__(
@@ -39,7 +43,9 @@ class MatrixFree(Operator):
         output_shape: Integers,
         *,
         dtype: DTypeLike = float,
+        exact_adjoint: bool = True,
     ) -> None:
+        self._exact_adjoint = check_flag(exact_adjoint, "exact_adjoint")
         self._functions = {
             "forward": check_callable(forward, "forward"),
             "adjoint": check_callable(adjoint, "adjoint"),
@@ -65,7 +71,8 @@ class MatrixFree(Operator):
             return self._probe(inputs, outputs, np.promote_types(dtype, np.complex64))
         if dtype.kind == "c":
             self._real_domain, self._real_range = (kind != "c" for kind in kinds)
-        self._adjoint_error = relative_difference(inner(image, y), length)
+        if self._exact_adjoint:
+            self._adjoint_error = relative_difference(inner(image, y), length)
         return dtype
 
     def _call(self, name: str, given: Array, shape: Shape) -> Array:
@@ -102,6 +109,9 @@ class Foreign(MatrixFree):
 
     def __repr__(self) -> str:
         return repr(self._operator)
+
+    def _natural_input_shape(self) -> Shape:
+        return tuple(map(int, getattr(self._operator, "dims", self.input_shape)))
 
     def _rmatvec(self, y: Array) -> Any:
         try:

@@ -12,6 +12,7 @@ from proxkit.penalties._barriers import (
 )
 from proxkit.penalties._calculus import Conjugate, Shifted
 from proxkit.penalties._composed import Composed
+from proxkit.penalties._denoiser import Denoiser
 from proxkit.penalties._elastic import L1, ElasticNet, PositiveLinear, SquaredL2, Zero
 from proxkit.penalties._group import L21, GroupL1, SparseGroup
 from proxkit.penalties._interval import IntervalSupport, Thresholded
@@ -37,6 +38,7 @@ __all__ = [
     "Composed",
     "Conjugate",
     "DeadZone",
+    "Denoiser",
     "ElasticNet",
     "ElasticPower",
     "Entropy",

@@ -10,7 +10,7 @@ from proxkit._core.arrays import Array, Shape, as_double, double_dtype, epsilon,
 from proxkit._core.checks import as_floating, check_number
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import gaussian
-from proxkit._core.operator import Operator, adjoint_product, entries_of, product
+from proxkit._core.operator import Operator, adjoint_product, entries_of, has_exact_adjoint, product
 from proxkit._core.penalty import (
     HasSplitting,
     Penalty,
@@ -21,8 +21,11 @@ from proxkit._core.penalty import (
     split_terms,
 )
 from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, piecewise_form
+from proxkit._core.result import warn
 from proxkit._core.term import offers, shape_of, suggested_shape
 from proxkit.operators._convert import to_operator
+from proxkit.operators._gradient import differenced_axes
+from proxkit.penalties._group import L21
 from proxkit.penalties._wrapping import ImageSet, check_penalty, value_near
 from proxkit.sets._base import complex_result_message
 
@@ -40,7 +43,7 @@ class _Frame:
     def _fit(self) -> tuple[float, float]:
         """The c of KKᴴ ≈ cI, and the relative error of that."""
         K = self._K
-        if K.shape[0] > K.shape[1]:
+        if K.shape[0] > K.shape[1] or not has_exact_adjoint(K):
             return 0.0, math.inf
         probe = gaussian(np.random.default_rng(0), K.output_shape, double_dtype(K.dtype))
         image = product(K, adjoint_product(K, probe))
@@ -79,7 +82,15 @@ class Composed(Wrapper, HasSplitting, HasPiecewiseForm):
 
     def __init__(self, g: Penalty, K: Any) -> None:
         super().__init__(check_penalty(g, "g"))
-        self.K = to_operator(K, "K")
+        self.K = to_operator(K, "K", takes_approximate=True)
+        # A gap needs the true adjoint. Written past the guard, since the base class has set this.
+        object.__setattr__(self, "convex", g.convex and has_exact_adjoint(self.K))
+        if isinstance(g, L21) and g.axis == 1 and differenced_axes(self.K) is not None:
+            warn(
+                "L21 takes its norms along axis 1 here, which is an axis of x. Total variation "
+                "takes them across the directions of the Gradient: use L21(weight, axis=0), or TV.",
+                UserWarning,
+            )
         self._frame = _Frame(self.K)
         self._entrywise, self._sign_invariant, self._strong_convexity = False, False, 0.0
         if (needed := shape_of(g)) is not None:

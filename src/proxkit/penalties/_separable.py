@@ -15,6 +15,7 @@ from proxkit._core.penalty import (
     Set,
     at_lambda,
     has_iterative_prox,
+    has_value,
     is_entrywise,
     is_indicator,
 )
@@ -66,6 +67,7 @@ class Separable(Penalty, HasPiecewiseForm):
         terms = [g for _, g in self.blocks]
         self.convex = all(g.convex for g in terms)
         self._iterative = any(has_iterative_prox(g) for g in terms)
+        self._has_value = all(has_value(g) for g in terms)
         self._entrywise = all(is_entrywise(g) for g in terms)
         self._indicator = all(is_indicator(g) for g in terms)
         self._last: Array | None = None

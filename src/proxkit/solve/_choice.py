@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 
 from proxkit import solvers
 from proxkit._core.loss import NoLoss, weighted_summands
-from proxkit._core.penalty import has_iterative_prox
+from proxkit._core.penalty import has_iterative_prox, has_value
 from proxkit._core.piecewise import PiecewiseRows
 from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
@@ -21,6 +21,7 @@ from proxkit.solve._costs import (
 )
 from proxkit.solve._kinked_losses import method_for, with_smooth_loss
 from proxkit.solvers._base import Method, Solver
+from proxkit.solvers._plug_and_play import plug_and_play
 from proxkit.solvers.splitting._denoising import as_denoising
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._system import has_fast_solve
@@ -130,6 +131,8 @@ def successor(problem: Problem, tried: Collection[str]) -> Method | None:
 
 def choose(solver: str | Solver, problem: Problem) -> Method:
     """Return the solver to run, or raise a `ValueError` that names one that would do."""
+    if isinstance(solver, str) and solver == "auto" and not has_value(problem.g):
+        solver = "fista" if offers(problem.g, "prox") else "admm"
     if isinstance(solver, str) and solver == "auto":
         if found := _accepting(problem):
             found.is_auto = True
@@ -141,6 +144,8 @@ def choose(solver: str | Solver, problem: Problem) -> Method:
     if not isinstance(solver, Solver):
         names = ", ".join(map(repr, ["auto", *sorted(BY_NAME)]))
         raise ValueError(f"solver must be a pk.solvers object or one of {names}, but is {solver!r}")
+    if not has_value(problem.g):
+        return plug_and_play(solver, problem)
     method = method_for(solver, problem)
     if reason := method.refusal(problem):
         other = _accepting(problem)

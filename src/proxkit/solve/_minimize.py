@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from proxkit._core.loss import Loss, is_opaque
-from proxkit._core.penalty import Penalty
+from proxkit._core.penalty import Penalty, has_value
 from proxkit._core.result import Result, State, Status, warn
 from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
@@ -20,6 +20,7 @@ from proxkit.solve._loop import Controls, run
 from proxkit.solve._precision import rounded_answer, working_tol
 from proxkit.solve._setup import make_problem
 from proxkit.solvers._base import Iterates, Method, PointIterate, Solver
+from proxkit.solvers._plug_and_play import without_objective
 
 # About as many evaluations of f as one search may take.
 _STEPS_BETWEEN_SEARCHES = 500
@@ -106,7 +107,8 @@ def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Resu
         outcome = run(following.limits, iterates, working.tol, controls, after=earlier)
         name = name if outcome.iterate is earlier.iterate else following.name
         tried.append(following.name)
-    return outcome.result(name, problem.tol, *rounded_answer(problem, outcome))
+    result = outcome.result(name, problem.tol, *rounded_answer(problem, outcome))
+    return result if has_value(problem.g) else without_objective(result)
 
 
 def _iterates(problem: Problem, solver: Method, x0: Any) -> Iterates:

@@ -12,6 +12,7 @@ from proxkit._core.term import shape_of, suggested_shape
 from proxkit.certificates._problem import Problem
 from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.penalties import Zero
+from proxkit.solve._flattened import warn_of_flattened_image
 
 
 def make_problem(
@@ -44,4 +45,6 @@ def make_problem(
     if shape_of(g) not in (None, shape):
         raise ValueError(f"f needs x of shape {shape}, but g needs {shape_of(g)}")
     tol = check_number(tol, "tol", at_least=0)
-    return Problem(f, g, shape, np.dtype(dtype or float), tol, start=start)
+    problem = Problem(f, g, shape, np.dtype(dtype or float), tol, start=start)
+    warn_of_flattened_image(problem)
+    return problem

@@ -4,7 +4,6 @@ It is Algorithm 2 of Chambolle and Pock (2011), for min ½‖x − b‖² + Σ w
 """
 
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,9 @@ from proxkit.penalties.variation._grid import Grid
 _STRONG_CONVEXITY, _FIRST_STEP = 0.4, 2.0
 # A run of steps between two gaps is a tenth of all so far, within these limits.
 _SHORTEST_RUN, _LONGEST_RUN = 10, 50
+# Threads take one step together for so many slabs, which keeps their margins small; and it takes
+# so many steps to repay the copies that they work on.
+_SLABS_PER_SHARED_STEP, _STEPS_TO_SHARE = 16, 3
 # From this many entries on, the first digits come from single precision, which is twice as quick.
 _SINGLE_PRECISION_SIZE = 30_000
 _SINGLE_EPS = float(np.finfo(np.float32).eps)
@@ -123,7 +125,7 @@ class Denoising:
         margin = (len(self._y) * self._grid.entries_per_pixel + 4) * float(np.finfo(dtype).eps)
         self._working_radii = (self._radii * (1 - margin)).astype(dtype)
         self._working_b = self._b.astype(dtype, copy=False)
-        self._numbers = np.array([0, 0, 0, *self._bounds_in(dtype)], dtype)
+        self._working_bounds = self._bounds_in(dtype)
         self._margin = margin
 
     def reweigh(self, factor: float) -> None:
@@ -143,28 +145,45 @@ class Denoising:
         if self._x.dtype != float and self._gap <= noise + 2 * self._margin * self._objective:
             self._x, self._y = self._x.astype(float), self._y.astype(float)
             self._adopt_precision()
-        for _ in range(min(max(self._age // 10, _SHORTEST_RUN), _LONGEST_RUN)):
-            self._step()
+        count = min(max(self._age // 10, _SHORTEST_RUN), _LONGEST_RUN)
+        schedule = np.array([self._next_step() for _ in range(count)], self._x.dtype)
+        at_once = max(self._grid.slabs // _SLABS_PER_SHARED_STEP, 1)
+        for start in range(0, count, at_once):
+            self._take_steps(schedule[start : start + at_once])
         self._measure()
 
-    def _step(self) -> None:
-        grid, tau, x, y = self._grid, self._tau, self._x, self._y
+    def _next_step(self) -> tuple[float, float, float]:
+        """Return τ/(1 + τ), θ and σ, where τσ‖D‖² ≤ 1 since ‖D‖² ≤ 4 for each axis."""
+        tau = self._tau
         theta = 1 / math.sqrt(1 + 2 * _STRONG_CONVEXITY * tau)
         self._tau, self.steps, self._age = theta * tau, self.steps + 1, self._age + 1
-        # τσ‖D‖² ≤ 1, since ‖D‖² ≤ 4 for each axis.
-        self._numbers[:3] = tau / (1 + tau), theta, 1 / (4 * len(grid.axes) * self._tau)
-        stencil, radii, shares = grid.stencil, self._working_radii, np.empty(x.shape[2], x.dtype)
+        return tau / (1 + tau), theta, 1 / (4 * len(self._grid.axes) * self._tau)
 
-        def sweep(start: int, stop: int) -> tuple[int, Array]:
-            extrapolated, shares = grid.scratch(len(x), 3, x), np.empty(x.shape[2], x.dtype)
-            state = self._working_b, x, y, self._numbers
-            kernels.chambolle_pock_step(stencil, radii, *state, extrapolated, shares, start, stop)
-            return stop - 1, extrapolated
+    def _take_steps(self, schedule: Array) -> None:
+        """Give each thread a strip of slabs for all the steps.
 
-        strips = in_parallel(sweep, grid.slabs, grid.work)
-        for (last, above), (_, below) in pairwise(strips):
-            seam = np.stack([above[:, last % 2], below[:, kernels.FIRST_SLAB]], axis=1)
-            kernels.dual_step(stencil, radii, self._numbers[2], seam, 0, 1, y, last, shares)
+        A change travels one slab in a step, so a strip works on a copy with a margin that wide.
+        """
+        grid, x, y, radii = self._grid, self._x, self._y, self._working_radii
+
+        def on_strip(start: int, stop: int) -> tuple[slice, Array, Array]:
+            low, high = max(start - len(schedule), 0), min(stop + len(schedule), grid.slabs)
+            state = (
+                [x, y] if stop - start == grid.slabs else [a[:, low:high].copy() for a in (x, y)]
+            )
+            b = np.ascontiguousarray(self._working_b[:, low:high])
+            scratch = grid.scratch(len(x), 2, x), np.empty(x.shape[2], x.dtype)
+            given = grid.stencil, radii if len(radii) == 1 else radii[low:high], b
+            kernels.chambolle_pock_steps(
+                *given, state[0], state[1], schedule, self._working_bounds, *scratch
+            )
+            own = slice(start - low, stop - low)
+            return slice(start, stop), state[0][:, own], state[1][:, own]
+
+        strips = in_parallel(on_strip, grid.slabs, grid.work * len(schedule) / _STEPS_TO_SHARE)
+        if len(strips) > 1:
+            for place, new_x, new_y in strips:
+                x[:, place], y[:, place] = new_x, new_y
 
     def _measure(self) -> None:
         grid, b = self._grid, self._b

@@ -12,7 +12,7 @@ from proxkit.penalties.variation import _kernels as kernels
 from proxkit.penalties.variation._kernels import Combination
 from proxkit.sets._groups import Slices
 
-_OPERATIONS_PER_ENTRY = 3
+_OPERATIONS_PER_ENTRY = 2
 
 
 class Grid:
@@ -98,7 +98,7 @@ class Grid:
         return pixels.spread(pixels.norms(y))
 
     def scratch(self, planes: int, slabs: int, like: Array) -> Array:
-        return np.zeros((planes, slabs, self._layout[2]), like.dtype)
+        return np.empty((planes, slabs, self._layout[2]), like.dtype)
 
     def combined(self, factors: Combination, radii: Array, y: Array, x: Array) -> Array:
         """Return a `Combination` of a field and an image, in double precision."""

@@ -176,62 +176,40 @@ def combine(
             _add_adjoint(stencil, adjoint_factor, out, o, 1 - o if i else _NONE, image, i)
 
 
-FIRST_SLAB = cast(int, np.intp(2))
-"""Where `chambolle_pock_step` leaves its first extrapolated slab. Slab i passes through i % 2."""
-
-
 @_kernel
-def dual_step(
-    stencil: Stencil,
-    radii: Array,
-    sigma: float,
-    extrapolated: Array,
-    at: int,
-    after: int,
-    y: Array,
-    i: int,
-    shares: Array,
-) -> None:
-    """Set y = P(y + σ·Dx̄) at slab i, from the slabs `at` and `after` of x̄."""
-    _add_differences(stencil, sigma, extrapolated, at, after, y, i)
-    _project(stencil, radii[i % len(radii)], y, i, shares)
-
-
-@_kernel
-def chambolle_pock_step(
+def chambolle_pock_steps(
     stencil: Stencil,
     radii: Array,
     b: Array,
     x: Array,
     y: Array,
-    numbers: Array,
+    schedule: Array,
+    bounds: Array,
     extrapolated: Array,
     shares: Array,
-    start: int,
-    stop: int,
 ) -> None:
     """Set x⁺ = clip(x + s(b − Dᵀy − x)), x̄ = x⁺ + θ(x⁺ − x) and y = P(y + σDx̄), in place.
 
-    `numbers` holds s, θ, σ and the bounds. Unless `stop` is the end, y's last slab is left out,
-    since it needs the next thread's x̄.
+    Each row of `schedule` holds s, θ and σ for one step. y follows one slab behind x, so that two
+    slabs of x̄ are enough.
     """
-    share, theta, sigma, lower, upper = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
-    one, slabs = x.dtype.type(1), x.shape[1]
-    for i in range(start, stop):
-        _scale(one, b, i, extrapolated, i % 2)
-        _add_adjoint(stencil, -one, y, i, i - 1, extrapolated, i % 2)
-        for plane in range(len(x)):
-            row, target = x[plane, i], extrapolated[plane, i % 2]
-            for e in range(len(row)):
-                old = row[e]
-                new = min(max(old + share * (target[e] - old), lower), upper)
-                row[e], target[e] = new, new + theta * (new - old)
-        if i == start:
-            _scale(one, extrapolated, i % 2, extrapolated, FIRST_SLAB)
-        else:
-            dual_step(stencil, radii, sigma, extrapolated, (i - 1) % 2, i % 2, y, i - 1, shares)
-        if i == slabs - 1:
-            dual_step(stencil, radii, sigma, extrapolated, i % 2, i % 2, y, i, shares)
+    one, slabs, lower, upper = x.dtype.type(1), x.shape[1], bounds[0], bounds[1]
+    for step in range(len(schedule)):
+        share, theta, sigma = schedule[step, 0], schedule[step, 1], schedule[step, 2]
+        for i in range(slabs + 1):
+            if i < slabs:
+                _scale(one, b, i, extrapolated, i % 2)
+                _add_adjoint(stencil, -one, y, i, i - 1, extrapolated, i % 2)
+                for plane in range(len(x)):
+                    row, target = x[plane, i], extrapolated[plane, i % 2]
+                    for e in range(len(row)):
+                        old = row[e]
+                        new = min(max(old + share * (target[e] - old), lower), upper)
+                        row[e], target[e] = new, new + theta * (new - old)
+            if i:
+                after = min(i, slabs - 1) % 2
+                _add_differences(stencil, sigma, extrapolated, (i - 1) % 2, after, y, i - 1)
+                _project(stencil, radii[(i - 1) % len(radii)], y, i - 1, shares)
 
 
 @_kernel

@@ -53,17 +53,21 @@ class ADMM(SplittingSolver):
         self.rho = None if rho is None else check_number(rho, "rho", above=0)
 
     def _snapshots(self, split: Split, x0: Array, curvature: float) -> Iterator[Snapshot]:
-        scheme = _Alternation(split, x0, curvature, self.rho)
+        scheme = Alternation(split, x0, curvature, self.rho)
         return scheme.snapshots(scheme.start(x0))
 
 
-class _Alternation(Scheme):
+class Alternation(Scheme):
     """The state is each vᵢ = zᵢ + yᵢ/ρᵢ, whose prox is zᵢ, and then what the x-update carries."""
 
-    def __init__(self, split: Split, x0: Array, curvature: float, rho: float | None) -> None:
+    def __init__(
+        self, split: Split, x0: Array, curvature: float, rho: float | None, relaxes: bool = True
+    ) -> None:
         self._split, self._adapts = split, rho is None
         self.averages = averaging_helps(split)
         self._update = x_update(split, x0, curvature)
+        if not relaxes:
+            self._update.relaxation = 1.0
         self._first_rho = rho or first_balance(split, x0, curvature)
         self._terms = [term for group in self._update.groups for term in group]
         self._group_of = [number for number, group in enumerate(self._update.groups) for _ in group]

@@ -120,9 +120,13 @@ def strong_diagonal(problem: Problem) -> Array | None:
     form = in_memory_form(problem.f)
     if form and isinstance(form.A, Identity) and form.weights is None and not form.has_intercept:
         return np.ones(())
-    diagonal = diagonal_in(problem.at_zero().hessian_product, np.asarray, np.asarray, problem)
-    if diagonal is None or not diagonal.min() > _LEAST_STRONG_CURVATURE * diagonal.max():
+    if form and form.A.dtype.kind != "c" and form.A.shape[0] < form.A.shape[1]:
         return None
+    if (key := ("diagonal", problem.f)) not in problem.probes:
+        found = diagonal_in(problem.at_zero().hessian_product, np.asarray, np.asarray, problem)
+        is_strong = found is not None and found.min() > _LEAST_STRONG_CURVATURE * found.max()
+        problem.probes[key] = found if is_strong else None
+    diagonal: Array | None = problem.probes[key]
     return diagonal
 
 

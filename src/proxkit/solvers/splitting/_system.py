@@ -74,7 +74,9 @@ class System:
         """Those of H and of each Gᵢ."""
         problem, spectra = self._problem, [CosineSpectrum(np.zeros(()), True)]
         if self._is_curved:
-            spectra = [cosine_spectrum(self.hessian, problem)]
+            # The choice of a solver leaves a constant Hessian's spectrum for the solver.
+            known = problem.probes.pop(("cosines", problem.f), None)
+            spectra = [known or cosine_spectrum(self.hessian, problem)]
         for (term, *others), gram in zip(self._groups, self._grams, strict=True):
             if others or not (term.K is None or isinstance(term, VariationTerm)):
                 spectra.append(cosine_spectrum(gram, problem))
@@ -220,7 +222,10 @@ def has_fast_solve(split: Split, iterating: bool) -> bool:
     with np.errstate(all="ignore"):
         if system.suits_majoriser:
             spreads = (s.values.max() / np.median(s.values) for s in system.cosine_spectra)
-            return iterating and any(spread > _WORTHWHILE_SPREAD for spread in spreads)
+            is_worthwhile = iterating and any(spread > _WORTHWHILE_SPREAD for spread in spreads)
+            if is_worthwhile and is_quadratic(problem.f):
+                problem.probes["cosines", problem.f] = system.cosine_spectra[0]
+            return is_worthwhile
     if not is_quadratic(problem.f):
         return False
     is_direct = system.spectra is not None or system.bands is not None

@@ -224,7 +224,10 @@ class _Majorised(XUpdate):
 
     def _rescale(self, factor: float) -> None:
         self._scale *= factor
-        self._response = -reciprocal(self._exact + self._scale * self._bounded)
+        total = self._exact + self._scale * self._bounded
+        self._largest = float(total.max())
+        self._response = (-self._largest * reciprocal(total)).astype(np.float32)
+        self._model = (self._bounded * (self._scale / self._largest)).astype(np.float32)
 
     def __call__(self, parts: Sequence[Decomposition], carried: list[Array]) -> Update:
         if carried[0] is not self._point.x:
@@ -234,11 +237,13 @@ class _Majorised(XUpdate):
         gradient = accumulator(point.grad, self._problem)
         for part in parts:
             part.add_gradient(point.x, self._images.get(part.term), gradient)
-        gradient = to_cosines(gradient)
+        # The step need not be exact, so it is found in single precision, from a unit gradient.
+        size, single = norm(gradient) or 1.0, "F" if gradient.dtype.kind == "c" else "f"
+        gradient = to_cosines(np.multiply(gradient, 1 / size, out=gradient).astype(single))
         for _ in range(MAX_SHRINKS):
-            coefficients = gradient * self._response
-            model = self._scale * inner(coefficients, self._bounded * coefficients)
-            move = from_cosines(coefficients)
+            coefficients, unit = gradient * self._response, size / self._largest
+            model = size * unit * float(np.vdot(coefficients, self._model * coefficients).real)
+            move = np.multiply(from_cosines(coefficients), unit, dtype=point.x.dtype)
             trial = self._problem.at(point.x + move)
             images = {term: term.forward(trial.x) for term in self._bounded_terms}
             excess = trial.excess(point, move) if self._bounds_f else 0.0
