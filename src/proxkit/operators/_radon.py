@@ -10,11 +10,12 @@ from proxkit._core.checks import check_array
 from proxkit._core.compile import vector_kernel
 from proxkit._core.operator import Structured
 from proxkit._core.threads import in_parallel
+from proxkit.operators._bilinear import from_cells, spread_samples, sum_samples, to_cells
 from proxkit.operators._shapes import Integers, check_shape
 
 # Zeros around the image, so that no sample near its edge needs a test of its indices.
 _MARGIN = 2
-_OPERATIONS_PER_SAMPLE = 4
+_OPERATIONS_PER_SAMPLE, _VECTOR_LENGTH = 2, 16
 
 
 class Radon(Structured):
@@ -41,6 +42,7 @@ class Radon(Structured):
         radians = np.deg2rad(self.angles)
         self._directions = np.column_stack([np.cos(radians), np.sin(radians)])
         super().__init__(shape, (math.ceil(math.sqrt(2) * max(shape)), len(radians)))
+        self._framed_shape = tuple(size + 2 * _MARGIN for size in shape)
         self._work = _OPERATIONS_PER_SAMPLE * math.prod(shape) * len(radians)
 
     def __repr__(self) -> str:
@@ -49,12 +51,12 @@ class Radon(Structured):
     def _forward(self, x: Array) -> Array:
         if x.dtype.kind == "c":
             return self._forward(x.real) + 1j * self._forward(x.imag)
-        image = self._framed()
+        image = np.zeros(self._framed_shape)
         image[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN] = x
-        views = np.empty(self.output_shape[::-1])
+        cells, views = to_cells(image), np.empty(self.output_shape[::-1])
 
         def project(start: int, stop: int) -> None:
-            _project(image, self._directions[start:stop], views[start:stop])
+            _project(cells, self._directions[start:stop], views[start:stop])
 
         in_parallel(project, len(views), self._work)
         return np.ascontiguousarray(views.T, x.dtype)
@@ -65,15 +67,12 @@ class Radon(Structured):
         views = np.array(as_double(y).T, order="C")
 
         def back_project(start: int, stop: int) -> Array:
-            image = self._framed()
-            _back_project(views[start:stop], self._directions[start:stop], image)
-            return image[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
+            cells = np.zeros((*self._framed_shape, 4))
+            _back_project(views[start:stop], self._directions[start:stop], cells)
+            return from_cells(cells)[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
 
         first, *others = in_parallel(back_project, len(views), self._work)
         return np.ascontiguousarray(sum(others, first), y.dtype)
-
-    def _framed(self) -> Array:
-        return np.zeros([size + 2 * _MARGIN for size in self.input_shape])
 
 
 @vector_kernel
@@ -86,61 +85,46 @@ def _crossing(start: float, slope: float, size: int, reach: int) -> tuple[float,
 
 
 @vector_kernel
-def _ray(
-    height: int, width: int, cos: float, sin: float, detector: int, detectors: int
-) -> tuple[float, float, int]:
-    """Return the row and column of a ray's first sample in the framed image, and their count."""
+def _trace(
+    cells: Array, direction: Array, detector: int, places: Array, downs: Array, acrosses: Array
+) -> int:
+    """Find the cell of each sample of a ray and its position there, and return their count."""
+    height, width, detectors = cells.shape[0], cells.shape[1], len(places)
+    cos, sin = direction[0], direction[1]
     middle = detectors // 2
     row, column = height // 2 - sin * (detector - middle), width // 2 + cos * (detector - middle)
     top, bottom = _crossing(row, cos, height, detectors)
     left, right = _crossing(column, sin, width, detectors)
     first, last = max(top, left, -middle), min(bottom, right, detectors - 1 - middle)
     if first > last:
-        return row, column, 0
+        return 0
     start = math.ceil(first)
-    return row + start * cos, column + start * sin, math.floor(last) - start + 1
+    count = math.floor(last) - start + 1
+    # Whole vectors are quicker than an exact count, and the surplus is never read.
+    for t in range(min(count + -count % _VECTOR_LENGTH, detectors)):
+        r, c = row + (start + t) * cos, column + (start + t) * sin
+        i, j = np.floor(r), np.floor(c)
+        places[t], downs[t], acrosses[t] = np.int64(i * width + j), r - i, c - j
+    return count
 
 
 @vector_kernel
-def _project(image: Array, directions: Array, views: Array) -> None:
-    height, width = image.shape
-    pixels = image.reshape(-1)
-    right, below, diagonal = pixels[1:], pixels[width:], pixels[width + 1 :]
+def _project(cells: Array, directions: Array, views: Array) -> None:
+    size = views.shape[1]
+    places, downs, acrosses = np.empty(size, np.int64), np.empty(size), np.empty(size)
     for view in range(len(views)):
-        cos, sin = directions[view, 0], directions[view, 1]
-        for detector in range(views.shape[1]):
-            row, column, count = _ray(height, width, cos, sin, detector, views.shape[1])
-            total = 0.0
-            for t in range(count):
-                r, c = row + t * cos, column + t * sin
-                i, j = np.floor(r), np.floor(c)
-                at = np.uint64(i * width + j)  # Unsigned, so that Numba does not wrap it around.
-                upper = pixels[at] + (c - j) * (right[at] - pixels[at])
-                lower = below[at] + (c - j) * (diagonal[at] - below[at])
-                total += upper + (r - i) * (lower - upper)
-            views[view, detector] = total
+        direction = directions[view]
+        for detector in range(size):
+            count = _trace(cells, direction, detector, places, downs, acrosses)
+            views[view, detector] = sum_samples(cells, places, downs, acrosses, count)
 
 
 @vector_kernel
-def _back_project(views: Array, directions: Array, image: Array) -> None:
-    height, width = image.shape
-    pixels = image.reshape(-1)
-    right, below, diagonal = pixels[1:], pixels[width:], pixels[width + 1 :]
-    places = np.empty(views.shape[1], np.uint64)
-    downs, acrosses = np.empty(len(places)), np.empty(len(places))
+def _back_project(views: Array, directions: Array, cells: Array) -> None:
+    size = views.shape[1]
+    places, downs, acrosses = np.empty(size, np.int64), np.empty(size), np.empty(size)
     for view in range(len(views)):
-        cos, sin = directions[view, 0], directions[view, 1]
-        for detector in range(views.shape[1]):
-            row, column, count = _ray(height, width, cos, sin, detector, views.shape[1])
-            value = views[view, detector]
-            # The arithmetic vectorises only apart from the scattered writes.
-            for t in range(count):
-                r, c = row + t * cos, column + t * sin
-                i, j = np.floor(r), np.floor(c)
-                places[t], downs[t], acrosses[t] = np.uint64(i * width + j), r - i, c - j
-            for t in range(count):
-                at, across, lower = places[t], acrosses[t], value * downs[t]
-                pixels[at] += (value - lower) * (1 - across)
-                right[at] += (value - lower) * across
-                below[at] += lower * (1 - across)
-                diagonal[at] += lower * across
+        direction = directions[view]
+        for detector in range(size):
+            count = _trace(cells, direction, detector, places, downs, acrosses)
+            spread_samples(cells, places, downs, acrosses, count, views[view, detector])
