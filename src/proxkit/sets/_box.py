@@ -52,7 +52,9 @@ def check_interval(
 
 def interval_support(u: Array, lower: Weight, upper: Weight) -> Array:
     """Return sup uᵢx over lowerᵢ ≤ x ≤ upperᵢ, for each entry."""
-    return np.asarray(u * np.where(u > 0, upper, np.where(u < 0, lower, 0)))
+    ends = np.where(u > 0, upper, lower).astype(float, copy=False)
+    np.copyto(ends, 0.0, where=u == 0)
+    return np.asarray(np.multiply(ends, u, out=ends))
 
 
 class Box(CheckedTerm, Set, HasFace, HasPiecewiseForm):

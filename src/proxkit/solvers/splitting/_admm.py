@@ -14,6 +14,7 @@ from proxkit.solvers.splitting._restarts import (
     averaging_helps,
     rebalanced,
     restarted,
+    sampled,
 )
 from proxkit.solvers.splitting._scales import first_balance
 from proxkit.solvers.splitting._split import Split
@@ -71,7 +72,7 @@ class Alternation(Scheme):
         self._first_rho = rho or first_balance(split, x0, curvature)
         self._terms = [term for group in self._update.groups for term in group]
         self._group_of = [number for number, group in enumerate(self._update.groups) for _ in group]
-        self._known: list[tuple[Variables, list[Decomposition]]] = []
+        self._known: tuple[Variables, list[Decomposition]] = [], []
         self._adopt([self._first_rho] * len(self._update.groups))
 
     def start(self, x0: Array) -> Variables:
@@ -81,9 +82,10 @@ class Alternation(Scheme):
         """Where a new ρ costs nothing, first let it follow every step; then go on with restarts."""
         is_free = self._adapts and self._update.kept_term is not None
         for _ in range(_WARM_UP_STEPS if is_free else 0):
-            following, snapshot = self.step(state)
+            anchor = self.anchor(state)
+            state, snapshot = self.step(state)
             yield snapshot
-            state = self._rebalanced(state, following, _WARM_UP_BIAS, _WARM_UP_CHANGE)
+            state = self._rebalanced(anchor, state, _WARM_UP_BIAS, _WARM_UP_CHANGE)
         snapshots = restarted(self, state)
         del state
         yield from snapshots
@@ -93,13 +95,12 @@ class Alternation(Scheme):
         self._update.adopt(rhos)
 
     def _decomposed(self, state: Variables) -> list[Decomposition]:
-        """Take each vᵢ apart. The parts of the last restart's state and of the latest are kept."""
-        parts = next((parts for known, parts in self._known if known is state), None)
-        if parts is None:
+        """Take each vᵢ apart. A check and the step after it share the proxes."""
+        if state is not self._known[0]:
             given = zip(self._terms, self._group_of, state, strict=False)
             parts = [t.decomposed(v, self._rhos[i] / t.operator_norm**2) for t, i, v in given]
-            self._known = [*self._known[:1], (state, parts)]
-        return parts
+            self._known = state, parts
+        return self._known[1]
 
     def step(self, state: Variables) -> tuple[Variables, Snapshot]:
         parts, update = self._decomposed(state), self._update
@@ -121,6 +122,13 @@ class Alternation(Scheme):
         )
         return math.hypot(*lengths)
 
+    def anchor(self, state: Variables) -> Variables:
+        """Return each zᵢ, and then each vᵢ."""
+        parts, split = self._decomposed(state), self._split
+        return [sampled(part.z, split) for part in parts] + [
+            sampled(part.v, split) for part in parts
+        ]
+
     def restart(self, anchor: Variables, state: Variables) -> Variables:
         return self._rebalanced(anchor, state, 1.0, math.inf)
 
@@ -130,7 +138,7 @@ class Alternation(Scheme):
         """Move each ρ towards `bias` times its balance, by a factor of at most `most`."""
         parts, changes = self._decomposed(state), [1.0] * len(self._rhos)
         if self._adapts:
-            rhos = self._balanced_rhos(self._decomposed(anchor), parts, bias)
+            rhos = self._balanced_rhos(anchor, self.anchor(state), bias)
             changes = [
                 min(max(a / b, 1 / most), most) for a, b in zip(rhos, self._rhos, strict=True)
             ]
@@ -142,21 +150,17 @@ class Alternation(Scheme):
                 part.rescaled(changes[i]) for part, i in zip(parts, self._group_of, strict=True)
             ]
             state = [part.v for part in parts] + state[len(parts) :]
-        self._known = [(state, parts)]
+        self._known = state, parts
         return state
 
-    def _balanced_rhos(
-        self, old: list[Decomposition], new: list[Decomposition], bias: float
-    ) -> list[float]:
-        primal, dual = [0.0] * len(self._rhos), [0.0] * len(self._rhos)
-        for i, before, after in zip(self._group_of, old, new, strict=True):
-            operator_norm = after.term.operator_norm
-            moved = after.z - before.z
-            primal[i] = math.hypot(primal[i], norm(moved) / operator_norm)
-            moved += before.v
-            moved -= after.v
-            dual[i] = math.hypot(dual[i], bias * after.rho * norm(moved) * operator_norm)
-            del moved
+    def _balanced_rhos(self, old: Variables, new: Variables, bias: float) -> list[float]:
+        primal, dual, count = [0.0] * len(self._rhos), [0.0] * len(self._rhos), len(self._terms)
+        for number, (term, i) in enumerate(zip(self._terms, self._group_of, strict=True)):
+            moved = new[number] - old[number]
+            primal[i] = math.hypot(primal[i], norm(moved) / term.operator_norm)
+            moved += old[count + number]
+            moved -= new[count + number]
+            dual[i] = math.hypot(dual[i], bias * self._rhos[i] * norm(moved) / term.operator_norm)
         leading, *moves = zip(self._rhos, primal, dual, strict=True)
         first = rebalanced(*leading, self._first_rho, self._split.gap_parts)
         others = [rebalanced(*move, self._first_rho) for move in moves]

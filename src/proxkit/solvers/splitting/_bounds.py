@@ -111,19 +111,24 @@ class DualBounds:
         sizes = norm(point.grad) + norm(residual - point.grad) + self._curvature * norm(point.x)
         moved, move, remaining, size = point, np.zeros((), point.x.dtype), residual, math.inf
         for _ in range(_MAX_NEWTON_STEPS):
-            size, previous = norm(np.broadcast_to(part(remaining), problem.shape)), size
+            size, previous = _broadcast_norm(part(remaining), point.x), size
             if size <= 16 * EPS * sizes:
-                move = np.broadcast_to(move, problem.shape)
+                move_length, move = (
+                    _broadcast_norm(move, point.x),
+                    np.broadcast_to(move, problem.shape),
+                )
                 changed = {
                     t: multipliers[t].y - t.forward(move) * (self._curvature / t.operator_norm**2)
                     for t in terms
                 }
-                return _Balanced(moved, changed, remaining, norm(move))
+                return _Balanced(moved, changed, remaining, move_length)
             if inverse is None or not size < previous / 2:
                 break
             move = move + inverse(remaining)
             moved = problem.at(point.x - move) if moves_x else point
-            remaining = residual + (moved.grad - point.grad)
+            remaining = accumulator(moved.grad, problem)
+            remaining -= point.grad
+            remaining += residual
             if terms:
                 remaining -= self._curvature * gram(np.broadcast_to(move, problem.shape))
         return None
@@ -211,22 +216,26 @@ class DualBounds:
         )
         if found is None:
             return -math.inf
-        dual, changed = found.point.dual(None), found.changed
-        remaining = accumulator(found.residual, self._problem)
+        moved, changed, remaining, move_length = found
+        dual = moved.dual(None)
+        dual = dual and dual._replace(grad=np.zeros(()))  # Images are large, and it is not needed.
+        del found, moved
+        if remaining is residual:
+            remaining = residual.copy()
         # The rounding that stays in r counts as ⟨r, x⟩, give or take its share of x − x*.
-        constant = np.broadcast_to(poisson.constant_part(remaining), remaining.shape)
-        distance = norm(point.x - poisson.constant_part(point.x)) + found.move_length
-        leak, rounding = inner(constant, point.x), norm(constant) * distance
-        del found
+        constant, mean = poisson.constant_part(remaining), poisson.constant_part(point.x)
+        leak = inner(constant, mean) * point.x.size / mean.size
+        rounding = _broadcast_norm(constant, point.x) * (norm(point.x - mean) + move_length)
         fields, best = [multipliers[term].y for term in poisson.terms], -math.inf
         for _ in range(_MAX_REFLECTIONS + 1):
             poisson.remove(remaining, fields)
+            del remaining
             balanced = changed | dict(zip(poisson.terms, fields, strict=True))
             best = max(best, _dual_value(dual, multipliers, balanced, leak) - rounding)
             del balanced
             if not tolerance < fun - best <= _REFLECTION_GAIN * tolerance:
                 break
-            remaining.fill(0)
+            remaining = self._problem.zeros()
             for number, term in enumerate(poisson.terms):
                 radius = multipliers[term].conjugate / term.radius if term.radius else 1.0
                 y = fields[number]
@@ -234,6 +243,10 @@ class DualBounds:
                 fields[number] = term.combined(Combination(a=-1, b=2), radius, y, point.x)
                 del y
         return best
+
+
+def _broadcast_norm(part: Array, x: Array) -> float:
+    return norm(part) * math.sqrt(x.size / part.size)
 
 
 def _without_sets_on_x(

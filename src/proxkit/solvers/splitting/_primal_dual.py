@@ -21,6 +21,7 @@ from proxkit.solvers.splitting._restarts import (
     averaging_helps,
     rebalanced,
     restarted,
+    sampled,
 )
 from proxkit.solvers.splitting._scales import first_balance
 from proxkit.solvers.splitting._split import Split
@@ -73,7 +74,7 @@ class _CondatVu(Scheme):
         self._problem, self._primal_term, f = split.problem, split.primal_term, split.problem.f
         self.dualised = [term for term in split.terms if term is not split.primal_term]
         self.averages = averaging_helps(split)
-        self._adapts, self._gap_parts = sigma is None, split.gap_parts
+        self._adapts, self._split = sigma is None, split
         self._sigma = self._first_sigma = sigma or first_balance(split, x0, curvature)
         known = lipschitz_of(f) if is_quadratic(f) and f.convex else None
         self._backtracks = known is None
@@ -89,10 +90,15 @@ class _CondatVu(Scheme):
         primal, dual = self._distances(state, following)
         return math.hypot(primal * self._sigma, dual)
 
+    def anchor(self, state: Variables) -> Variables:
+        return [sampled(array, self._split) for array in state]
+
     def restart(self, anchor: Variables, state: Variables) -> Variables:
         if self._adapts:
-            primal, dual = self._distances(anchor, state)
-            self._sigma = rebalanced(self._sigma, primal, dual, self._first_sigma, self._gap_parts)
+            primal, dual = self._distances(anchor, self.anchor(state))
+            self._sigma = rebalanced(
+                self._sigma, primal, dual, self._first_sigma, self._split.gap_parts
+            )
         if self._backtracks:
             self._lipschitz /= 2  # f may have flattened since.
         return state

@@ -25,6 +25,8 @@ _MAX_CHANGE, _MAX_TOTAL_CHANGE = 10.0, 1e10
 # The ratio of the gap's two parts at which it closes soonest, and the lowest change that it forces.
 _INFEASIBILITY_PER_SLACKNESS, _MOST_FORCED_FALL = 60.0, 0.7
 _MAX_AVERAGED = 200_000
+# A prime, so that a sample does not follow the columns or channels of an image.
+_SAMPLE_STRIDE = 31
 
 Variables = list[Array]
 
@@ -44,8 +46,18 @@ class Scheme(ABC):
         """Return the length of a step, in the norm in which steps shrink."""
 
     @abstractmethod
+    def anchor(self, state: Variables) -> Variables:
+        """Return what `restart` will need to know of this state."""
+
+    @abstractmethod
     def restart(self, anchor: Variables, state: Variables) -> Variables:
-        """Balance the steps by the way from `anchor`, and return the state in their terms."""
+        """Balance the steps by the way from the anchor, and return the state in their terms."""
+
+
+def sampled(array: Array, split: Split) -> Array:
+    """Return an array, or of a large image enough entries to compare distances by."""
+    is_large = split.variations and math.prod(split.problem.shape) > _MAX_AVERAGED
+    return array.flat[::_SAMPLE_STRIDE] if is_large else array
 
 
 def averaging_helps(split: Split) -> bool:
@@ -78,7 +90,7 @@ def restarted(scheme: Scheme, state: Variables) -> Iterator[Snapshot]:
     """Run a scheme, and restart it once its steps have shrunk or a run has grown long."""
     averages, nit = scheme.averages, 0
     while True:
-        anchor, total = state, [np.zeros_like(array) for array in state if averages]
+        anchor, total = scheme.anchor(state), [np.zeros_like(array) for array in state if averages]
         for steps in count(1):
             following, snapshot = scheme.step(state)
             if steps == 1 or steps % _PERIOD == 0:

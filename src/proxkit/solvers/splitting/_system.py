@@ -56,6 +56,12 @@ class Spectra(NamedTuple):
     def total(self, rhos: Sequence[float]) -> Array:
         return np.asarray(self.hessian + _combination(rhos, self.grams))
 
+    def inverse(self, rhos: Sequence[float], damping: float, is_definite: bool = False) -> Map:
+        """Return the pseudo-inverse, or one that is definite, as a preconditioner must be."""
+        values = self.total(rhos) + damping
+        response = reciprocal(values, values.max() if is_definite else math.inf)
+        return lambda v: self.back(self.into(v) * response)
+
 
 class System:
     """The map H + Σ ρᵢGᵢ + μ, where H is f's Hessian at one point, if f has one.
@@ -166,7 +172,7 @@ class System:
     def inverse(self, rhos: Sequence[float], damping: float) -> Map:
         """Return the inverse at these ρᵢ and μ."""
         if self.spectra is not None:
-            return _filter(self.spectra, reciprocal(self.spectra.total(rhos) + damping))
+            return self.spectra.inverse(rhos, damping)
         if self.bands is not None:
             bands = rhos[0] * self.bands[1]
             bands[0] += self.bands[0] + damping
@@ -184,8 +190,7 @@ class System:
 
         precondition = None
         if self.inner_spectra is not None:
-            values = self.inner_spectra.total(rhos) + damping
-            precondition = _filter(self.inner_spectra, reciprocal(values, values.max()))
+            precondition = self.inner_spectra.inverse(rhos, damping, is_definite=True)
         return lambda v: solve_positive(apply, v, _CG_RTOL, _MAX_CG_STEPS, precondition)[0]
 
 
@@ -195,11 +200,6 @@ def _combination(factors: Sequence[float], arrays: Sequence[Array]) -> Array:
 
 def reciprocal(values: Array, instead_of_zero: float = math.inf) -> Array:
     return np.asarray(1 / np.where(values > _NULL * values.max(), values, instead_of_zero))
-
-
-def _filter(basis: Spectra, response: Array) -> Map:
-    into, back = basis.into, basis.back
-    return lambda v: back(into(v) * response)
 
 
 def rho_groups(split: Split) -> Groups:

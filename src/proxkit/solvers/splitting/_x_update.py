@@ -81,18 +81,18 @@ def x_update(split: Split, x0: Array, curvature: float) -> XUpdate:
         spectra = System(split, others, problem.at_zero()).spectra
         if spectra is not None and spectra.total([1.0]).size == 1:
             return _Prox(split, others, spectra)
-    return _Transform(split, groups, system)
+    return _Transform(split, groups, system.spectra)
 
 
 class _Transform(XUpdate):
     """A transform solves so exactly that x can come from zero, with no product with A."""
 
-    def __init__(self, split: Split, groups: Groups, system: System) -> None:
+    def __init__(self, split: Split, groups: Groups, spectra: Spectra) -> None:
         super().__init__(split, groups)
-        self._system, self._gradient = system, split.problem.at_zero().grad
+        self._spectra, self._gradient = spectra, split.problem.at_zero().grad
 
     def adopt(self, rhos: Sequence[float]) -> None:
-        self._inverse = self._system.inverse(rhos, 0.0)
+        self._inverse = self._spectra.inverse(rhos, 0.0)
 
     def __call__(self, parts: Sequence[Decomposition], carried: list[Array]) -> Update:
         gradient = accumulator(self._gradient, self._problem)
