@@ -2,6 +2,7 @@
 
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,10 +48,20 @@ def test_every_linear_model_encodes(name, rng):
 
 
 def test_a_category_enters_for_all_the_classes_at_once(rng):
-    frame, _, y = table(rng)
-    model = E.SparseLogisticRegression(0.05, standardize=True).fit(frame, pd.qcut(y, 3, False))
-    assert model.coef_[:, 1:4].all()
-    assert not model.coef_[:, 4:6].any()
+    frame, dummies, y = table(rng)
+    kinds = pd.qcut(y, 3, labels=False)
+    model = E.SparseLogisticRegression(0.02, tol=1e-10).fit(frame, kinds)
+    W = cp.Variable((8, 3))
+    z = np.column_stack([dummies, np.ones(len(y))]) @ W
+    loss = cp.sum(cp.log_sum_exp(z, axis=1)) - cp.sum(cp.multiply(np.eye(3)[kinds], z))
+    penalty = (
+        cp.sum(cp.abs(W[[0, 6]])) + 3 * cp.norm(W[1:4], "fro") + 6**0.5 * cp.norm(W[4:6], "fro")
+    )
+    cp.Problem(cp.Minimize(loss / len(y) + 0.02 * penalty)).solve("CLARABEL")
+    np.testing.assert_allclose(model.coef_[:, 1:6], W.value[1:6].T, atol=1e-3)
+    np.testing.assert_allclose(
+        model.predict_proba(frame), scipy.special.softmax(z.value, 1), atol=1e-3
+    )
 
 
 def test_bounds_hold_for_each_level(rng):

@@ -86,14 +86,16 @@ def on_indicators(g: Penalty, encoding: Encoding, shape: Shape) -> Penalty:
 
 
 def _as_groups(form: SeparableForm, encoding: Encoding, shape: Shape) -> SeparableForm:
-    """Write an ℓ1 norm as groups: one for each number's entry, and one for each category's row."""
-    entries = np.arange(np.prod(shape)).reshape(shape[0], -1)
+    """Make each feature a group. With several targets, a number keeps its ℓ1 norm instead."""
+    l1, groups = np.broadcast_to(form.l1, shape), np.arange(shape[0]).reshape(_column(shape))
+    if len(shape) == 1:
+        return replace(form, l1=0.0, groups=groups, group_weight=l1)
     is_category = np.array([levels is not None for levels in encoding.levels])
-    _, first, groups, sizes = np.unique(
-        np.where(is_category[:, None], entries[:, :1], entries).ravel(), True, True, True
+    weights = np.where(is_category, np.linalg.norm(l1, axis=1), 0)
+    groups = np.broadcast_to(groups, shape)
+    return replace(
+        form, l1=np.where(is_category[:, None], 0, l1), groups=groups, group_weight=weights
     )
-    weights = np.sqrt(sizes) * np.broadcast_to(form.l1, shape).ravel()[first]
-    return replace(form, l1=0.0, groups=groups.reshape(shape), group_weight=weights)
 
 
 def _rebuilt(
