@@ -43,7 +43,9 @@ def timed(name: str, peer_tolerances: tuple[float, float] | None) -> tuple[float
     S, off_diagonal = X.T @ X / rows, 1 - np.eye(VARIABLES)
     warnings.simplefilter("ignore")
     if peer_tolerances is None:
-        within = np.clip(model.fit(X).covariance_ - S, -alpha, alpha) * off_diagonal
+        # Any W within alpha of S gives a bound, and the best is at its limit on the support.
+        way = model.fit(X).covariance_ - S + np.sign(model.precision_)
+        within = np.clip(way, -alpha, alpha) * off_diagonal
         bound, model = np.linalg.slogdet(S + within)[1] + VARIABLES, type(model)(alpha)
     else:
         tol, enet_tol = peer_tolerances

@@ -70,6 +70,15 @@ def test_bounds_hold_for_each_level(rng):
     assert model.coef_[1:4].max() == pytest.approx(0.5)
 
 
+def test_a_fit_that_fails_leaves_the_earlier_one(rng):
+    frame, dummies, y = table(rng)
+    model = E.SparseLogisticRegression().fit(frame, y > y.mean())
+    expected = model.predict(frame)
+    with pytest.raises(ValueError, match="only one class"):
+        model.fit(dummies, np.ones(len(y)))
+    np.testing.assert_array_equal(model.predict(frame), expected)
+
+
 def test_new_rows_are_checked(rng):
     frame, _, y = table(rng)
     model = E.Lasso(0.1).fit(frame, y)

@@ -68,7 +68,7 @@ class LinearModel(Estimator, ABC):
             If the certificate did not pass, or if unpenalised features separate the classes. It is
             both proxkit's and scikit-learn's.
         """
-        with reported_failures():
+        with reported_failures(), self._undoing_failure():
             self._fit(self._training_data(X, y, sample_weight, offset))
         return self
 
@@ -171,7 +171,6 @@ class LinearModel(Estimator, ABC):
         self.intercept_: Any = intercept
 
     def __sklearn_is_fitted__(self) -> bool:
-        # A fit that failed has already recorded the features.
         return hasattr(self, "coef_")
 
     def __sklearn_tags__(self) -> Any:

@@ -73,7 +73,7 @@ class CrossValidated(HasFolds, ElasticModel):
         if not ratios:
             raise ValueError("l1_ratio is empty")
         options = self._split_options(groups, sample_weight, params)
-        with reported_failures():
+        with reported_failures(), self._undoing_failure():
             data = self._training_data(X, y, sample_weight, offset)
             self._check_scoring(data)
             objective = self._objective(data)

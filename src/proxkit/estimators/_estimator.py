@@ -1,6 +1,8 @@
 """How every estimator holds its parameters."""
 
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -22,6 +24,18 @@ class Estimator(BaseEstimator):
         parameters = inspect.signature(type(self)).parameters.values()
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
         super().__setstate__(defaults | state)
+
+    @contextmanager
+    def _undoing_failure(self) -> Iterator[None]:
+        """Keep the earlier fit whole if a new one raises."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            for name in vars(self).keys() - before.keys():
+                delattr(self, name)
+            self._remember(before)
+            raise
 
     def _forget(self, attribute: str) -> None:
         if attribute in vars(self):
