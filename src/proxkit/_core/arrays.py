@@ -14,6 +14,7 @@ Weight: TypeAlias = float | Array
 Entries: TypeAlias = Any
 """The entries of a matrix: a two-dimensional array, or a SciPy sparse array."""
 
+_DOUBLE = np.dtype(np.float64)
 EPS = float(np.finfo(np.float64).eps)
 
 
@@ -34,6 +35,8 @@ def epsilon(dtype: np.dtype[Any]) -> float:
 
 def inner(x: Array, y: Array) -> float:
     """Return the real inner product Re⟨x, y⟩, accumulated in double precision."""
+    if x.ndim == y.ndim == 1 and x.dtype is y.dtype is _DOUBLE:
+        return float(x.dot(y))
     return float(np.vdot(as_double(x), as_double(y)).real)
 
 

@@ -101,6 +101,9 @@ def check_number(
     infinite: bool = False,
 ) -> float:
     """Return `value` as a float within the given bounds."""
+    is_step = at_least == 0 and above is at_most is below is None
+    if is_step and type(value) is float and 0 <= value < math.inf:
+        return value  # Every prox comes this way.
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, float | numbers.Real):

@@ -8,6 +8,7 @@ from proxkit._core.checks import check_choice, check_flag
 from proxkit._core.loss import is_quadratic
 from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterates, PointIterate, Solver, lacks_prox
+from proxkit.solvers._small_fista import small_gradient, small_iterates
 from proxkit.solvers._steps import Stepper, check_step, rises, step_refusal
 
 
@@ -53,6 +54,12 @@ class FISTA(Solver):
         return t + 0.5 if self.momentum == "simple" else (1 + math.sqrt(1 + 4 * t * t)) / 2
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
+        is_default = self.step == "backtracking" and self.restart and not self.monotone
+        if is_default and problem.convex and (gradient := small_gradient(problem)) is not None:
+            return small_iterates(problem, x0, gradient, self._following)
+        return self._general_iterates(problem, x0)
+
+    def _general_iterates(self, problem: Problem, x0: Array) -> Iterates:
         restart, monotone = (self.restart, self.monotone) if problem.convex else (True, True)
         point = ahead = problem.at(x0)
         del x0

@@ -11,7 +11,7 @@ from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import forward_backward, natural_step
 from proxkit.solvers._base import Breakdown
 
-_GROWTH = 1.1
+GROWTH = 1.1
 MAX_SHRINKS = 200
 # A fixed step is too long once this many steps in a row have overshot to no avail.
 _MAX_OVERSHOOTS = 50
@@ -42,6 +42,11 @@ def require_gradient(point: Point) -> None:
 
 def no_descent() -> Breakdown:
     return Breakdown(Status.STALLED, "no step lowers f; check that grad() is its gradient")
+
+
+def shrinkage(allowed: float, excess: float) -> float:
+    """Return the factor for a step at which f bent by `excess`, where only so much is `allowed`."""
+    return max(0.1, min(0.7, allowed / excess)) if math.isfinite(excess) else 0.1
 
 
 class Stepper:
@@ -89,10 +94,10 @@ class Stepper:
             excess = point.excess(base, move)
             # Where the curvature is the same in all directions, the two differ by rounding only.
             if excess <= allowed * (1 + 1e-9):
-                if self._regrow and allowed > 0 and _GROWTH * excess <= allowed:
-                    self._next = min(_GROWTH * self.step, self._ceiling)
+                if self._regrow and allowed > 0 and GROWTH * excess <= allowed:
+                    self._next = min(GROWTH * self.step, self._ceiling)
                 return point, move
-            self._next *= max(0.1, min(0.7, allowed / excess)) if math.isfinite(excess) else 0.1
+            self._next *= shrinkage(allowed, excess)
             del point, move
         raise no_descent()
 
