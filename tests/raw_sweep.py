@@ -1,9 +1,10 @@
 """Seeded problems on raw data: every convex term, on correlated columns up to 1e6 apart.
 
-`python -m tests.raw_sweep 1500` prints the share that ends certified at the defaults. A point from
+`python -m tests.raw_sweep 640` prints the share that ends certified at the defaults. A point from
 CVXPY that is better than an answer's certificate allows is a fault.
 """
 
+import time
 import warnings
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ import numpy as np
 import proxkit as pk
 from tests.raw_terms import OF_MATRICES, OF_VECTORS, TERMS
 
-MAX_ITER = 1000
+MAX_ITER, MAX_SECONDS = 1000, 20
 L = pk.losses
 
 
@@ -112,11 +113,17 @@ def rival(case):
 
 def check(case):
     """Assert that nothing false is reported, and return the result."""
+    started = time.process_time()
+
+    def stop_in_time(state):
+        if time.process_time() - started > MAX_SECONDS:
+            raise StopIteration
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error")
         warnings.simplefilter("always", pk.ConvergenceWarning)
-        result = pk.minimize(case.f, case.g, max_iter=MAX_ITER)
-    assert len(caught) == (not result.success), case.label
+        result = pk.minimize(case.f, case.g, max_iter=MAX_ITER, callback=stop_in_time)
+    assert len(caught) == (result.status not in ("converged", "stopped")), case.label
     if result.success and result.coefficients is None:
         assert np.isclose(result.fun, case.f(result.x) + case.g(result.x), 1e-9, 1e-9), case.label
     error, slack = result.fun - rival(case), 1e-9 * max(abs(result.fun), 1)

@@ -152,3 +152,9 @@ def test_a_nonconvex_loss_gets_no_gap():
     result = pk.minimize(f, sets.Box(-1, 1), solver="frank-wolfe")
     np.testing.assert_allclose(result.x, [-1, 1, 2 / 3], atol=1e-5)
     assert (result.success, result.gap) == (True, None)
+
+
+def test_an_atom_at_which_the_loss_overflows_ends_diverged():
+    f = pk.losses.Poisson(np.array([[1e3, 0.0], [0.0, 1.0]]), [3, 1])
+    with pytest.warns(pk.ConvergenceWarning, match="not finite"):
+        assert pk.minimize(f, pk.sets.ConvexHull(np.eye(2))).status == "diverged"

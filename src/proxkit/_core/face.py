@@ -30,10 +30,16 @@ class Face:
     """The diagonal of G, apart from `axes`."""
 
     axes: Array | None = None
-    """Orthonormal eigenvectors of G as columns, each among clusters of one `curvature`."""
+    """Orthonormal eigenvectors of G as columns, each among clusters of one `curvature`.
+
+    A single axis u may be any unit vector. G is then the diagonal plus a multiple of uuᵀ.
+    """
 
     axis_curvature: Weight = np.inf
-    """Their eigenvalues. An infinite one makes its axis the normal of a constraint."""
+    """uᵀGu for each axis. An infinite one makes its axis the normal of a constraint."""
+
+    flat_normal: Array | None = None
+    """The unit normal of a constraint that is no axis, which is an eigenvector of G."""
 
     @property
     def size(self) -> int:
@@ -66,8 +72,33 @@ class Face:
         if self.axes is None:
             return np.asarray((moves.T / (1 + step * self.curvature)).T)
         diagonal, axes, along, around = self.spectrum()
+        if axes.shape[1] == 1 and self.flat_normal is None and diagonal.min() < diagonal.max():
+            # Sherman and Morrison's formula.
+            slopes = 1 / (1 + step * diagonal)
+            bent = slopes * axes[:, 0]
+            pivot = 1 / (step * (along[0] - around[0])) + bent @ axes[:, 0]
+            return np.asarray(
+                (moves.T * slopes - np.multiply.outer(moves.T @ bent, bent) / pivot).T
+            )
         extra = 1 / (1 + step * along) - 1 / (1 + step * around)
-        return np.asarray((moves.T / (1 + step * diagonal) + (moves.T @ axes * extra) @ axes.T).T)
+        damped = moves.T / (1 + step * diagonal) + (moves.T @ axes * extra) @ axes.T
+        if self.flat_normal is not None:
+            damped -= np.multiply.outer(damped @ self.flat_normal, self.flat_normal)
+        return np.asarray(damped.T)
+
+    def prox_response(self, change: Array, step: Weight) -> Array:
+        """Return the Jacobian of the prox times a change in the flat v, or times each column."""
+        steps = step[self.entries] if isinstance(step, np.ndarray) else step
+        return self.spread(self.damped(self.combined(change[self.entries]), steps), len(change))
+
+    def normals(self) -> Array | None:
+        """Return the normals of the constraints as orthonormal columns, if there are any."""
+        if self.flat_normal is not None:
+            return self.flat_normal[:, None]
+        if self.axes is None:
+            return None
+        is_normal = np.isinf(np.broadcast_to(self.axis_curvature, self.axes.shape[1]))
+        return self.axes[:, is_normal] if is_normal.any() else None
 
     def scaled(self, factor: float) -> "Face":
         """Return the face of factor·g, for a positive factor."""

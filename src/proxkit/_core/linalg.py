@@ -91,6 +91,11 @@ def cholesky(matrix: Array) -> Array:
     return np.asarray(factor)
 
 
+def has_cancelled(factor: Array, matrix: Array) -> bool:
+    """Say whether a pivot of the Cholesky factor has few digits left."""
+    return bool((factor.diagonal() ** 2 < 1e-11 * matrix.diagonal()).any())
+
+
 def cholesky_solve(factor: Array, right: Array) -> Array:
     """Solve RᵀR·x = right for an upper triangular R."""
     return np.asarray(scipy.linalg.lapack.dpotrs(factor, right)[0]) if right.size else right

@@ -143,9 +143,7 @@ class Quantile(KinkedLoss):
         offset: ArrayLike | None = None,
         intercept: bool = False,
     ) -> None:
-        self.quantile = check_number(quantile, "quantile", above=0, at_most=1)
-        if self.quantile == 1:
-            raise ValueError("quantile must be below 1, but is 1")
+        self.quantile = check_number(quantile, "quantile", above=0, below=1)
         super().__init__(A, b, weights=weights, offset=offset, intercept=intercept)
 
     def __repr__(self) -> str:

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import scipy
 
-from proxkit._core.arrays import Array
-from proxkit._core.operator import Operator, Parallel, product
+from proxkit._core.arrays import Array, Entries
+from proxkit._core.operator import Operator, Parallel, entries_of, product
 from proxkit.operators._convert import wrap
 
 
@@ -45,3 +46,9 @@ class Stack(Parallel):
     def _known_norm(self) -> float | None:
         grams = [A._column_gram for A in self._parts]
         return None if None in grams else math.sqrt(sum(filter(None, grams)))
+
+    def _entries(self) -> Entries | None:
+        matrices = [entries_of(A) for A in self._parts]
+        if any(matrix is None for matrix in matrices):
+            return None
+        return scipy.sparse.vstack([scipy.sparse.csr_array(matrix) for matrix in matrices], "csr")

@@ -88,18 +88,8 @@ class GroupNorm(Norm, HasFace):
         return SeparableForm(self._l1, 0.0, self.positive, parts.labels, parts.weights(self.weight))
 
     def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
-        parts, is_moving = self._groups.of(z.shape), z != 0
-        if (free := self._free(z)) is not None:
-            is_moving |= free
-        norms, entries = parts.norms(z), np.flatnonzero(is_moving)
-        lengths = np.where(norms > 0, norms, np.inf)
-        curvatures = np.where(norms > 0, parts.weights(self.weight), 0.0) / lengths
-        labels = parts.labels.ravel()[entries]
-        # Each group is flat along its own direction.
-        groups, columns = np.unique(labels, return_inverse=True)
-        axes = np.zeros((len(entries), len(groups)))
-        axes[np.arange(len(entries)), columns] = z.ravel()[entries] / lengths[labels]
-        return Face(entries, curvature=curvatures[labels], axes=axes, axis_curvature=0.0)
+        parts = self._groups.of(z.shape)
+        return parts.norms_face(z, parts.weights(self.weight), self._free(z))
 
 
 def _sparse_group_dual_norm(magnitude: Array, l1: Array, labels: Array, weights: Array) -> float:

@@ -18,10 +18,11 @@ from proxkit._core.piecewise import (
     on_entries,
     under_tops,
 )
+from proxkit._core.restriction import HasRestriction
 from proxkit.penalties._base import Norm
 from proxkit.sets._base import projection
 from proxkit.sets._l1 import L1Ball
-from proxkit.sets._lp import L2Ball, LinfBall, LpBall, dual_exponent, lp_norm
+from proxkit.sets._lp import L2Ball, LinfBall, LpBall, dual_exponent, lp_derivatives, lp_norm
 from proxkit.sets._thresholding import largest_ratio, with_sizes
 
 
@@ -61,16 +62,15 @@ class _Lp(ScaledNorm, HasFace, HasPiecewiseForm):
         return self._over_weight(lp_norm(u, dual_exponent(self._p)))
 
     def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
-        if not self.weight or self._p not in (2, math.inf):
-            return None
-        if not z.any():
+        if not self.weight:
+            return Face(np.arange(z.size))
+        if self._p == 1 or not z.any():
             return free_face(z != 0)
-        if self._p == 2:
-            length = norm(z)
-            axes = z.reshape(-1, 1) / length
-            return Face(
-                np.arange(z.size), curvature=self.weight / length, axes=axes, axis_curvature=0.0
-            )
+        if self._p < math.inf:
+            entries, slope, d = lp_derivatives(z, self._p)
+            factor, axis = self.weight * (self._p - 1) / lp_norm(z, self._p), slope / norm(slope)
+            along = 0.0 if self._p == 2 else factor * max(d @ axis**2 - slope @ slope, 0.0)
+            return Face(entries, None, None, factor * d, axis[:, None], along)
         is_top = (v != z).ravel()
         entries = np.argsort(is_top, kind="stable")
         is_first = np.arange(z.size) <= np.count_nonzero(~is_top)
@@ -143,7 +143,7 @@ class Linf(_Lp):
         return Linf(factor * self.weight)
 
 
-class SortedL1(Norm, HasFace):
+class SortedL1(Norm, HasFace, HasRestriction):
     """The SLOPE norm, g(x) = Σ wᵢ|x|₍ᵢ₎, where |x|₍₁₎ ≥ |x|₍₂₎ ≥ … are the sorted moduli.
 
     Parameters
@@ -196,3 +196,6 @@ class SortedL1(Norm, HasFace):
 
     def _suggested_shape(self) -> Shape | None:
         return self.weights.shape
+
+    def _restricted(self, entries: Array) -> Penalty | None:
+        return SortedL1(self.weights[: len(entries)])

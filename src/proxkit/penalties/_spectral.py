@@ -5,7 +5,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape
+from proxkit._core.arrays import Array, Shape, Weight
+from proxkit._core.face import Face, HasFace
 from proxkit._core.penalty import Penalty, Set
 from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.penalties._norms import Lp, ScaledNorm
@@ -18,9 +19,10 @@ from proxkit.sets._singular import (
     singular_values,
     spectral_norm,
 )
+from proxkit.sets._spectral_face import singular_value_face
 
 
-class _Lifted(ScaledNorm):
+class _Lifted(ScaledNorm, HasFace):
     """A vector norm of the singular values. Its prox acts on them, and keeps the vectors."""
 
     def __init__(self, weight: float, p: float) -> None:
@@ -42,6 +44,9 @@ class _Lifted(ScaledNorm):
 
     def _dual_norm(self, u: Array) -> float:
         return self._vector._dual_norm(singular_values(u, self))
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        return singular_value_face(self._vector, v, float(step))
 
 
 class Nuclear(_Lifted):

@@ -11,6 +11,7 @@ from proxkit._core.face import Face, HasFace, free_face, runs_face
 from proxkit._core.penalty import membership_slack
 from proxkit._core.piecewise import HasPiecewiseForm, Kinks, PiecewiseForm, differences
 from proxkit.sets._base import CheckedSet
+from proxkit.sets._spectral_face import semidefinite_face
 
 
 class Cone(CheckedSet):
@@ -64,7 +65,7 @@ class Monotone(_VectorCone, HasFace, HasPiecewiseForm):
         return [Kinks(differences(shape, 0), -math.inf, 0.0)]
 
 
-class PSD(Cone):
+class PSD(Cone, HasFace):
     """The cone {X : X = Xᴴ, eigenvalues ≥ 0}. The projection symmetrises first."""
 
     def _check_shape(self, shape: Shape) -> None:
@@ -79,3 +80,6 @@ class PSD(Cone):
         root = vectors[:, values > 0] * np.sqrt(values[values > 0])
         product = root @ root.conj().T
         return np.asarray((product + product.conj().T) / 2)
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        return semidefinite_face(v, float(step))

@@ -10,6 +10,7 @@ import scipy
 
 from proxkit._core.arrays import Array, Entries, Shape, Weight
 from proxkit._core.checks import check_broadcast, check_integer, check_unmasked
+from proxkit._core.face import Face
 from proxkit._core.lazy import lazy
 from proxkit._core.piecewise import per_entry
 
@@ -65,6 +66,17 @@ class Partition(ABC):
         labels = self.labels.ravel()
         entries = per_entry(weights, self.shape), (labels, np.arange(len(labels)))
         return scipy.sparse.csr_array(entries, (self.count, len(labels)))
+
+    def norms_face(self, z: Array, weights: Weight, free: Array | None) -> Face:
+        """Return the face of Σ weights_G‖z_G‖₂, where the nonzero and `free` entries move."""
+        norms, entries = self.norms(z), np.flatnonzero(z if free is None else free | (z != 0))
+        labels, lengths = self.labels.ravel()[entries], np.where(norms > 0, norms, np.inf)
+        curvatures = np.where(norms > 0, weights, 0.0) / lengths
+        # Each group is flat along its own direction.
+        groups, columns = np.unique(labels, return_inverse=True)
+        axes = np.zeros((len(entries), len(groups)))
+        axes[np.arange(len(entries)), columns] = z.ravel()[entries] / lengths[labels]
+        return Face(entries, curvature=curvatures[labels], axes=axes, axis_curvature=0.0)
 
 
 class Slices(Partition):

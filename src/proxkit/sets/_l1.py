@@ -1,12 +1,13 @@
 """The simplex, and the balls of the ℓ1 and group norms."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, Weight, as_double
+from proxkit._core.arrays import Array, Shape, Weight, as_double, inner, norm
 from proxkit._core.checks import check_broadcast, check_flag, check_number, check_weight
 from proxkit._core.face import Face, HasFace, free_face
 from proxkit._core.penalty import Penalty, membership_slack
@@ -20,6 +21,7 @@ from proxkit._core.piecewise import (
     selection,
     under_tops,
 )
+from proxkit._core.restriction import HasRestriction
 from proxkit._core.sum_rules import HasSumRules
 from proxkit.sets._base import CheckedSet, NormBall, in_double
 from proxkit.sets._groups import Axis, Groups, Slices, check_axis
@@ -36,7 +38,7 @@ from proxkit.sets._thresholding import (
 )
 
 
-class Simplex(CheckedSet, HasFace, HasPiecewiseForm):
+class Simplex(CheckedSet, HasFace, HasPiecewiseForm, HasRestriction):
     """The simplex {x : x ≥ 0, Σxᵢ = total}.
 
     Parameters
@@ -81,6 +83,9 @@ class Simplex(CheckedSet, HasFace, HasPiecewiseForm):
     def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
         sums = Kinks(Slices(shape, self.axis).summation(), -math.inf, math.inf, self.total)
         return [sums, *bounds(shape, 0.0, math.inf)]
+
+    def _restricted(self, entries: Array) -> Penalty | None:
+        return self
 
 
 def _vertex_sizes(weights: Weight) -> Array:
@@ -188,7 +193,7 @@ class L1Ball(NormBall, HasSumRules, HasFace, HasPiecewiseForm):
         return [block.composed(selection(weighted, math.prod(shape)))]
 
 
-class GroupL1Ball(NormBall, HasSumRules):
+class GroupL1Ball(NormBall, HasSumRules, HasFace):
     """The ball {x : Σ_G w_G‖x_G‖₂ ≤ radius}.
 
     Parameters
@@ -258,3 +263,13 @@ class GroupL1Ball(NormBall, HasSumRules):
         if not unweighted.any():
             return None
         return unweighted_entries(parts.spread(unweighted), x, self.positive)
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        parts = self._groups.of(z.shape)
+        if (pressure := inner(v - z, z)) <= 0 or not self.radius:
+            return free_face((z != 0) | (v == z))
+        weights, norms = parts.weights(self.weights), parts.norms(z)
+        face = parts.norms_face(z, weights, self._free(z))
+        slopes = parts.resized(z, norms, np.where(norms > 0, weights, 0.0)).ravel()[face.entries]
+        multiplier = pressure / self.radius / float(step)
+        return replace(face.scaled(multiplier), flat_normal=slopes / norm(slopes))

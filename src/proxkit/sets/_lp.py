@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import EPS, Array, Shape, Weight, as_double, norm
+from proxkit._core.arrays import EPS, Array, Shape, Weight, as_double, inner, norm
 from proxkit._core.checks import check_broadcast, check_number
 from proxkit._core.face import Face, HasFace, free_face
 from proxkit._core.penalty import membership_slack
@@ -131,7 +131,7 @@ def dual_exponent(p: float) -> float:
     return math.inf if p == 1 else 1 + 1 / (p - 1)
 
 
-class LpBall(NormBall):
+class LpBall(NormBall, HasFace):
     """The ball {x : ‖x‖ₚ ≤ radius}.
 
     Parameters
@@ -180,3 +180,24 @@ class LpBall(NormBall):
             return u
         sizes = (np.abs(u) / np.abs(u).max()) ** (1 / (self.p - 1))
         return with_sizes(u, sizes / self._gauge(sizes))
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        if not 1 < self.p < math.inf or not z.any():
+            return None
+        if (v == z).all():
+            return Face(np.arange(z.size))
+        entries, normal, d = lp_derivatives(z, self.p)
+        multiplier = inner(v - z, z) / self.radius / step
+        curvature = np.maximum(multiplier, 0) * (self.p - 1) / self.radius * d
+        return Face(entries, curvature=curvature, axes=normal[:, None] / norm(normal))
+
+
+def lp_derivatives(z: Array, p: float) -> tuple[Array, Array, Array]:
+    """Return the nonzero entries of a real z ≠ 0, and on them the gradient s of ‖·‖ₚ and a d.
+
+    For 1 < p < ∞, the Hessian is (p − 1)/‖z‖ₚ·(diag(d) − ssᵀ).
+    """
+    entries = np.flatnonzero(z) if p < 2 else np.arange(z.size)
+    shares = z.ravel()[entries] / lp_norm(z, p)
+    d = np.abs(shares) ** (p - 2)
+    return entries, d * shares, d

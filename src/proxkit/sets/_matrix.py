@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, norm
+from proxkit._core.arrays import Array, Shape, Weight, norm
 from proxkit._core.checks import check_integer
+from proxkit._core.face import Face, HasFace
 from proxkit._core.linalg import svd
 from proxkit._core.penalty import membership_slack
 from proxkit.operators._low_rank import LowRankMatrix
@@ -15,9 +16,10 @@ from proxkit.sets._base import CheckedSet, NormBall
 from proxkit.sets._l1 import L1Ball
 from proxkit.sets._lp import LinfBall
 from proxkit.sets._singular import check_matrix, lifted, singular_values, spectral_norm, top_pair
+from proxkit.sets._spectral_face import singular_value_face
 
 
-class SingularValueBall(NormBall):
+class SingularValueBall(NormBall, HasFace):
     """The matrices whose singular values lie in a ball of vectors."""
 
     def __init__(self, ball: NormBall) -> None:
@@ -50,6 +52,9 @@ class SingularValueBall(NormBall):
         # Rounding the entries disturbs every singular value.
         slack = membership_slack(matrix) * max(1.0, math.sqrt(min(matrix.shape)) / 16)
         return self._gauge(matrix) <= self.radius * (1 + slack)
+
+    def _face(self, v: Array, z: Array, step: Weight) -> Face | None:
+        return singular_value_face(self._vector_ball, v, float(step))
 
 
 class NuclearBall(SingularValueBall):

@@ -19,7 +19,8 @@ from proxkit.solve._costs import (
     has_stored_data,
     is_cheaper,
 )
-from proxkit.solve._kinked_losses import method_for, with_smooth_loss
+from proxkit.solve._kinked_losses import OnKinkedLoss, has_kinks, with_smooth_loss
+from proxkit.solve._norm_ball import OnNormBall, norm_of_ball
 from proxkit.solvers._base import Method, Solver
 from proxkit.solvers._plug_and_play import plug_and_play
 from proxkit.solvers.splitting._denoising import as_denoising
@@ -115,6 +116,15 @@ _TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
 )
 
 
+def method_for(solver: Solver, problem: Problem) -> Method:
+    """Return the solver's hooks, as they apply to this problem."""
+    if has_kinks(problem):
+        return OnKinkedLoss(solver)
+    if isinstance(solver, solvers.WorkingSet) and norm_of_ball(problem.g) is not None:
+        return OnNormBall(solver)
+    return Method(solver)
+
+
 def _accepting(problem: Problem, left_out: Collection[str] = ()) -> Method | None:
     smooth = with_smooth_loss(problem)
     kinds = (kind for kind, suits in _TABLE if kind.name not in left_out and suits(smooth))
@@ -122,11 +132,13 @@ def _accepting(problem: Problem, left_out: Collection[str] = ()) -> Method | Non
     return next((method for method in methods if method.refusal(problem) is None), None)
 
 
-def successor(problem: Problem, tried: Collection[str]) -> Method | None:
+def successor(problem: Problem, tried: list[str]) -> Method | None:
     """Return the method for "auto" to go on with when those in `tried` have got nowhere."""
     if (cheapest := cheapest_second_order(with_smooth_loss(problem), tried)) is not None:
         return method_for(cheapest[0], problem)
-    return _accepting(problem, tried) if set(tried) <= SECOND_ORDER_NAMES else None
+    was_ball = tried[:1] == [solvers.WorkingSet.name] and norm_of_ball(problem.g) is not None
+    has_only_factorised = set(tried[1:] if was_ball else tried) <= SECOND_ORDER_NAMES
+    return _accepting(problem, tried) if has_only_factorised else None
 
 
 def choose(solver: str | Solver, problem: Problem) -> Method:

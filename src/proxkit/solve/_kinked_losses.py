@@ -55,8 +55,3 @@ class OnKinkedLoss(Method):
 
     def for_path(self) -> Method:
         return self
-
-
-def method_for(solver: Solver, problem: Problem) -> Method:
-    """Return the solver's hooks, as they apply to this problem."""
-    return OnKinkedLoss(solver) if has_kinks(problem) else Method(solver)

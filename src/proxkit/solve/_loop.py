@@ -17,6 +17,9 @@ from proxkit._core.result import History, Result, State, Status
 from proxkit.certificates._certificate import Certificate, deciding_figure, pass_mark, passes
 from proxkit.solvers._base import Breakdown, Iterate, Iterates, Limits
 
+OVERDUE = "the steps make slow progress"
+"""Why a run ends that could have gone on, were there no quicker method."""
+
 _ADVICE = {
     Status.MAX_ITER: "Raise max_iter, loosen tol, or rescale the columns of the data.",
     Status.MAX_TIME: "Raise max_time or loosen tol.",
@@ -107,7 +110,7 @@ class _Monitor:
     def check(self, iterate: Iterate, nit: int) -> tuple[Status, str] | None:
         self.latest = certificate = iterate.certificate
         # Often at first, since easy problems end early; then rarely enough to cost little.
-        self.due = nit + min(max(1, nit // 4), 20)
+        self.due = nit + min(max(1, nit // 4), max(20, nit // 20))
         if not self.history.nit or nit > self.history.nit[-1]:
             self._record(iterate, nit)
         prox_log = self._prox_log
@@ -184,7 +187,7 @@ def run(
                 ending = monitor.check(iterate, nit)
                 bar.note(fun=monitor.latest.fun, gap=monitor.latest.gap)
                 if ending is None and is_overdue is not None and is_overdue(nit - first):
-                    ending = Status.STALLED, "the steps make slow progress"
+                    ending = Status.STALLED, OVERDUE
             if nit > first and controls.callback is not None:
                 latest = monitor.latest
                 state = State(iterate.view(), iterate.fun, nit, latest.gap, latest.residual)
@@ -217,4 +220,6 @@ def run(
     is_out_of_steps = status is Status.STALLED or (
         status is Status.MAX_ITER and controls.max_iter is None
     )
+    if after and after.cause != OVERDUE and is_out_of_steps and monitor.best is after.iterate:
+        status, cause = after.status, after.cause  # This run has added nothing to the report.
     return Outcome(monitor.best, status, cause, nit, monitor.history, is_out_of_steps)

@@ -16,7 +16,7 @@ from proxkit.certificates._problem import Problem
 from proxkit.solve._choice import choose, successor
 from proxkit.solve._continuation import continued
 from proxkit.solve._costs import may_gain, overdue_test
-from proxkit.solve._loop import Controls, run
+from proxkit.solve._loop import OVERDUE, Controls, run
 from proxkit.solve._precision import rounded_answer, working_tol
 from proxkit.solve._setup import make_problem
 from proxkit.solvers._base import Iterates, Method, PointIterate, Solver
@@ -99,7 +99,8 @@ def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Resu
     is_overdue = overdue_test(problem, solver.name) if solver.is_auto else None
     iterates = _iterates(working, solver, x0)
     outcome = run(solver.limits, iterates, working.tol, controls, is_overdue=is_overdue)
-    name, tried = solver.name, [solver.name]
+    # A method that was only overdue may come back if the others fail.
+    name, tried = solver.name, [] if outcome.cause == OVERDUE else [solver.name]
     while solver.is_auto and may_gain(outcome) and (following := successor(problem, tried)):
         earlier, x = outcome, outcome.iterate.x
         is_usable = isinstance(x, np.ndarray) and math.isfinite(earlier.iterate.certificate.fun)

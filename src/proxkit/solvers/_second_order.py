@@ -7,13 +7,15 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from proxkit._core.arrays import Array, Entries
+from proxkit._core.arrays import EPS, Array, Entries
 from proxkit._core.loss import Point, weighted_summands
 from proxkit._core.operator import Operator
 from proxkit._core.penalty import split_terms
+from proxkit._core.result import Status
 from proxkit.certificates._certificate import ROUNDING, Certificate, passes
 from proxkit.certificates._gap import gap_above
 from proxkit.certificates._problem import Problem
+from proxkit.certificates._residual import residual
 from proxkit.losses._linear import linear_form
 from proxkit.losses._quadratic import Quadratic
 from proxkit.operators._matrix import StoredMatrix
@@ -25,6 +27,9 @@ ELEMENTWISE = 20
 
 PER_CALL = 5e5
 """Python's share of one prox or gradient."""
+
+CANCELLATION = 64 * EPS
+"""A sum counts as zero when it is within this share of its terms' moduli."""
 
 _MAX_PROJECTIONS = 20
 # Rounding never excuses a gap above this share of F, unless F is itself only rounding.
@@ -95,6 +100,10 @@ def gradient_cost(problem: Problem) -> float:
     return PER_CALL + 5 * ELEMENTWISE * size + products
 
 
+def overflow() -> Breakdown:
+    return Breakdown(Status.STALLED, "the squares of the data overflow")
+
+
 def made_feasible(problem: Problem, x: Array) -> Array:
     """Project a nearly feasible x on the domains of the terms on x itself, in turn."""
     if problem.g(x) < math.inf or not np.isfinite(x).all():
@@ -108,16 +117,26 @@ def made_feasible(problem: Problem, x: Array) -> Array:
     return x
 
 
+def certified_by(problem: Problem, point: Point, step: float, bound: float) -> Certificate:
+    """Certify a point of a g with a prox by a lower bound, and seek no other. Only a gap passes."""
+    fun, gradient_mapping = problem.objective(point), residual(point, problem.g, step)
+    if (gap := gap_above(bound, fun)) is None:
+        return Certificate(fun, None, gradient_mapping or EPS)
+    return problem.measured(
+        Certificate(fun, gap, gradient_mapping, problem.gap_scale(point, step)), point
+    )
+
+
 def certified(
-    problem: Problem, point: Point, bound: float, residual: float, terms: float
+    problem: Problem, point: Point, bound: float, imbalance: float, terms: float
 ) -> Certificate:
     """Certify a point by a lower bound alone. `terms` is the size of what cancels in F."""
     fun = problem.objective(point)
     gap = gap_above(bound, fun)
     if gap is None:
-        return Certificate(fun, None, max(residual, np.finfo(float).tiny))
+        return Certificate(fun, None, max(imbalance, np.finfo(float).tiny))
     if abs(fun) > ROUNDING * terms:
         terms = min(terms, _WORST_SHARE * abs(fun) / ROUNDING)
     if abs(fun) <= _ZERO * problem.magnitude_at_zero:
         terms = max(terms, problem.magnitude_at_zero)
-    return problem.measured(Certificate(fun, gap, residual, terms), point)
+    return problem.measured(Certificate(fun, gap, imbalance, terms), point)

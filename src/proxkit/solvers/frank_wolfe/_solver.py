@@ -94,6 +94,10 @@ class FrankWolfe(Solver):
         if not (x0.any() and offers(problem.g, "prox") and problem.g(x0) == 0):
             first = _best_atom(problem, first)
         hull = Hull.of((first,), np.ones(1))
+        if not math.isfinite(norm(first.grad)):
+            # The next atom cannot be found, and the solve needs a point to report.
+            overflowed = Certificate(first.value, None, math.inf)
+            yield AtomIterate(first.x, overflowed, partial(_stacked, hull), hull.weights)
         for k in count():
             atom = _best_atom(problem, hull.point)
             certificate = _certificate(problem, hull.point, atom)

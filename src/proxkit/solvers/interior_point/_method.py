@@ -50,9 +50,7 @@ class Linearisation:
         self.image = self.program.K.forward(at.x)
         self.residuals = self.image[self.program.kinked] - self.program.center
         self.y = np.concatenate([self.program.slopes(self.image), at.y])
-        self.imbalance = (
-            self.program.curved(at.x) + self.program.c + self.program.K.backward(self.y)
-        )
+        self.imbalance = self.program.imbalance(at.x, self.y)
         self.complementarity = float(np.vdot(at.parts, at.slacks))
 
     @lazy
@@ -148,7 +146,7 @@ class CentralPath:
         self._own_diagonal = np.zeros(len(x))
         if program.Q is not None:
             self._own_diagonal[: program.size] = program.Q.diagonal()
-        self._start = self._centred(x)
+        self.start = self._centred(x)
 
     def diagonal(self, weights: Array) -> Array:
         """Return the diagonal of Q + KᵀDK."""
@@ -180,7 +178,9 @@ class CentralPath:
         slopes = np.concatenate([program.slopes(image), residuals / softness * ~two_sided])
         gradient = program.curved(x) + program.c + program.K.backward(slopes)
         diagonal = self.diagonal(weights)
-        energy += float((gradient**2 / np.where(diagonal > 0, diagonal, np.inf)).max())
+        falls = gradient**2 / np.where(diagonal > 0, diagonal, np.inf)
+        height = program.loss(image) - program.least_loss
+        energy += max(float(falls.max()), min(float(falls.sum()), height))
         if not diagonal.any() or not energy:
             energy += float(np.abs(gradient) @ np.abs(x))
         energy = energy or 1.0
@@ -192,7 +192,9 @@ class CentralPath:
         outside = np.where(self.is_finite[0], np.minimum(residuals, 0), np.maximum(residuals, 0))
         outside = np.where(program.is_equation, residuals, outside * one_sided)
         energy += float((resistance * outside**2).max(initial=0.0))
-        self.energy, self.delta = energy, self.system.regularisation * self._units
+        # A heavy kink overstates the curvature along its null space, which δ must stay below.
+        self._softest = np.where(diagonal > 0, diagonal, self._units)
+        self.energy, self.delta = energy, self.system.regularisation * self._softest
 
         mu = energy / self.sides
         reach = np.abs(residuals) + np.sqrt(energy / resistance)
@@ -224,7 +226,7 @@ class CentralPath:
 
     def points(self) -> Iterator[Linearisation]:
         """Yield the start and then one point for each step, until no step can be taken."""
-        here = self.linearised(self._start)
+        here = self.linearised(self.start)
         while True:
             yield here
             at, predictor = here.at, here.predictor
@@ -248,15 +250,8 @@ class CentralPath:
 
     def _loosen(self, here: Linearisation, dx: Array) -> None:
         """Lower δ if it held the step back, unless that step was a response to rounding."""
-        forces = np.sqrt(
-            self._units
-            * min(
-                self.energy,
-                here.complementarity
-                + abs(self.program.dual_value(here.at.x, here.y))
-                + 1e-6 * self.energy,
-            )
-        )
+        size = here.complementarity + abs(self.program.dual_value(here.at.x, here.y))
+        forces = np.sqrt(self._softest * min(self.energy, size + 1e-6 * self.energy))
         held_back = np.abs(self.delta * dx)
         if (held_back > 1e-3 * np.abs(here.imbalance) + 16 * EPS * (here.terms + forces)).any():
             self.delta = self.delta / 100

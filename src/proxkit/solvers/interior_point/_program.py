@@ -101,6 +101,10 @@ class Program:
             product[: self.size] = self.Q @ x[: self.size]
         return product
 
+    def imbalance(self, x: Array, y: Array) -> Array:
+        """Return Qx + c + Kᵀy."""
+        return np.asarray(self.curved(x) + self.c + self.K.backward(y))
+
     def loss(self, image: Array) -> float:
         """Return Σ ℓᵢ at the image Kx."""
         return sum(b.factor * b.loss.value(_part(image, at, b)) for at, b in self._losses)

@@ -4,16 +4,19 @@ The barrier smooths the other terms, and h is kept as it is. So each direction m
 quadratic that Newton's equations stand for, plus h, by the steps of proximal Newton.
 """
 
+import math
+
 import numpy as np
 
 from proxkit._core.arrays import Array
+from proxkit._core.dual import feasible_scalings
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import cholesky, cholesky_solve
+from proxkit.solvers._second_order import CANCELLATION
 from proxkit.solvers.interior_point._method import CentralPath, Linearisation, Variables
 from proxkit.solvers.interior_point._program import Program
 from proxkit.solvers.interior_point._rounding import dual_bound
 from proxkit.solvers.interior_point._systems import DenseSystem
-from proxkit.solvers.proximal_newton._bounds import Multiplier
 from proxkit.solvers.proximal_newton._hessians import StoredHessian
 from proxkit.solvers.proximal_newton._prox import FlatTerm
 from proxkit.solvers.proximal_newton._proximal_point import ProximalSteps
@@ -80,9 +83,34 @@ class RemainderLinearisation(Linearisation):
         targets = self.path.is_finite * (0.5 * self.complementarity / self.path.sides)
         self.direction(targets)
         direction, dy = self.direction(targets, refinements=2)
-        z, y, _ = self.step.tangent
-        tangent = Multiplier(self.path.h, None, z, y).sharpened(float(np.max(self.step.sigma)))
-        tilt = np.append(tangent.y, np.zeros(len(self.at.x) - len(z)))
-        x = self.at.x + direction.x
-        bound = dual_bound(self, x, self.y + dy, tilt)
-        return x, bound + self.path.h.at_prox(tangent.z) - float(tangent.y @ tangent.z)
+        x, y, h = self.at.x + direction.x, self.y + dy, self.path.h
+        z, slope, _ = self.step.tangent
+        z, slope = h.sharpened(z, slope, float(np.max(self.step.sigma)))
+        tilt = np.append(slope, np.zeros(len(x) - len(z)))
+        by_tangent = dual_bound(self, x, y, tilt) + h.at_prox(z) - float(slope @ z)
+        return x, max(by_tangent, self._bound_by_conjugate(x, y, tilt))
+
+    def _bound_by_conjugate(self, x: Array, y: Array, tilt: Array) -> float:
+        """Return the dual objective with h's conjugate, which takes up what is left unbalanced.
+
+        Newton steps on h's face first take the rounding of D·K·dx out of y.
+        """
+        program, size, (hessian, factor, coupling) = self.program, self.program.size, self._reduced
+        face, sigma, h = self.step.tangent.face, self.step.sigma, self.path.h
+        for _ in range(2):
+            right = -program.imbalance(x, y) - tilt
+            pull = face.prox_response(sigma * (right[:size] - right[size:] @ coupling), sigma)
+            own = hessian.newton_step(face, sigma, pull)
+            dx = np.append(own, cholesky_solve(factor, right[size:]) - coupling @ own)
+            x, y = x + dx, y + self.weights * program.K.forward(dx)
+        y[program.kinked] = np.clip(y[program.kinked], program.lower, program.upper)
+        imbalance = program.imbalance(x, y)
+        left = np.abs(imbalance[size:])
+        if not (left <= CANCELLATION * self.terms[size:]).all() or not np.isfinite(imbalance).all():
+            return -math.inf
+        bounds = [-math.inf]
+        for scale, conjugate in feasible_scalings(h.g, -imbalance[:size].reshape(h.shape)):
+            # c and the rows that have a single slope in it cannot be scaled alone.
+            if scale == 1 or not program.c.any():
+                bounds.append(program.dual_value(scale * x, scale * y) - conjugate)
+        return max(bound for bound in bounds if bound < math.inf) - float(left @ np.abs(x[size:]))

@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, Weight
+from proxkit._core.arrays import Array, Weight
+from proxkit.solvers._second_order import CANCELLATION
 from proxkit.solvers.interior_point._method import Factor, Linearisation
 
 _MAX_CORRECTIONS = 6
 # Constraints count as inconsistent if no point within this many times the size of x meets them.
 _FAR = 1e6
-# A sum counts as zero when it is within this share of its terms' moduli.
-_CANCELLATION = 64 * EPS
 
 
 def at_kinks(here: Linearisation) -> Array:
@@ -49,12 +48,12 @@ def dual_bound(here: Linearisation, x: Array, y: Array, tilt: Weight = 0.0) -> f
     Weak duality needs Qx + c + tilt + Kᵀy = 0. Newton's equations give the least change that makes
     it so, in a metric that keeps y away from its limits. What rounding leaves is charged at x.
     """
-    program, K, y = here.program, here.program.K, y.copy()
+    program, y = here.program, y.copy()
     terms = here.terms + np.sum(np.abs(tilt))
     for _ in range(_MAX_CORRECTIONS):
         y[program.kinked] = np.clip(y[program.kinked], program.lower, program.upper)
-        imbalance = program.curved(x) + program.c + tilt + K.backward(y)
-        is_rounding = np.abs(imbalance) <= _CANCELLATION * terms
+        imbalance = program.imbalance(x, y) + tilt
+        is_rounding = np.abs(imbalance) <= CANCELLATION * terms
         if is_rounding.all():
             bound = program.dual_value(x, y) - float(np.abs(imbalance) @ np.abs(x))
             return bound if bound < math.inf else -math.inf

@@ -11,7 +11,13 @@ from proxkit._core.threads import single_threaded_blas
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Breakdown, Iterate, Iterates
-from proxkit.solvers._second_order import ELEMENTWISE, SecondOrderSolver, certified, made_feasible
+from proxkit.solvers._second_order import (
+    ELEMENTWISE,
+    SecondOrderSolver,
+    certified,
+    made_feasible,
+    overflow,
+)
 from proxkit.solvers.interior_point._method import CentralPath, Linearisation
 from proxkit.solvers.interior_point._program import Program
 from proxkit.solvers.interior_point._remainder import PathWithRemainder, RemainderLinearisation
@@ -72,6 +78,8 @@ class InteriorPoint(SecondOrderSolver):
                 path = PathWithRemainder(program, start, FlatTerm(remainder, problem.shape))
             for count, here in enumerate(path.points()):
                 yield _PathIterate(problem, here) if count else _Start(problem, here)
+                if not math.isfinite(path.energy + float(path.delta.sum())):
+                    raise overflow()
                 if proves_infeasible(here):
                     raise Breakdown(Status.INFEASIBLE, "the constraints have no point in common")
         raise Breakdown(Status.STALLED, "no step stays inside the domain")
@@ -126,11 +134,22 @@ class _PathIterate(Iterate):
         problem, here = self._problem, self._here
         if isinstance(here, RemainderLinearisation):
             x, bound = here.answer()
-            return self._own(x), max(bound, here.program.floor + here.path.h.infimum)
+            return self._or_start(self._own(x)), max(
+                bound, here.program.floor + here.path.h.infimum
+            )
         inside, rounded = self._own(here.at.x), self._own(on_face(here))
         funs = [problem.objective(problem.at(x)) for x in (inside, rounded)]
         bound = max(dual_bound(here, here.at.x, here.y), here.program.floor)
-        return rounded if funs[1] <= funs[0] + here.complementarity else inside, bound
+        return self._or_start(
+            rounded if funs[1] <= funs[0] + here.complementarity else inside
+        ), bound
+
+    def _or_start(self, x: Array) -> Array:
+        """Prefer a start that is as good. At λ_max, zero is optimal but not alone in that."""
+        problem = self._problem
+        start = self._here.path.start.x[: x.size].reshape(x.shape)
+        funs = [problem.objective(problem.at(point)) for point in (start, x)]
+        return start if funs[0] <= funs[1] + 1e3 * EPS * abs(funs[1]) < math.inf else x
 
     @lazy
     def x(self) -> Array:

@@ -13,7 +13,7 @@ import scipy
 
 from proxkit._core.arrays import EPS, Array
 from proxkit._core.lazy import lazy
-from proxkit._core.linalg import as_dense, cholesky, cholesky_solve
+from proxkit._core.linalg import as_dense, cholesky, cholesky_solve, has_cancelled
 from proxkit.solvers.interior_point import _kernels as kernels
 from proxkit.solvers.interior_point._program import Program
 
@@ -28,8 +28,6 @@ _PER_SPARSE_ENTRY, _PER_SPARSE_CALL = 10_000, 2e7
 _NEGLIGIBLE = 1e7
 # The most numbers that a factor may hold.
 _MAX_ENTRIES = 1e8
-# A Cholesky pivot that has cancelled to this share of its diagonal entry has few digits left.
-_CANCELLED = 1e-11
 
 
 class NewtonSystem(ABC):
@@ -103,7 +101,7 @@ class DenseSystem(NewtonSystem):
     def factorised(self, weights: Array, delta: Array) -> Solve:
         K, total = self._program.K, self.matrix(weights, delta)
         factor, failed = scipy.linalg.lapack.dpotrf(total.T)
-        if failed or (factor.diagonal() ** 2 < _CANCELLED * total.diagonal()).any():
+        if failed or has_cancelled(factor, total):
             if K.shape[0] * K.shape[1] <= _MAX_ENTRIES:
                 factor = self._by_reflections(weights, delta, np.sqrt(total.diagonal()))
             elif failed:

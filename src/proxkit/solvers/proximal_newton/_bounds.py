@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, Entries, norm
+from proxkit._core.arrays import Array, Entries, norm
 from proxkit._core.dual import feasible_scalings
 from proxkit._core.linalg import cholesky, cholesky_solve
 from proxkit._core.loss import Point
+from proxkit.solvers._second_order import CANCELLATION
 from proxkit.solvers.proximal_newton._prox import FlatTerm
 
 _MAX_CORRECTIONS = 8
-# A sum counts as zero when it is within this share of its terms' moduli.
-_CANCELLATION = 64 * EPS
 
 
 class Multiplier(NamedTuple):
@@ -56,7 +55,7 @@ def balanced_bound(point: Point, hessian: Array, multipliers: list[Multiplier]) 
         imbalance = point.grad.ravel() + sum(map(Multiplier.pulled, multipliers, ys))
         if not math.isfinite(point.value + norm(imbalance)):
             break
-        is_rounding = np.abs(imbalance) <= _CANCELLATION * terms
+        is_rounding = np.abs(imbalance) <= CANCELLATION * terms
         if is_rounding.all():
             charge = float(np.abs(imbalance) @ np.abs(point.x.ravel()))
             bound = _dual_value(point, multipliers, ys) - charge

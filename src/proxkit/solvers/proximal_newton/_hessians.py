@@ -8,10 +8,10 @@ import scipy
 from proxkit._core.arrays import Array, Entries, Weight, as_double
 from proxkit._core.face import Face
 from proxkit._core.lazy import lazy
-from proxkit._core.linalg import as_dense, cholesky, cholesky_solve
+from proxkit._core.linalg import as_dense, cholesky, cholesky_solve, has_cancelled
 from proxkit._core.operator import adjoint_product, product
 from proxkit._core.result import Status
-from proxkit.operators._matrix import StoredMatrix
+from proxkit.operators._matrix import DenseMatrix, StoredMatrix
 from proxkit.solvers._base import Breakdown
 from proxkit.solvers._second_order import column_squares
 
@@ -21,6 +21,8 @@ MAX_ENTRIES = 5e7
 # Up to this many clusters, equations are solved in the face's own variables however few the rows.
 # Only that form is indifferent to the units of the columns.
 _ALWAYS_BY_COLUMNS = 150
+# A block with up to this many columns for each row of A is kept as its Gram matrix.
+_GRAM_PER_ROW = 4
 
 
 class Hessian(ABC):
@@ -39,6 +41,10 @@ class Hessian(ABC):
     @abstractmethod
     def newton_step(self, face: Face, step: Weight, residual: Array) -> Array:
         """Solve (I + J·step·H)·d = residual, where J is the prox's Jacobian on the face."""
+
+    @abstractmethod
+    def block(self, entries: Array) -> "Hessian":
+        """Return the Hessian in some of the entries."""
 
     @abstractmethod
     def dense(self) -> Array:
@@ -63,6 +69,9 @@ class StoredHessian(Hessian):
         block = face.combined(face.combined(as_dense(rows[:, face.entries])).T)
         move = _solve_on_face(face, step, block, along, face.combined(rows @ across))
         return np.asarray(across + face.spread(move, len(residual)))
+
+    def block(self, entries: Array) -> Hessian:
+        return StoredHessian(as_dense(self._matrix[entries][:, entries]))
 
     def dense(self) -> Array:
         return as_dense(self._matrix)
@@ -103,7 +112,9 @@ class DesignHessian(Hessian):
         columns = self._weighted(face.combined(self._A.columns(face.entries).T))
         image = self._image(across)
         if face.size <= max(len(image), _ALWAYS_BY_COLUMNS):
-            move = _solve_on_face(face, step, columns @ columns.T, along, columns @ image)
+            move = _solve_on_face(
+                face, step, columns @ columns.T, along, columns @ image, columns.T
+            )
         else:
             # The Woodbury identity, with one equation for each row of A.
             steps = _on_face(face, step)
@@ -111,6 +122,13 @@ class DesignHessian(Hessian):
             factor = cholesky(columns.T @ responses + np.eye(len(image)))
             move = along - responses @ cholesky_solve(factor, image + along @ columns)
         return np.asarray(across + face.spread(move, len(residual)))
+
+    def block(self, entries: Array) -> Hessian:
+        _require_room(len(entries) * len(self._roots))
+        columns = self._weighted(self._A.columns(entries).T)
+        if len(entries) <= _GRAM_PER_ROW * len(self._roots):
+            return StoredHessian(columns @ columns.T)
+        return DesignHessian(DenseMatrix(columns.T, "A"), np.ones(len(self._roots)), False)
 
     def dense(self) -> Array:
         stored = self._A.array
@@ -136,41 +154,42 @@ def _on_face(face: Face, step: Weight) -> Weight:
     return step[face.entries] if isinstance(step, np.ndarray) else step
 
 
-def _normals(face: Face) -> Array | None:
-    if face.axes is None:
-        return None
-    is_normal = np.isinf(np.broadcast_to(face.axis_curvature, face.axes.shape[1]))
-    return face.axes[:, is_normal] if is_normal.any() else None
-
-
 def _parts(face: Face, v: Array) -> tuple[Array, Array]:
     """Split v into moves along the face and the rest."""
     along = face.combined(v[face.entries])
-    if (normals := _normals(face)) is not None:
+    if (normals := face.normals()) is not None:
         along = along - normals @ (along @ normals)
     return along, v - face.spread(along, len(v))
 
 
-def _solve_on_face(face: Face, step: Weight, hessian: Array, along: Array, slope: Array) -> Array:
+def _solve_on_face(
+    face: Face, step: Weight, hessian: Array, along: Array, slope: Array, root: Array | None = None
+) -> Array:
     """Minimise ½eᵀHe + ⟨slope, e⟩ + ½(e − along)ᵀ(G + I/step)(e − along) over the face's moves e.
 
-    `hessian` is overwritten. Constraints go through a Schur complement, since a basis of their
-    null space would mix columns of different units.
+    `root` is an R with RᵀR = H, if one is known. Constraints go through a Schur complement, since a
+    basis of their null space would mix columns of different units.
     """
     if not face.size:
         return along
     stiffness = face.curvature + 1 / _on_face(face, step)
-    hessian.flat[:: face.size + 1] += stiffness
+    added = np.diag(np.zeros(face.size) + stiffness)
     right = stiffness * along - slope
     if face.axes is not None:
         _, axes, curvatures, around = face.spectrum()
         bent = axes * np.where(np.isinf(curvatures), 0.0, curvatures - around)
         if bent.any():
-            hessian += bent @ axes.T
+            added += bent @ axes.T
             right += bent @ (along @ axes)
-    factor = cholesky(hessian)
+    total = hessian + added
+    factor, failed = scipy.linalg.lapack.dpotrf(total.T)
+    if root is not None and (failed or has_cancelled(factor, total)):
+        # H is singular, and the sum has lost the curvature along its null space.
+        factor = np.linalg.qr(np.vstack([root, cholesky(added)]), mode="r")
+    elif failed:
+        factor = cholesky(total)
     move = cholesky_solve(factor, right)
-    if (normals := _normals(face)) is not None:
+    if (normals := face.normals()) is not None:
         # A QR factor does the Schur complement's work without squaring its condition number.
         basis, _ = scipy.linalg.qr(
             _triangular(factor, normals, 1), mode="economic", check_finite=False

@@ -12,8 +12,9 @@ from proxkit._core.loss import Point, is_quadratic, lower_bound_of
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._gap import lower_bound
 from proxkit.certificates._problem import Problem
-from proxkit.certificates._residual import natural_step, residual
+from proxkit.certificates._residual import natural_step
 from proxkit.solvers._base import Iterate, Iterates, PointIterate
+from proxkit.solvers._second_order import certified_by
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
 from proxkit.solvers.proximal_newton._bounds import Multiplier, balanced_bound
 from proxkit.solvers.proximal_newton._hessians import Hessian
@@ -21,6 +22,7 @@ from proxkit.solvers.proximal_newton._models import Models
 from proxkit.solvers.proximal_newton._prox import FlatTerm
 from proxkit.solvers.proximal_newton._proximal_point import ProximalSteps
 from proxkit.solvers.proximal_newton._subproblem import ProximalStep
+from proxkit.solvers.proximal_newton._working_set import WorkingSetSteps, suits_working_set
 
 # A model is solved until a step gains less than this share of all that its steps have gained.
 _FORCING = 0.1
@@ -37,7 +39,8 @@ def one_term_iterates(problem: Problem, x0: Array) -> Iterates:
     yield _Start(problem, point, natural_step(point))
     require_gradient(point)
     hessian, damping, idle = models.at(point), 0.0, 0
-    steps, is_exact = ProximalSteps(g, hessian), is_quadratic(problem.f)
+    steps = (WorkingSetSteps if suits_working_set(g, hessian) else ProximalSteps)(g, hessian)
+    is_exact = is_quadratic(problem.f)
     while True:
         x, gradient = point.x.ravel(), point.grad.ravel()
         size = abs(point.value) + abs(float(gradient @ x))
@@ -53,7 +56,9 @@ def one_term_iterates(problem: Problem, x0: Array) -> Iterates:
                     break
             full = problem.at(step.x.reshape(x0.shape))
             point, length = _damped(point, full, gain + hessian.energy(step.x - x) / 2)
-        is_idle = steps.is_long and gain <= max(1e-3 * problem.tol, 64 * EPS) * size
+        is_idle = (
+            steps.is_long and step.is_complete and gain <= max(1e-3 * problem.tol, 64 * EPS) * size
+        )
         idle = idle + 1 if is_idle else 0
         yield _StepIterate(problem, point, hessian, g, step, gain, idle >= _IDLE_STEPS)
         require_gradient(point)
@@ -80,13 +85,7 @@ class _Start(PointIterate):
     """The start, which only a gap can pass: the steps to come may well find one."""
 
     def certify(self) -> Certificate:
-        return _by_gap_alone(self.problem, self.point, self.step, self.problem.bound(self.point))
-
-
-def _by_gap_alone(problem: Problem, point: Point, step: float, bound: float) -> Certificate:
-    if bound > -math.inf:
-        return problem.certify(point, step, bound)
-    return Certificate(problem.objective(point), None, residual(point, problem.g, step) or EPS)
+        return certified_by(self.problem, self.point, self.step, self.problem.bound(self.point))
 
 
 @dataclass
@@ -117,13 +116,16 @@ class _StepIterate(Iterate):
         if math.isfinite(at_w.value):
             bound = lower_bound(at_w.dual(free_entries(problem.g, point.x)), problem.g)
         if not self.fun - bound <= (enough := problem.tolerance_at(point, self.fun, 0.0)):
-            if (self.gain <= 10 * enough or bound == -math.inf) and len(z) <= _MAX_BOUNDED:
+            if (self.gain <= 10 * enough or bound == -math.inf) and len(
+                z
+            ) == point.x.size <= _MAX_BOUNDED:
                 tangent = Multiplier(self.g, None, z, y).sharpened(float(np.max(self.step.sigma)))
                 bound = max(bound, balanced_bound(point, self.hessian.dense(), [tangent]))
+            bound = max(bound, problem.bound(point))
             floor = lower_bound_of(problem.f) + self.g.infimum
             # As the only bound, the terms' own minima would hide a residual that passes.
             if bound > -math.inf or self.fun - floor <= 1e-12 * problem.magnitude_at_zero:
                 bound = max(bound, floor)
         if self.is_idle:
             return problem.certify(point, natural_step(point), bound)
-        return _by_gap_alone(problem, point, natural_step(point), bound)
+        return certified_by(problem, point, natural_step(point), bound)

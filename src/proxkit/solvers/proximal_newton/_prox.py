@@ -13,6 +13,10 @@ from proxkit.solvers._second_order import ELEMENTWISE, PER_CALL
 
 # Finite differences move each entry by this share of its size.
 _PROBE = 1e-7
+# Or by this share of the largest entry, where entries interact.
+_JOINT_PROBE = 1e-9
+# v − z is then at most this many times z.
+_LONGEST_PROBED = 10.0
 # Slopes of the prox that are this close to 0 or to 1 are taken to be so.
 _SLOPE_NOISE = 1e-6
 
@@ -60,11 +64,21 @@ class FlatTerm:
             np.copyto(z, self.prox(v, float(value)), where=step == value)
         return z
 
-    def face(self, v: Array, z: Array, step: Weight) -> Face:
-        """Return the face at z = prox(v, step)."""
+    def face(self, v: Array, z: Array, step: Weight, y: Array | None = None) -> Face:
+        """Return the face at z = prox(v, step). `y` is (v − z)/step with less rounding."""
         steps = step.reshape(self.shape) if isinstance(step, np.ndarray) else step
         face = face_of(self.g, v.reshape(self.shape), z.reshape(self.shape), steps)
-        return self._probed(v, z, step) if face is None else face
+        if face is not None:
+            return face
+        if isinstance(step, np.ndarray) or is_entrywise(self.g):
+            return self._probed(v, z, step)
+        # The face is the same at any step. Differences show it best where z and v − z are alike.
+        y = (v - z) / step if y is None else y
+        if y.any() and z.any():
+            step = float(np.clip(step, norm(z) / norm(y), _LONGEST_PROBED * norm(z) / norm(y)))
+            v = z + step * y
+            z = self.prox(v, step)
+        return self._probed(v, z, step)
 
     def _probed(self, v: Array, z: Array, step: Weight) -> Face:
         """Find the prox's Jacobian by finite differences: two proxes if it is diagonal."""
@@ -83,10 +97,7 @@ class FlatTerm:
         return Face(entries, curvature=_curvatures(slopes[entries], steps))
 
     def _probed_jointly(self, v: Array, z: Array, step: float, entries: Array) -> Face:
-        # The face is the same at any step. At a long one, z would drown in the rounding of v.
-        shorter = min(1.0, 100 * norm(z) / (norm(v - z) or math.inf)) or 1.0
-        v, step = z + shorter * (v - z), shorter * step
-        z, distance = self.prox(v, step), 1e-9 * np.abs(v).max() or _PROBE
+        distance = _JOINT_PROBE * np.abs(v).max() or _PROBE
         jacobian = np.empty((len(entries),) * 2)
         for row, entry in zip(jacobian, entries, strict=True):
             moved = v.copy()
@@ -111,4 +122,6 @@ def face_cost(g: Penalty, shape: Shape) -> float:
     if is_entrywise(g):
         return prox
     v = np.cos(np.arange(size)).reshape(shape)
-    return prox if face_of(g, v, g.prox(v, 1.0), 1.0) else size * prox + 10.0 * size**3
+    if (face := face_of(g, v, g.prox(v, 1.0), 1.0)) is None:
+        return size * prox + 10.0 * size**3
+    return prox + (0.0 if face.axes is None else 4.0 * face.axes.size * face.size)

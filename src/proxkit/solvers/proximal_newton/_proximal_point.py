@@ -9,15 +9,16 @@ from proxkit._core.face import Face
 from proxkit._core.penalty import is_entrywise
 from proxkit._core.result import Status
 from proxkit.solvers._base import Breakdown
+from proxkit.solvers._second_order import overflow
 from proxkit.solvers.proximal_newton._hessians import Hessian
 from proxkit.solvers.proximal_newton._prox import FlatTerm
 from proxkit.solvers.proximal_newton._subproblem import ProximalStep, Subproblem, Tangent
 
 # σ at the start, times the Hessian's diagonal.
-_FIRST_SIGMA = 10
+_FIRST_SIGMA = 3.0
 # σ grows by this factor over the square of the number of Newton steps that a step took.
-_GROWTH = 100
-_LEAST_GROWTH = 2
+_GROWTH = 30.0
+_LEAST_GROWTH = 2.0
 # After a step that Newton's method could not solve, σ shrinks by this factor.
 _RETREAT, _MAX_RETREATS = 10.0, 8
 # An entrywise g gets a σ for each entry, from among the powers of this number.
@@ -36,6 +37,8 @@ class ProximalSteps:
     def __init__(self, g: FlatTerm, hessian: Hessian) -> None:
         self.g, diagonal = g, hessian.diagonal
         largest = float(diagonal.max()) or 1.0
+        if not largest < math.inf:
+            raise overflow()
         diagonal = np.where(diagonal > 0, diagonal, largest)
         self._sigma: Weight = _FIRST_SIGMA / largest
         if is_entrywise(g.g) and diagonal.min() < largest / _SIGMA_SPACING:
@@ -63,12 +66,12 @@ class ProximalSteps:
         else:
             raise Breakdown(Status.STALLED, "Newton's equations can no longer be solved")
         is_slow, self._gain, self._last = step.gain > _SLOW * self._gain, step.gain, step.tangent
-        growth = max(_GROWTH / max(step.newton_steps, 1) ** 2, _LEAST_GROWTH)
+        growth = max(_GROWTH / max(step.newton_steps, 0.5) ** 2, _LEAST_GROWTH)
         if step.noise:
             growth = min(growth, math.sqrt(limit / step.noise))
         reach = self._reach(hessian, step.tangent.face)
-        self.is_long = step.is_complete and (reach >= _LONG or growth < _LEAST_GROWTH)
-        if retreats or not step.is_complete:
+        self.is_long = reach >= _LONG or growth < _LEAST_GROWTH
+        if retreats:
             growth = min(growth, _LEAST_GROWTH)
         if reach < _LONG or (is_slow and reach < _LONGEST):
             self._sigma = self._sigma * growth
@@ -87,12 +90,14 @@ class ProximalSteps:
         self, hessian: Hessian, x: Array, gradient: Array, size: float, enough: float, most: int
     ) -> ProximalStep:
         """Take about `most` Newton steps at most, until a long one gains no more than `enough`."""
-        z = x
+        z, was_small = x, False
         self.new_model()
         while True:
             step = self.take(hessian, z, gradient + hessian.times(z - x), size)
             z = step.x
             most -= 1 + step.newton_steps
-            if most <= 0 or (step.gain <= enough and self.is_long):
+            is_small = step.gain <= enough and self.is_long
+            if most <= 0 or (is_small and (step.is_complete or was_small)):
                 break
+            was_small = is_small
         return step

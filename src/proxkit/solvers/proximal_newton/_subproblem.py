@@ -16,6 +16,7 @@ import numpy as np
 
 from proxkit._core.arrays import EPS, Array, Weight
 from proxkit._core.face import Face
+from proxkit._core.penalty import is_indicator
 from proxkit.solvers.proximal_newton._hessians import Hessian
 from proxkit.solvers.proximal_newton._prox import FlatTerm
 from proxkit.solvers.proximal_newton._search import line_minimum
@@ -27,6 +28,7 @@ _MAX_NEWTON_STEPS = 40
 _STIFF, _TRIAL_PERIOD = 1e4, 4
 # w ends the step if m + g falls by this share of what it would if g were linear.
 _SUFFICIENT = 0.1
+_SHARES, _CORRECTIONS = (1.0, 0.4, 0.15, 0.05, 0.01), 2
 # z is found again if its rounding changes the model by this share of ⟨y, z⟩.
 _NOISY = 1e-14
 
@@ -52,6 +54,8 @@ class ProximalStep(NamedTuple):
     """How much m + g has fallen, at least."""
 
     newton_steps: int
+    """How many it took. A search along the first counts as several."""
+
     noise: float = 0.0
     """The error in m that comes of z's rounding."""
 
@@ -71,7 +75,8 @@ class Subproblem:
         H, g, x, sigma = self._H, self._g, self._x, self._sigma
         w, v = x, x - sigma * self._gradient
         if guess is not None:
-            move = H.newton_step(guess.face, sigma, _linearised_prox(guess, v, sigma) - x)
+            linearised = guess.z + guess.face.prox_response(v - guess.z - sigma * guess.y, sigma)
+            move = H.newton_step(guess.face, sigma, linearised - x)
             w, v = x + move, x - sigma * (self._gradient + H.times(move))
         z = g.prox(v, sigma)
         for count in range(_MAX_NEWTON_STEPS):
@@ -121,24 +126,37 @@ class Subproblem:
         return self._g.prox(w + short * at.y, short)
 
     def _ended_at(self, w: Array, v: Array, count: int) -> ProximalStep | None:
-        """Return a proximal gradient step from w, if that lowers m + g enough."""
+        """Return a proximal gradient step from w, if that lowers m + g enough.
+
+        The first w is Newton's step on the last face, so the way to it is searched too.
+        """
         H, g, x, sigma, short = self._H, self._g, self._x, self._sigma, self._short_step()
-        near = w + (v - x) * (short / sigma)
-        z = g.prox(near, short)
-        before, bend = g(x), H.energy(z - x) / 2
-        gain = before - g.at_prox(z) - float(self._gradient @ (z - x)) - bend
+        before, energy, y_at_w = g(x), H.energy(w - x), (v - x) / sigma
         rounding = 1e3 * EPS * (abs(before) + float(np.abs(self._gradient) @ np.abs(x)))
-        if not _SUFFICIENT * H.energy(w - x) / 2 + rounding < gain < math.inf:
-            return None
-        y = (near - z) / short
+        for share in _SHARES if count == 0 else _SHARES[:1]:
+            if not before < math.inf or not share * energy > rounding:
+                break
+            point, y = x + share * (w - x), share * y_at_w - (1 - share) * self._gradient
+            z = point
+            for corrections in range(_CORRECTIONS + 1 if is_indicator(g.g) else 1):
+                if corrections:
+                    # The projection has disturbed stiff entries. This one is in H's metric.
+                    point = point + H.newton_step(
+                        g.face(point + short * y, z, short), sigma, z - point
+                    )
+                z = g.prox(point + short * y, short)
+                gain = before - g.at_prox(z) - float(self._gradient @ (z - x)) - H.energy(z - x) / 2
+                if gain > _SUFFICIENT * share * energy / 2 + rounding:
+                    effort = count if share == 1 else _TRIAL_PERIOD
+                    tangent = self._tangent_near(z, y, short)
+                    return ProximalStep(z, tangent, w, sigma, gain, effort, is_complete=False)
+        return None
+
+    def _tangent_near(self, z: Array, y: Array, short: Weight) -> Tangent:
+        """Return a tangent at z, or all but, whose subgradient is near y."""
+        v = z + short * y
+        z = self._g.prox(v, short)
+        y = (v - z) / short
         if not isinstance(short, np.ndarray):
-            y = g.sharpened(z, y, short)[1]
-        tangent = Tangent(z, y, g.face(near, z, short))
-        return ProximalStep(z, tangent, w, sigma, gain, count, is_complete=False)
-
-
-def _linearised_prox(at: Tangent, v: Array, sigma: Weight) -> Array:
-    z, y, face = at
-    change = face.combined((v - z - sigma * y)[face.entries])
-    steps = sigma[face.entries] if isinstance(sigma, np.ndarray) else sigma
-    return np.asarray(z + face.spread(face.damped(change, steps), len(z)))
+            y = self._g.sharpened(z, y, short)[1]
+        return Tangent(z, y, self._g.face(v, z, short, y))

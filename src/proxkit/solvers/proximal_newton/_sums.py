@@ -19,7 +19,7 @@ from proxkit._core.term import offers
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterate, Iterates
-from proxkit.solvers._second_order import certified, made_feasible
+from proxkit.solvers._second_order import certified, made_feasible, overflow
 from proxkit.solvers._steps import require_gradient
 from proxkit.solvers.proximal_newton._bounds import Multiplier, balanced_bound
 from proxkit.solvers.proximal_newton._models import Models
@@ -57,8 +57,7 @@ class Term:
     def response(self, v: Array, z: Array) -> Array:
         """Return (I − J)K/step."""
         face = self.h.face(v, z, self.step)
-        passed = face.damped(face.combined(self.matrix[face.entries]), self.step)
-        return np.asarray((self.matrix - face.spread(passed, len(v))) / self.step)
+        return np.asarray((self.matrix - face.prox_response(self.matrix, self.step)) / self.step)
 
     def own_step(self, x: Array) -> float:
         """Return distance²/fall from Kx to h's minimum, or ∞ if that shows nothing of h's units."""
@@ -128,6 +127,8 @@ class AugmentedLagrangian:
                 matrix += response if term.K is None else term.K.T @ response
                 change += term.step * norm(m.y - term.y) ** 2
                 noise += (4 * EPS * norm(v)) ** 2 / term.step
+            if not np.isfinite(matrix.diagonal()).all():
+                raise overflow()
             direction = -cholesky_solve(cholesky(matrix), here.gradient)
             decrement = -float(direction @ here.gradient)
             change += float(self._anchor @ (here.point.x.ravel() - origin) ** 2)
