@@ -24,11 +24,6 @@ if sys.argv[2:]:
     frame.to_csv(sys.argv[2], index=False)
 print(time.perf_counter() - start)
 """
-_START_UP = """
-import numpy as np
-from proxkit.estimators import Lasso
-Lasso(0.1).fit(np.eye(3), np.arange(3.0))
-"""
 
 
 def write_table(path: Path, rows: int, numbers: int, digits: int | None, gaps: float = 0) -> None:
@@ -104,11 +99,10 @@ def main(names: list[str]) -> None:
         _process(_COMMAND, "fit", small, "--target", "y", "--missing", "fill")
         if not names or "small" in names:
             isolated(write_table, small, 30, 3, 3)
-            start_up, fit = (
-                _best(3, _START_UP)[0],
-                _best(3, _COMMAND, "fit", small, "--target=y")[0],
-            )
-            header = ["fit of 30 rows with text, s", "start-up: a lasso of 3 rows, s", "ratio"]
+            (least := folder / "least.csv").write_text("x,y\n1,2\n2,5\n3,4\n")
+            start_up = _best(2, _COMMAND, "fit", least, "--target=y", "--alpha=0.1")[0]
+            fit = _best(2, _COMMAND, "fit", small, "--target=y")[0]
+            header = ["fit of 30 rows with text, s", "start-up: 3 rows at one alpha, s", "ratio"]
             print_table(header, [[fit, start_up, fit / start_up]])
         tables = [("rounded", 3), ("unrounded", None)]
         chosen = [table for table in tables if not names or table[0] in names]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import Lasso, LinearRegression
 from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
 
 from proxkit import estimators
@@ -139,6 +140,31 @@ def test_a_tall_table_has_the_cross_validated_error_of_all_its_rows(fit, rng):
     found = report["cross_validation"]
     assert found["error"] == pytest.approx(expected.cv_error_[0], 1e-4)
     assert found["standard_error"] == pytest.approx(expected.cv_standard_error_[0], 1e-2)
+    assert_allclose(flat(report["coefficients"]), expected.coef_[[0, 1, 2, 3, 7, 4, 5, 6]], 1e-3)
+
+
+@pytest.mark.parametrize(("alpha", "noise", "fits"), [(0.5, 1, 1), (0, 1, 2), (1e-9, 1e-9, 2)])
+def test_the_gap_of_a_tall_table_holds_for_all_its_rows(fit, rng, monkeypatch, alpha, noise, fits):
+    X = rng.normal(size=(12_000, 9))
+    y = X @ np.arange(9) + noise * rng.normal(size=len(X))
+    peer = Lasso(alpha, tol=1e-14) if alpha else LinearRegression()
+    peer.fit(X, y)
+    heights, usual = [], estimators.ElasticNet.fit
+
+    def counting(self, X, *others, **options):
+        heights.append(len(X))
+        return usual(self, X, *others, **options)
+
+    def objective(coef, intercept):
+        return np.mean((y - X @ coef - intercept) ** 2) / 2 + alpha * np.abs(coef).sum()
+
+    monkeypatch.setattr(estimators.ElasticNet, "fit", counting)
+    frame = pd.DataFrame(X).add_prefix("x").assign(price=y)
+    report = fit(frame, "--alpha", alpha, "--no-standardize", "--json").json
+    found = objective(flat(report["coefficients"]), report["intercept"])
+    assert found - objective(peer.coef_, peer.intercept_) <= report["certificate"]["gap"] + 1e-15
+    assert heights[0] < 100
+    assert heights[1:] == [len(X)] * (fits - 1)
 
 
 def test_the_last_alpha_of_the_grid_is_pointed_out(fit):

@@ -11,12 +11,13 @@ import numpy as np
 import proxkit
 from proxkit._core.lazy import require
 from proxkit.cli._design import Design, build_design
-from proxkit.cli._messages import on_terminal
+from proxkit.cli._messages import collected_notes, on_terminal
 from proxkit.cli._model import Model, dump_model
+from proxkit.cli._moments import Rows, gap_on_all_rows
 from proxkit.cli._options import NOT_CONVERGED, Fitting, Reading
 from proxkit.cli._output import check_outputs, write_files
 from proxkit.cli._report import report_object, report_text
-from proxkit.cli._search import SQUARED_ERROR, Search, search_alpha, seeded_folds
+from proxkit.cli._search import SQUARED_ERROR, Search, rows_to_fit, search_alpha, seeded_folds
 from proxkit.cli._selection import Selection, select
 from proxkit.cli._solving import fit_estimator
 from proxkit.cli._table import Table
@@ -52,16 +53,13 @@ def _fit(selection: Selection, design: Design, fitting: Fitting) -> tuple[Model,
     settings = _settings(design, fitting, kind)
     folds = seeded_folds(design, fitting)
     plain, validated, measure = _estimators(kind)
-    alpha, search = fitting.alpha, None
+    rows, alpha, search = rows_to_fit(design, folds, measure), fitting.alpha, None
     if folds:
-        search = search_alpha(partial(validated, **settings), design, folds, alpha, measure)
+        search = search_alpha(partial(validated, **settings), design, folds, rows, alpha, measure)
         alpha = search.alpha_
-    assert alpha is not None
     # A fit of its own, so that the certificate speaks of the model and not of the folds.
     final = plain(alpha=alpha, progress=on_terminal(), **settings)
-    X = design.encoding.matrix(design.filled())
-    converged = fit_estimator(final, X, design.y, stage="the fit", **design.by_row)
-    gap = float(final.dual_gap_)
+    converged, gap = _fit_final(final, design, rows)
     record = {
         "proxkit_version": proxkit.__version__,
         "rows": len(design.y),
@@ -89,6 +87,22 @@ def _fit(selection: Selection, design: Design, fitting: Fitting) -> tuple[Model,
     exposure = None if selection.exposure is None else selection.exposure.name
     target = selection.target.name
     return Model(kind, target, design.classes, intercepts, variables, record, exposure), search
+
+
+def _fit_final(final: Any, design: Design, rows: Rows) -> tuple[bool, float]:
+    """Return whether the fit converged, and its gap. Both hold for the table's own rows."""
+    X = rows.X
+    if len(rows.y) < len(design.y):
+        with collected_notes():  # If this attempt fails, the next one decides.
+            converged = fit_estimator(final, X, rows.y, stage="the fit", **rows.by_row)
+        gap = gap_on_all_rows(
+            final, rows, design.encoding, design.filled(), design.y, design.weights
+        )
+        if converged and gap is not None:
+            return True, gap
+        X = design.encoding.matrix(design.filled())
+    converged = fit_estimator(final, X, design.y, stage="the fit", **design.by_row)
+    return converged, float(final.dual_gap_)
 
 
 def _kind(design: Design, fitting: Fitting) -> str:

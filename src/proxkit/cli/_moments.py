@@ -1,4 +1,4 @@
-"""A few weighted rows that stand for many, in the cross-validation of a squared error.
+"""A few weighted rows that stand for many, in a model of the squared error.
 
 Standardising, fitting and the held-out error depend on a fold only through its total weight and
 the means and covariances of its columns. With d columns, d + 1 rows can have the same ones.
@@ -16,6 +16,8 @@ Fold = tuple[Array, Array]
 
 # Condensing pays on a large table that it shrinks this much, unless the covariances are too many.
 _LEAST_CELLS, _LEAST_SHRINKAGE, _MOST_COLUMNS = 100_000, 4, 2000
+# How closely both sets of rows must agree on a fit: a thousandth of the estimators' tolerance.
+_AGREEMENT = 1e-9
 
 
 class Rows(NamedTuple):
@@ -53,6 +55,50 @@ def condensed(
     parts = [(np.flatnonzero(labels != k), np.flatnonzero(labels == k)) for k in range(len(folds))]
     by_row = {"sample_weight": np.concatenate(block_weights)}
     return Rows(np.asfortranarray(table[:, :-1]), table[:, -1].copy(), by_row, parts)
+
+
+def gap_on_all_rows(
+    fitted: Any,
+    few: Rows,
+    encoding: Encoding,
+    variables: list[Array],
+    y: Array,
+    weights: Array | None,
+) -> float | None:
+    """Carry the gap of an elastic net over from condensed rows, unless rounding forbids it.
+
+    At the scaled residual r, the gap depends on the rows only through the mean of r² and the slopes
+    Xᵀr. So it holds if all the rows give the same ones, the slopes in units of the ℓ1 weight.
+    """
+    residuals = y - fitted.intercept_
+    for values, levels, block in zip(
+        variables, encoding.levels, encoding.split(fitted.coef_), strict=True
+    ):
+        residuals -= values * block if levels is None else block[values]
+    square, terms = _square_and_terms(residuals, np.ones(len(y)) if weights is None else weights)
+    slopes = np.hstack(
+        [
+            values @ terms if levels is None else np.bincount(values, terms, len(levels))
+            for values, levels in zip(variables, encoding.levels, strict=True)
+        ]
+    )
+    few_weights = few.by_row["sample_weight"]
+    few_square, few_terms = _square_and_terms(few.y - fitted.predict(few.X), few_weights)
+    mean = np.average(few.X, axis=0, weights=few_weights)
+    scales = np.sqrt(np.average((few.X - mean) ** 2, axis=0, weights=few_weights))
+    is_constant = np.ptp(few.X, axis=0) == 0
+    allowed = _AGREEMENT * fitted.alpha * fitted.l1_ratio * (scales if fitted.standardize else 1)
+    slopes_agree = is_constant | (np.abs(slopes - few_terms @ few.X) < allowed)
+    if not (slopes_agree.all() and abs(square - few_square) <= _AGREEMENT * square):
+        return None
+    # At the optimum the penalty is at most coef·slopes, so the bracket bounds the objective.
+    return float(fitted.dual_gap_ + 2 * _AGREEMENT * (square / 2 + abs(fitted.coef_ @ slopes)))
+
+
+def _square_and_terms(residuals: Array, weights: Array) -> tuple[float, Array]:
+    """Return the mean square of the residuals, and each centred one times its row's share."""
+    shares = weights / weights.sum()
+    return float(shares @ residuals**2), shares * (residuals - shares @ residuals)
 
 
 def _moments(

@@ -63,24 +63,28 @@ class Search:
         }
 
 
+def rows_to_fit(
+    design: Design, folds: list[Fold], measure: str, training: Array | slice = slice(None)
+) -> Rows:
+    """Return all the rows, condensed if that pays, with the medians of `training` for gaps."""
+    variables, few = design.filled(training), None
+    if measure == SQUARED_ERROR:
+        few = condensed(design.encoding, variables, design.y, design.weights, folds)
+    return few or Rows(design.encoding.matrix(variables), design.y, design.by_row, folds)
+
+
 def search_alpha(
     validated: Callable[..., Any],
     design: Design,
     folds: list[Fold],
+    rows: Rows,
     alpha: float | None,
     measure: str,
 ) -> Search:
     """Measure the error at a given alpha, or along the estimators' grid.
 
-    `validated` builds a CV estimator.
+    `validated` builds a CV estimator, and `rows` are the design's `rows_to_fit`.
     """
-
-    def rows(training: Array | slice = slice(None)) -> Rows:
-        """Return all the rows, with the medians of `training` for missing numbers."""
-        variables, few = design.filled(training), None
-        if measure == SQUARED_ERROR:
-            few = condensed(design.encoding, variables, design.y, design.weights, folds)
-        return few or Rows(design.encoding.matrix(variables), design.y, design.by_row, folds)
 
     def fitted(data: Rows, part: slice = slice(None), **options: Any) -> Any:
         estimator = validated(cv=data.folds[part], **options)
@@ -91,16 +95,17 @@ def search_alpha(
     if design.has_missing_numbers:
         # Medians are learned without the held-out rows, so each fold has a matrix of its own.
         if alphas is None:
-            alphas = fitted(rows(), slice(1), alphas=1).alpha_ * _GRID
+            alphas = fitted(rows, slice(1), alphas=1).alpha_ * _GRID
         errors = []
         with progress_bar(on_terminal(), "folds", len(folds)) as bar:
             for k, (training, _) in enumerate(folds):
-                errors.append(fitted(rows(training), slice(k, k + 1), alphas=alphas).cv_error_)
+                own = rows_to_fit(design, folds, measure, training)
+                errors.append(fitted(own, slice(k, k + 1), alphas=alphas).cv_error_)
                 bar.advance()
         spread = np.std(errors, axis=0) / math.sqrt(len(folds) - 1)
         search = Search(measure, len(folds), alphas, np.mean(errors, axis=0), spread)
     else:
-        found = fitted(rows(), alphas=alphas, progress=on_terminal())
+        found = fitted(rows, alphas=alphas, progress=on_terminal())
         search = Search(
             measure, len(folds), found.alphas_, found.cv_error_, found.cv_standard_error_
         )
