@@ -276,4 +276,4 @@ def test_the_description_for_coordinate_methods_is_the_same_function(case, rng):
         norms = np.sqrt(np.bincount(labels.ravel(), x.ravel() ** 2))
         value += np.where(norms > 0, form.group_weight, 0) @ norms
     assert case.term(x) == pytest.approx(value)
-    assert form.positive == (case.term(-x) == np.inf)
+    assert ((-x < form.floor) | (-x > form.upper)).any() == (case.term(-x) == np.inf)
