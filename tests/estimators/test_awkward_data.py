@@ -238,7 +238,7 @@ def test_pitfall_nan_is_located_in_the_users_x(name, storage, standardize, rng):
         (est.GroupLasso(2, penalty_weights=np.ones(8)), {}, "each group, of which there are 4"),
         (est.MultiTaskLasso(), {}, "use Lasso"),
         (est.HardThresholding(2.5), {}, "n_nonzero must be an integer"),
-        (est.PenalizedRegression("hinge"), {}, "loss must be one of"),
+        (est.PenalizedRegression("probit"), {}, "loss must be one of"),
         (est.PenalizedRegression(pk.losses.LeastSquares([[1]], [1])), {}, "build a loss"),
         (est.PenalizedRegression(penalty="l3"), {}, "penalty must be a pk.Penalty"),
         (est.SparseLogisticRegression(), {"y": ["a"] * 60}, "only one class, 'a'"),
