@@ -97,14 +97,8 @@ def in_parallel(task: Callable[[int, int], T], size: int, work: float) -> list[T
 
 def run_in_background(job: Callable[[], None], count: int) -> None:
     """Have `count` threads of the pool each run `job`. Nobody waits for it, and it may not run."""
-    blas_setting = single_threaded_blas if blas_is_held() else nullcontext
-
-    def run() -> None:
-        with blas_setting():
-            job()
-
     if not getattr(_this_thread, "is_busy", False):
-        _pool().offer([run] * count)
+        _pool().offer([job] * count)
 
 
 if hasattr(os, "register_at_fork"):

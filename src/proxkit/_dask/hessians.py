@@ -17,11 +17,11 @@ from proxkit._dask.point import DaskPoint
 from proxkit._dask.tasks import Predictor, row_loss_on
 from proxkit.losses._rows import RowLoss
 from proxkit.operators._matrix import DenseMatrix, SparseMatrix
+from proxkit.solvers.working_set._engine import sample_size
 from proxkit.solvers.working_set._remote import (
     GramRequest,
     GramSource,
     gram_of_block,
-    sample_size,
     source_of,
 )
 

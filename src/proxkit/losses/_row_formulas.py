@@ -24,12 +24,12 @@ def evaluate_squares(rows: RowKernels, z: Table, slope: Table, curvature: Table)
 def squares_gap(
     rows: RowKernels, slope: Table, curvature: Table, dual: Table, scale: float
 ) -> float:
-    weights, total = rows.weights, 0.0
+    inverse, total = rows.inverse_weights, 0.0
     for task in range(len(slope)):
         own, other = slope[task], dual[task]
         for i in range(len(own)):
             move = scale * other[i] - own[i]
-            total += move * move / weights[i] if move != 0 else 0.0
+            total += move * move * inverse[i]
     return total / 2
 
 

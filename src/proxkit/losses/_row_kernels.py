@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from proxkit._core.native.arrays import Indices, Table, Vector
 from proxkit._core.native.kernels import hot
 from proxkit._core.native.record import Record
@@ -31,6 +33,7 @@ class RowKernels(Record):
 
     targets: Table
     weights: Vector
+    inverse_weights: Vector  # Zero for a weight of zero.
     offset: Table
     parameters: Vector
     order: Indices
@@ -44,6 +47,10 @@ class RowKernels(Record):
     is_softmax: bool
     couples_rows: bool
     extra_rows: int
+
+    def __init__(self, weights: Vector, **fields: object) -> None:
+        inverse = 1 / (weights if weights.all() else np.where(weights > 0, weights, np.inf))
+        super().__init__(weights=weights, inverse_weights=inverse, **fields)
 
 
 @hot

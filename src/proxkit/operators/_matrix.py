@@ -27,6 +27,8 @@ from proxkit.operators._data_matrix import DataMatrix
 
 # From this many on, a product is worth the threads of the pool.
 _HUGE = 2_000_000
+# Up to this many, NumPy sums them as soon as a kernel would.
+_SUMMED = 300_000
 
 
 class StoredMatrix(DataMatrix):
@@ -88,14 +90,13 @@ class DenseMatrix(StoredMatrix):
             stored = stored.copy(order="K")
         super().__init__(stored, name)
         self.by_column = not stored.flags.c_contiguous
-        # One threaded product finds any NaN or infinity, with no array of flags. Tall data is
-        # solved on the pool, so BLAS's threads are left asleep.
-        ones = np.ones(self.lines.shape[1], self.dtype)
-        is_tall = (
-            stored.size > _HUGE and len(stored) > 64 * stored.shape[1] and stored.dtype.kind == "f"
-        )
+        # Sums find any NaN or infinity with no array of flags. BLAS is not used for them, since
+        # its threads would go on spinning, and take the cores from the solve that follows.
         with np.errstate(all="ignore"):
-            sums = self._dotted(as_double(ones)) if is_tall else self.lines @ ones
+            if stored.size > _SUMMED and stored.dtype.kind == "f":
+                sums = self._dotted(np.ones(self.lines.shape[1]))
+            else:
+                sums = stored.sum()
         if not np.isfinite(sums).all():
             check_finite(stored, name)
 

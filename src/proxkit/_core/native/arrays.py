@@ -10,6 +10,8 @@ from proxkit._core.arrays import Array
 from proxkit._core.native.calls import WORD, CallSite
 from proxkit._core.native.views import View, make_view
 
+CACHE_LINE = 64
+
 
 class Layout(NamedTuple):
     """A C-ordered array. No dtype means either precision, chosen when the program runs."""
@@ -23,6 +25,8 @@ Table: TypeAlias = Annotated[Array, Layout("float64", 2)]
 Indices: TypeAlias = Annotated[Array, Layout("int64", 1)]
 RowIndices: TypeAlias = Annotated[Array, Layout("uint32", 1)]
 Flags: TypeAlias = Annotated[Array, Layout("bool", 1)]
+Bytes: TypeAlias = Annotated[Array, Layout("int8", 2)]
+Singles: TypeAlias = Annotated[Array, Layout("float32", 1)]
 RealVector: TypeAlias = Annotated[Array, Layout(None, 1)]
 RealTable: TypeAlias = Annotated[Array, Layout(None, 2)]
 
@@ -38,6 +42,14 @@ class EitherPrecision(types.Type):
 
 # The value is the address of two words: the NumPy object, and its item size.
 register_model(EitherPrecision)(models.OpaqueModel)
+
+
+def aligned_empty(count: int, dtype: str) -> Array:
+    """Return a vector that starts on a cache line, so that no vector load straddles two."""
+    itemsize = np.dtype(dtype).itemsize
+    memory = np.empty(count + CACHE_LINE // itemsize, dtype)
+    skipped = -memory.ctypes.data % CACHE_LINE // itemsize
+    return memory[skipped : skipped + count]
 
 
 def array_type(layout: Layout) -> Any:

@@ -182,3 +182,27 @@ class _InPrecisionOf(CallType):
 in_precision_of: Any = Builtin(_InPrecisionOf("InPrecisionOf"))
 """`in_precision_of(array, value)` rounds a number to the array's dtype, or reads a vector's
 memory as that dtype."""
+
+
+class _AsTable(CallType):
+    def signature(self, given: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
+        return View(given[0].dtype, 2), given
+
+    def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> Any:
+        return make_view(site.builder, parts_of(site.builder, values[0])[0], values[1:])
+
+
+class _Flat(CallType):
+    def signature(self, given: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
+        return View(given[0].dtype, 1), given
+
+    def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> Any:
+        data, rows, columns = parts_of(site.builder, values[0])
+        return make_view(site.builder, data, [site.builder.mul(rows, columns)])
+
+
+as_table: Any = Builtin(_AsTable("AsTable"))
+"""`as_table(vector, rows, columns)` reads the start of a vector as a table."""
+
+flat: Any = Builtin(_Flat("Flat"))
+"""`flat(table)` reads a table as a vector."""

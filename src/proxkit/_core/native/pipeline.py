@@ -3,6 +3,7 @@
 import gc
 from typing import Any
 
+from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import PassManager
@@ -28,12 +29,15 @@ class _Library(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        builder = self._codegen._pass_builder(opt=self.level, loop_vectorize=self.level > 1)
+        options = binding.create_pipeline_tuning_options(speed_level=self.level)
+        options.loop_vectorization = options.loop_interleaving = self.level > 1
+        options.loop_unrolling = False  # It takes long, and gains nothing beside interleaving.
+        builder = binding.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
 
 
 class FullSpeed(CompilerBase):
-    """For the loops that take the time, which LLVM unrolls and vectorises."""
+    """For the loops that take the time, which LLVM vectorises."""
 
     level = 3
 

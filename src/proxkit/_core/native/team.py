@@ -4,6 +4,7 @@ Helpers from the thread pool watch a counter of unclaimed parts, and leave when 
 for a while. The caller claims parts as well, so it never waits for a helper that has not begun.
 """
 
+import sys
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -27,8 +28,9 @@ from proxkit._core.threads import run_in_background
 
 # Places in `Team.counters`, a cache line apart.
 _UNCLAIMED, _FINISHED, _FAILED, _HELPERS = 0, 8, 9, 16
-# A helper leaves after this many looks at an empty counter: a millisecond or two.
-_IDLE_LOOKS = 4_000_000
+# A thread that waits offers its core to others after this many looks at a counter, and a helper
+# leaves after so many offers in a row: some ten milliseconds.
+_LOOKS, _IDLE_OFFERS = 500, 10_000
 # Below this many simple operations, a job does not pay for the traffic between cores.
 _SMALL_JOB = 60_000
 # Large jobs are cut finer, so that a helper which is late or slow holds up little.
@@ -57,6 +59,10 @@ class Team(Record):
 
     def __exit__(self, *exception: object) -> None:
         _at_work.discard(self)
+
+    def dismiss(self) -> None:
+        """Let the helpers go at once, since no work will follow."""
+        self.may_summon = False
 
     def summon(self, count: int) -> None:
         """Ask the pool for helpers. If none ever comes, they are not asked for again."""
@@ -108,10 +114,33 @@ class _RunPart(_Primitive):
         return site.builder.call(site.builder.inttoptr(values[0], _JOB.as_pointer()), values[1:])
 
 
+class _Yield(_Primitive):
+    """Offer this thread's core to another."""
+
+    def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> Any:
+        name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
+        prototype = ir.FunctionType(ir.IntType(32), [])
+        site.builder.call(cgutils.get_or_insert_function(site.builder.module, prototype, name), [])
+        return WORD(0)
+
+
+class _Raise(_Primitive):
+    """Raise this thread's pending exception, such as Ctrl-C while compiling, or else a new one."""
+
+    def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> Any:
+        def fail(python: Any) -> Any:
+            with site.builder.if_then(cgutils.is_null(site.builder, python.err_occurred())):
+                python.err_set_string("PyExc_RuntimeError", "a part of a parallel job failed")
+            return python.get_null_object()
+
+        site.in_python(fail)
+        return WORD(0)
+
+
 class _ForkJoin(_Primitive):
     """`fork_join(team, parts, kernel, *args)` calls `kernel(part, parts, *args)` for every part.
 
-    The kernel returns None and calls no other linked kernel, since a helper must not raise.
+    The kernel returns None. It may not fork again, or call a record's method.
     """
 
     def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> Any:
@@ -156,6 +185,8 @@ _read: Any = Builtin(_AtomicRead())
 _add: Any = Builtin(_AtomicAdd())
 _compare_and_swap: Any = Builtin(_CompareAndSwap())
 _run_part: Any = Builtin(_RunPart())
+_yield: Any = Builtin(_Yield())
+_raise: Any = Builtin(_Raise())
 fork_join: Any = Builtin(_ForkJoin())
 
 
@@ -195,10 +226,13 @@ def _share(team: Team, parts: int, job: int, arguments: int) -> None:
     # The caller always takes the first part, whose data may still be in its core's cache.
     _add(counters, _UNCLAIMED, parts - 1)
     _add(counters, _FAILED, _run_part(job, arguments, 0, parts))
+    looks = 0
     while _read(counters, _FINISHED) < parts - 1:
-        _claim_a_part(team)
+        looks += not _claim_a_part(team)
+        if looks % _LOOKS == _LOOKS - 1:
+            _yield()
     if counters[_FAILED]:
-        raise RuntimeError("a part of a parallel job failed")
+        _raise()
 
 
 @exported
@@ -209,6 +243,8 @@ def _enrol(team: Team, count: int) -> None:
 @exported
 def _help(team: Team) -> None:
     idle = 0
-    while idle < _IDLE_LOOKS and team.may_summon:
+    while idle < _LOOKS * _IDLE_OFFERS and team.may_summon:
         idle = 0 if _claim_a_part(team) else idle + 1
+        if idle % _LOOKS == _LOOKS - 1:
+            _yield()
     _add(team.counters, _HELPERS, -1)

@@ -8,9 +8,16 @@ of Osborne, Presnell and Turlach, 2000, without its path).
 import math
 
 from proxkit._core.arrays import Array
-from proxkit._core.native.arrays import Table, Vector
-from proxkit._core.native.blas import LOWER, potrf
-from proxkit._core.native.kernels import hot, linked
+from proxkit._core.native.arrays import Vector
+from proxkit._core.native.dense import (
+    add_multiple,
+    backward_solve,
+    copy,
+    delete_row,
+    extend_cholesky,
+    forward_solve,
+)
+from proxkit._core.native.kernels import hot, inlined, linked
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._model import (
     Model,
@@ -29,24 +36,29 @@ _TIE = 1e-12
 @linked
 def active_set_cost(model: Model) -> float:
     """Estimate the cost of `solve_by_active_set` from where `trial` stands."""
-    y, smooth, changes, entering = model.trial, 0, 0, 0
+    y, smooth, leaving, entering = model.trial, 0, 0, 0
     for e in range(model.size):
         is_smooth = not is_at_breakpoint(y[e], model.l1[e], model.lower[e], model.upper[e])
         smooth += is_smooth
-        changes += is_smooth != model.in_factor[e]
+        leaving += model.in_factor[e] and not is_smooth
         entering += y[e] == 0 and abs(model.slope[e]) > model.l1[e]
-    update = _update_cost(smooth + entering / 2, model.size)
-    return min(changes * update, _factoring_cost(smooth)) + (entering + 2) * update
+    size = smooth + entering // 2
+    update = _update_cost(size)
+    updated = leaving * update + _factoring_cost(model.factor_size - leaving, size)
+    # For each entry that enters, about one will reach a breakpoint on the way.
+    return min(updated, _factoring_cost(0, size)) + (entering + 3) * update + 4 * model.sweep_cost
 
 
-@linked
-def _update_cost(support: float, size: int) -> float:
-    return tuning.DENSE_ENTRY * support * support / 2 + tuning.VISIT * support / 4 + size
+@inlined
+def _update_cost(support: int) -> float:
+    """Return the cost of a step that ends at a breakpoint."""
+    return (tuning.DENSE_ENTRY * support + tuning.VISIT) * support / 2
 
 
-@linked
-def _factoring_cost(support: int) -> float:
-    return support * support * (tuning.BLAS_PRODUCT * support / 6 + 2)
+@inlined
+def _factoring_cost(first: int, end: int) -> float:
+    cubic = tuning.PRODUCT * (end * end * end - first * first * first)
+    return cubic + 2 * (end * end - first * first)
 
 
 @linked
@@ -63,7 +75,7 @@ def solve_by_active_set(model: Model, gram: Array) -> bool:
             before[e] = y[e]
         forward_solve(model.factor, right[: model.factor_size])
         while not _descend(model, right) and model.spent < tuning.LONGEST_MODEL:
-            model.spent += _update_cost(model.factor_size, 0)
+            model.spent += _update_cost(model.factor_size)
         for e in range(size):
             if y[e] != before[e]:
                 add_multiple(y[e] - before[e], gram[e], slope[:size])
@@ -75,137 +87,64 @@ def solve_by_active_set(model: Model, gram: Array) -> bool:
     return True
 
 
-@hot
-def add_multiple(factor: float, source: Array, target: Vector) -> None:
-    for i in range(len(target)):
-        target[i] += factor * source[i]
-
-
-@hot
-def forward_solve(factor: Table, v: Vector) -> None:
-    """Replace v by R⁻ᵀv."""
-    for i in range(len(v)):
-        v[i] /= factor[i, i]
-        row, later, known = factor[i][i + 1 :], v[i + 1 :], v[i]
-        for c in range(len(later)):
-            later[c] -= known * row[c]
-
-
-@hot
-def backward_solve(factor: Table, v: Vector, out: Vector) -> None:
-    """Set out = R⁻¹v."""
-    for i in range(len(v) - 1, -1, -1):
-        row, later, rest = factor[i][i + 1 : len(v)], out[i + 1 :], v[i]
-        for c in range(len(row)):
-            rest -= row[c] * later[c]
-        out[i] = rest / factor[i, i]
-
-
-@linked
-def cholesky(matrix: Table, size: int) -> int:
-    """Factor the upper triangle in place, and return up to which row that succeeded."""
-    for i in range(size):
-        matrix[i, i] *= 1 + 10 * tuning.LEAST_PIVOT
-    # Read by columns, the lower factor of LAPACK is the upper one here.
-    failed_at = potrf(LOWER, size, matrix, matrix.shape[1], 0) if size else 0
-    return failed_at - 1 if failed_at else size
-
-
 @linked
 def _factor_smooth_entries(model: Model, gram: Array) -> None:
     """Bring the factor to the entries at which the penalty is smooth."""
-    y, smooth, count, changes = model.trial, model.work[2], 0, 0
+    y, is_smooth, order, leaving = model.trial, model.work[2], model.order, 0
     for e in range(model.size):
         is_fixed = is_at_breakpoint(y[e], model.l1[e], model.lower[e], model.upper[e])
         if model.diagonal[e] + model.l2[e] == 0:
             y[e], is_fixed = clip(0.0, model.lower[e], model.upper[e]), True
-        smooth[e] = not is_fixed
-        count += not is_fixed
-        changes += is_fixed == model.in_factor[e]
-    if changes * _update_cost(count, 0) > _factoring_cost(count) + tuning.NEGLIGIBLE / 20:
-        _refactor(model, gram, smooth, count)
+        is_smooth[e] = not is_fixed
+        leaving += is_fixed and model.in_factor[e]
+    if leaving * _update_cost(model.factor_size) > _factoring_cost(0, model.factor_size):
+        drop_factor(model)
     for i in range(model.factor_size - 1, -1, -1):
-        if not smooth[model.order[i]]:
+        if not is_smooth[order[i]]:
             _remove(model, i, model.work[0])
+    end = model.factor_size
     for e in range(model.size):
-        if smooth[e] and not model.in_factor[e]:
-            _append(model, gram, e)
+        if is_smooth[e] and not model.in_factor[e]:
+            order[end], end = e, end + 1
+    _extend(model, gram, end)
 
 
 @linked
-def _refactor(model: Model, gram: Array, smooth: Vector, count: int) -> None:
-    drop_factor(model)
-    if len(model.factor) < count:
-        model.reserve_factor(count)
-    order, place = model.order, 0
-    for e in range(model.size):
-        if smooth[e]:
-            order[place], place = e, place + 1
-    for i in range(count):
-        row, target, later = gram[order[i]], model.factor[i][i:], order[i:count]
-        for c in range(len(later)):
-            target[c] = row[later[c]]
-        target[0] += model.l2[order[i]]
-    # Whatever comes after a dependent column is appended one by one.
-    model.factor_size = cholesky(model.factor, count)
-    for i in range(model.factor_size):
+def _extend(model: Model, gram: Array, end: int) -> None:
+    """Take the entries up to order[end] into the factor."""
+    if len(model.factor) < end:
+        model.reserve_factor(end)
+    factor, order, first = model.factor, model.order, model.factor_size
+    for i in range(first, end):
+        row, target = gram[order[i]], factor[i]
+        for c in range(i + 1):
+            target[c] = row[order[c]]
+        target[i] += model.l2[order[i]]
         model.in_factor[order[i]] = True
-    model.spent += _factoring_cost(count)
+    extend_cholesky(model.team, factor, first, end, tuning.LEAST_PIVOT, model.work[3])
+    model.factor_size = end
+    model.spent += _factoring_cost(first, end)
 
 
 @linked
-def _append(model: Model, gram: Array, entry: int) -> bool:
-    """Add an entry to the factor, and say whether its column is independent of the others."""
-    k = model.factor_size
-    if len(model.factor) == k:
-        model.reserve_factor(k + 1)
-    factor, column, row, order = model.factor, model.work[3][:k], gram[entry], model.order
-    for i in range(k):
-        column[i] = row[order[i]]
-    forward_solve(factor, column)
-    pivot = diagonal = row[entry] + model.l2[entry]
-    for i in range(k):
-        factor[i, k] = column[i]
-        pivot -= column[i] * column[i]
-    least = tuning.LEAST_PIVOT * diagonal
-    factor[k, k] = math.sqrt(max(abs(pivot), least))
-    order[k], model.in_factor[entry], model.factor_size = entry, True, k + 1
-    model.spent += _update_cost(k, 0)
-    return bool(pivot > 100 * least)
-
-
-@hot
 def _remove(model: Model, gone: int, right: Vector) -> None:
-    """Delete a column of R. The rotations that mend the triangle also keep Rᵀ·right as it was."""
-    factor, order, work, k = model.factor, model.order, model.work[3], model.factor_size
-    model.in_factor[order[gone]], model.factor_size = False, k - 1
-    for i in range(gone + 1):
-        row = factor[i][gone:k]
-        for c in range(len(row) - 1):
-            row[c] = row[c + 1]
-    for i in range(gone, k - 1):
-        upper, lower = factor[i][i : k - 1], factor[i + 1][i + 1 : k]
-        length = math.hypot(upper[0], lower[0])
-        cos, sin = upper[0] / length, lower[0] / length
-        for c in range(len(upper)):
-            work[c] = cos * lower[c] - sin * upper[c]
-            upper[c] = cos * upper[c] + sin * lower[c]
-        for c in range(len(upper) - 1):
-            lower[c] = work[c + 1]
-        here, below = right[i], right[i + 1]
-        right[i], right[i + 1] = cos * here + sin * below, cos * below - sin * here
+    order, size = model.order, model.factor_size
+    delete_row(model.factor, size, gone, right, model.work[5:])
+    model.in_factor[order[gone]], model.factor_size = False, size - 1
+    for i in range(gone, size - 1):
         order[i] = order[i + 1]
 
 
 @linked
 def _descend(model: Model, right: Vector) -> bool:
-    """Take the Newton step R⁻¹·right, or the part of it before an entry reaches a breakpoint.
+    """Take the Newton step L⁻ᵀ·right, or the part of it before an entry reaches a breakpoint.
 
     Returns whether it was the whole step.
     """
     y, order, k = model.trial, model.order, model.factor_size
     l1, lower, upper, step, stop = model.l1, model.lower, model.upper, model.work[2], model.work[4]
-    backward_solve(model.factor, right[:k], step)
+    copy(right, step, k)
+    backward_solve(model.factor, step[:k])
     share, blocked = 1.0, -1
     for i in range(k):
         e = order[i]
@@ -225,7 +164,7 @@ def _descend(model: Model, right: Vector) -> bool:
     return blocked < 0
 
 
-@linked
+@hot
 def _admit(model: Model, gram: Array) -> int:
     """Move the entries that gain most off their breakpoints, and return how many moved.
 
@@ -236,22 +175,22 @@ def _admit(model: Model, gram: Array) -> int:
     moves, gains, largest = model.work[2], model.work[4], 0.0
     for e in range(size):
         largest += y[e] * y[e] * diagonal[e]
-    most = 4 + model.factor_size // 8
-    for moved in range(most):
+    end, moved = model.factor_size, 0
+    while moved < 4 + model.factor_size // 8:
         for e in range(size):
             metric = diagonal[e] + l2[e]
             aim = soft_threshold(diagonal[e] * y[e] - slope[e], (1 + _TIE) * l1[e])
             moves[e] = clip(aim / metric, lower[e], upper[e])
-            gains[e] = 0.0 if in_factor[e] else (moves[e] - y[e]) ** 2 * metric
+            gains[e] = 0.0 if in_factor[e] else (moves[e] - y[e]) * (moves[e] - y[e]) * metric
         best, best_gain = -1, _NOISE * largest
         for e in range(size):
             if gains[e] > best_gain:
                 best, best_gain = e, gains[e]
         if best < 0:
-            return moved
-        add_multiple(moves[best] - y[best], gram[best], slope[:size])
-        y[best] = moves[best]
-        is_smooth = not is_at_breakpoint(y[best], l1[best], lower[best], upper[best])
-        if is_smooth and not _append(model, gram, best):
             break
-    return most
+        add_multiple(moves[best] - y[best], gram[best], slope[:size])
+        y[best], moved = moves[best], moved + 1
+        if not is_at_breakpoint(y[best], l1[best], lower[best], upper[best]):
+            model.order[end], in_factor[best], end = best, True, end + 1
+    _extend(model, gram, end)
+    return moved

@@ -132,24 +132,34 @@ def group_strength(pulls: Vector, l1: Vector, weight: float) -> float:
 def measure_strengths(
     blocks: Blocks, chosen: Array, gradient: Vector, strength: Vector, work: Array
 ) -> None:
-    """Set the strength of chosen blocks: the level of the penalty below which each leaves zero.
-
-    `gradient` holds their entries, block after block.
-    """
+    """Set the strength of chosen blocks: the level of the penalty below which each leaves zero."""
     l1, lower, upper = blocks.l1, blocks.lower, blocks.upper
     if not blocks.is_grouped:
         factor = blocks.factor
-        for place in range(len(chosen)):
-            e = chosen[place]
-            pull = pull_at_zero(gradient[place], at(lower, e), at(upper, e))
+        for e in chosen:
+            pull = pull_at_zero(gradient[e], at(lower, e), at(upper, e))
             strength[e] = pull / (factor * at(l1, e) if at(l1, e) > 0 else NO_KINK)
         return
-    pulls, kinks, read = work[0], work[1], 0
+    _measure_groups(blocks, chosen, gradient, strength, work)
+
+
+@linked
+def _measure_groups(
+    blocks: Blocks, chosen: Array, gradient: Vector, strength: Vector, work: Array
+) -> None:
+    l1, lower, upper, pulls, kinks = blocks.l1, blocks.lower, blocks.upper, work[0], work[1]
+    is_plain = len(l1) == 1 and l1[0] == 0 and lower[0] < 0
     for block in chosen:
         first, end = blocks.starts[block], blocks.starts[block + 1]
+        if is_plain and 0 < blocks.weight[block] < math.inf:
+            squares = 0.0
+            for e in blocks.members[first:end]:
+                squares += gradient[e] * gradient[e]
+            strength[block] = math.sqrt(squares) / blocks.weight[block]
+            continue
         for i in range(end - first):
             e = blocks.members[first + i]
-            pulls[i] = pull_at_zero(gradient[read + i], at(lower, e), at(upper, e))
+            pulls[i] = pull_at_zero(gradient[e], at(lower, e), at(upper, e))
             kinks[i] = at(l1, e)
             if kinks[i] == math.inf:
                 pulls[i] = kinks[i] = 0.0
@@ -158,4 +168,3 @@ def measure_strengths(
         strength[block] = (
             0.0 if is_excluded else group_strength(pulls[: end - first], kinks, weight)
         )
-        read += end - first

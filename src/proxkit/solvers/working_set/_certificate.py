@@ -9,18 +9,21 @@ import math
 
 from proxkit._core.arrays import EPS
 from proxkit._core.native.arrays import Vector
-from proxkit._core.native.kernels import linked
-from proxkit.certificates._certificate import ROUNDING
-from proxkit.solvers.working_set._active_set import (
+from proxkit._core.native.dense import (
     add_multiple,
     backward_solve,
-    cholesky,
+    extend_cholesky,
+    fill,
     forward_solve,
 )
+from proxkit._core.native.kernels import flat, linked
+from proxkit.certificates._certificate import ROUNDING
+from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX
-from proxkit.solvers.working_set._design import clear, combine, correlate
+from proxkit.solvers.working_set._curvature import apply_curvature, set_curvature
+from proxkit.solvers.working_set._design import combine, correlate
 from proxkit.solvers.working_set._gap import feasible_scales, nearest_optimal, penalty_gap
-from proxkit.solvers.working_set._gram import apply_curvature, fill_gram, set_curvature
+from proxkit.solvers.working_set._gram import fill_gram
 from proxkit.solvers.working_set._model import Model, is_at_breakpoint
 from proxkit.solvers.working_set._point import correlate_dual, working_columns
 from proxkit.solvers.working_set._state import State
@@ -129,14 +132,17 @@ def balance_free_entries(state: State) -> bool:
         if refinement == 0 and not _factor_free_entries(state, count):
             return False
         forward_solve(state.free_gram, step)
-        backward_solve(state.free_gram, step, step)
-        clear(state.change)
+        backward_solve(state.free_gram, step)
+        fill(flat(state.change), 0.0)
         combine(columns, features, tasks, step, state.change)
-        apply_curvature(state.second, state.loss.is_softmax, state.change)
-        for task in range(len(state.dual)):
-            add_multiple(1.0, state.change[task], state.dual[task])
+        if state.loss.couples_rows:
+            state.loss.curve(state.loss, state.second, state.change[0])
+        else:
+            apply_curvature(state.second, state.loss.is_softmax, state.change)
+        add_multiple(1.0, flat(state.change), flat(state.dual))
         correlate(columns, features, tasks, state.dual, products)
     if refinement:
+        state.is_screened = False
         correlate_dual(state, gradient)
     return not unmet
 
@@ -144,7 +150,7 @@ def balance_free_entries(state: State) -> bool:
 @linked
 def _factor_free_entries(state: State, count: int) -> bool:
     n = state.design.n
-    if count > _MOST_FREE or n * count * count > _MOST_WORK or state.loss.couples_rows:
+    if count > _MOST_FREE or n * count * count > _MOST_WORK:
         return False
     if len(state.free_gram) < count:
         state.reserve_balancing(count)
@@ -157,7 +163,8 @@ def _factor_free_entries(state: State, count: int) -> bool:
     fill_gram(gram, working_columns(state), curvature, features, state.listed_tasks, 0, n)
     for i in range(count):
         gram[i, i] = gram[i, i] if gram[i, i] > 0 else 1.0
-    return cholesky(gram, count) == count
+    extend_cholesky(state.design.team, gram, 0, count, tuning.LEAST_PIVOT, state.model.work[6])
+    return True
 
 
 @linked

@@ -1,50 +1,121 @@
-"""Dense copies of the working columns, in either precision."""
+"""Dense copies of chosen columns, centred and scaled, in either precision."""
 
 from proxkit._core.arrays import Array
-from proxkit._core.native.kernels import hot, linked
+from proxkit._core.native.arrays import Table
+from proxkit._core.native.dense import fill
+from proxkit._core.native.kernels import hot, inlined, linked
 from proxkit._core.native.team import fork_join, parts_for, share_of
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._design import BY_ROW, Design, line_of
+from proxkit.solvers.working_set._design import (
+    BY_COLUMN,
+    BY_ROW,
+    Design,
+    first_at_or_after,
+    line_of,
+)
+
+
+@inlined
+def padded(length: int) -> int:
+    """Round a length up to whole cache lines, in either precision. Rows that are a multiple of
+    4,096 bytes apart would compete for the same place in the cache."""
+    rounded = (length + 15) // 16 * 16
+    return rounded if rounded % 256 else rounded + 16
+
+
+@linked
+def gather(
+    out: Array, design: Design, features: Array, tasks: Array, roots: Table, start: int, stop: int
+) -> None:
+    """Write the rows `start` to `stop` of each column, times its task's `roots`, to a row of `out`.
+
+    One row of `roots` serves all tasks. What is left of each row of `out` is set to zero.
+    """
+    first, length = 0, stop - start
+    tasks = tasks if len(roots) > 1 else tasks[:0]
+    while first < len(features) and features[first] == design.p:
+        for i in range(length):
+            out[first, i] = _root(roots, tasks, first)[start + i]
+        first += 1
+    for e in range(len(features) if length < out.shape[1] else 0):
+        for i in range(length, out.shape[1]):
+            out[e, i] = 0
+    if design.storage == BY_COLUMN:
+        _gather_columns(out, design, design.lines, features, tasks, roots, first, start, length)
+    elif design.storage == BY_ROW:
+        _gather_rows(out, design, design.lines, features, tasks, roots, first, start, length)
+    else:
+        _gather_sparse(out, design, design.values, features, tasks, roots, first, start, length)
+
+
+@inlined
+def _root(roots: Table, tasks: Array, e: int) -> Array:
+    root: Array = roots[tasks[e] if len(tasks) else 0]
+    return root
+
+
+@hot
+def _gather_columns(
+    out: Array, design: Design, lines: Array, features: Array, tasks: Array, roots: Table,
+    first: int, start: int, length: int,
+) -> None:  # fmt: skip
+    for e in range(first, len(features)):
+        source, centre = lines[line_of(design, features[e])][start:], design.centres[features[e]]
+        target, root = out[e], _root(roots, tasks, e)[start:]
+        for i in range(length):
+            target[i] = (source[i] - centre) * root[i]
+
+
+@linked
+def _gather_rows(
+    out: Array, design: Design, lines: Array, features: Array, tasks: Array, roots: Table,
+    first: int, start: int, length: int,
+) -> None:  # fmt: skip
+    # Sixteen rows at a time fill whole cache lines of `out`.
+    for tile in range(0, length, 16):
+        rows = lines[start + tile : start + min(tile + 16, length)]
+        for e in range(first, len(features)):
+            j, target, root = features[e], out[e][tile:], _root(roots, tasks, e)[start + tile :]
+            centre = design.centres[j]
+            for i in range(len(rows)):
+                target[i] = (rows[i, j] - centre) * root[i]
+
+
+@linked
+def _gather_sparse(
+    out: Array, design: Design, values: Array, features: Array, tasks: Array, roots: Table,
+    first: int, start: int, length: int,
+) -> None:  # fmt: skip
+    rows = design.rows
+    for e in range(first, len(features)):
+        j, target, root = features[e], out[e], _root(roots, tasks, e)
+        end, centre = design.starts[j + 1], design.centres[j]
+        fill(target, 0.0)
+        for k in range(first_at_or_after(rows, design.starts[j], end, start), end):
+            if rows[k] >= start + length:
+                break
+            target[rows[k] - start] = (values[k] - centre) * root[rows[k]]
 
 
 @linked
 def copy_columns(source: Design, copy: Design, features: Array, missing: Array) -> bool:
-    """Make a dense copy hold these columns, centred; say whether it had room. `missing` is work."""
+    """Make a dense copy hold these columns; say whether it had room. `missing` is for work."""
     slots, count = copy.slots, 0
     for j in features:
         if slots[j] < 0:
             slots[j], missing[count], count = copy.filled + count, j, count + 1
-    if copy.filled + count > _room(copy.lines):
+    if copy.filled + count > copy.room:
         return False
     parts = parts_for(source.team, 3 * tuning.DENSE_ENTRY * source.n * count)
-    fork_join(source.team, parts, _copy, source, source.lines, copy, copy.lines, missing[:count])
+    fork_join(source.team, parts, _copy_share, source, copy.lines, copy.filled, missing[:count])
     copy.filled += count
     return True
 
 
 @linked
-def _room(lines: Array) -> int:
-    return len(lines)
-
-
-@hot
-def _copy(
-    part: int, parts: int, source: Design, lines: Array, copy: Design, out: Array, features: Array
+def _copy_share(
+    part: int, parts: int, source: Design, out: Array, place: int, features: Array
 ) -> None:
     first, end = share_of(len(features), part, parts)
-    # From a design stored by row, sixteen rows at a time fill whole cache lines of `out`.
-    step = 16 if source.storage == BY_ROW else source.n
-    for tile in range(0, source.n, step):
-        for j in features[first:end]:
-            target = out[copy.slots[j]][tile : tile + step]
-            if j == source.p:
-                for i in range(len(target)):
-                    target[i] = 1
-            elif source.storage == BY_ROW:
-                rows, centre = lines[tile:], source.centres[j]
-                for i in range(len(target)):
-                    target[i] = rows[i, j] - centre
-            else:
-                column, centre = lines[line_of(source, j)], source.centres[j]
-                for i in range(len(target)):
-                    target[i] = column[i] - centre
+    own = features[first:end]
+    gather(out[place + first :], source, own, own, source.ones, 0, source.n)

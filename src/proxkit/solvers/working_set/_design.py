@@ -6,8 +6,17 @@ intercept absorbs it, and the products are spared cancellation.
 """
 
 from proxkit._core.arrays import Array
-from proxkit._core.native.arrays import Indices, RealTable, RealVector, RowIndices, Table, Vector
-from proxkit._core.native.blas import AS_IS, TRANSPOSED, gemm
+from proxkit._core.native.arrays import (
+    Bytes,
+    Indices,
+    RealTable,
+    RealVector,
+    RowIndices,
+    Singles,
+    Table,
+    Vector,
+)
+from proxkit._core.native.dense import add_multiple, total
 from proxkit._core.native.kernels import hot, inlined, linked
 from proxkit._core.native.record import Record
 from proxkit._core.native.team import Team, fork_join, parts_for, share_of
@@ -29,10 +38,16 @@ class Design(Record):
     team: Team
 
     lines: RealTable
-    doubles: Table  # `lines` again, if BLAS can multiply them by double-precision vectors.
+    ones: Table  # One row of n.
     partial_sums: Table
     slots: Indices
     filled: int
+    room: int
+
+    coarse: Bytes  # See `_coarse.py`; empty until it is made.
+    coarse_units: Vector
+    coarse_errors: Vector
+    singles: Singles  # Empty; it stands for single precision.
 
     values: RealVector
     rows: RowIndices
@@ -65,28 +80,13 @@ def cost_of_pass(design: Design, features: Array) -> float:
 
 
 @hot
-def total(values: Array) -> float:
-    result = 0.0
-    for i in range(len(values)):
-        result += values[i]
-    return result
-
-
-@hot
-def clear(table: Table) -> None:
-    for task in range(len(table)):
-        for i in range(table.shape[1]):
-            table[task, i] = 0.0
-
-
-@hot
-def weighted_inner(weights: Vector, u: Table, v: Table) -> float:
+def weighted_inner(inverse_weights: Vector, u: Table, v: Table) -> float:
     """Return Σ uv/w, the inner product that is dual to the weighted norm of a column."""
     product = 0.0
     for task in range(len(u)):
         first, second = u[task], v[task]
-        for i in range(len(weights)):
-            product += first[i] * second[i] / weights[i] if weights[i] > 0 else 0.0
+        for i in range(len(first)):
+            product += first[i] * inverse_weights[i] * second[i]
     return product
 
 
@@ -104,7 +104,7 @@ def correlate(design: Design, features: Array, tasks: Array, u: Table, out: Vect
     elif design.storage == SPARSE:
         fork_join(team, parts, _correlate_sparse, design, design.values, features, tasks, u, out)
     elif len(features):
-        _correlate_by_row(design, features, u[0], out)
+        correlate_by_row(design, features, u[0], out)
 
 
 @hot
@@ -137,24 +137,31 @@ def centred(value: float, centre: float) -> float:
     return value - centre
 
 
-@hot
+@linked
 def _correlate_sparse(
     part: int, parts: int, design: Design, values: Array, features: Array, tasks: Array, u: Table,
     out: Vector,
 ) -> None:  # fmt: skip
-    starts, centres = design.starts, design.centres
     # Full and empty columns often lie in runs, so the parts take turns.
     for run in range(8 * part, len(features), 8 * parts):
         for e in range(run, min(run + 8, len(features))):
-            j, own, product = features[e], u[tasks[e]], 0.0
-            column, rows = values[starts[j] : starts[j + 1]], design.rows[starts[j] :]
-            for k in range(len(column)):
-                product += centred(column[k], centres[j]) * own[rows[k]]
-            out[e] = product
+            out[e] = sparse_dot(design, values, features[e], u[tasks[e]])
+
+
+@inlined
+def sparse_dot(design: Design, values: Array, j: int, v: Vector) -> float:
+    """Two sums side by side are quicker than vector instructions that gather."""
+    k, end, rows, centre = design.starts[j], design.starts[j + 1], design.rows, design.centres[j]
+    even = odd = 0.0
+    while k + 1 < end:
+        even += (values[k] - centre) * v[rows[k]]
+        odd += (values[k + 1] - centre) * v[rows[k + 1]]
+        k += 2
+    return float(even + odd + ((values[k] - centre) * v[rows[k]] if k < end else 0.0))
 
 
 @linked
-def _correlate_by_row(design: Design, features: Array, u: Vector, out: Vector) -> None:
+def correlate_by_row(design: Design, features: Array, u: Vector, out: Vector) -> None:
     """No `features` stand for all of them."""
     team, sums = design.team, design.partial_sums
     parts = min(team.size, parts_for(team, tuning.DENSE_ENTRY * design.n * len(out)))
@@ -184,55 +191,19 @@ def _correlate_rows(
             out[e] += pair + uc * centred(xc[j], centres[j]) + ud * centred(xd[j], centres[j])
 
 
-@inlined
-def has_whole_product(design: Design, tasks: int) -> bool:
-    """Say whether `correlate_all` is much quicker, for each entry, than `correlate`."""
-    return design.storage == BY_ROW or (tasks > 1 and len(design.doubles) > 0)
-
-
-@linked
-def correlate_all(design: Design, u: Table, out: Vector, scratch: Vector) -> None:
-    """Set out = Aᵀu, flattened from a row for each feature, if `has_whole_product`."""
-    tasks, team = len(u), design.team
-    if tasks > 1 and len(design.doubles):
-        parts = parts_for(team, tuning.DENSE_ENTRY * design.n * design.p)
-        fork_join(team, parts, _multiply, design, u, out)
-        for task in range(tasks):
-            imbalance = total(u[task])
-            for j in range(design.p):
-                out[j * tasks + task] -= design.centres[j] * imbalance
-        return
-    for task in range(tasks):
-        _correlate_by_row(design, design.slots[:0], u[task], scratch[: design.p])
-        for j in range(design.p):
-            out[j * tasks + task] = scratch[j]
-
-
-@linked
-def _multiply(part: int, parts: int, design: Design, u: Table, out: Vector) -> None:
-    start, stop = share_of(design.p, part, parts)
-    n, tasks, lines, count = design.n, len(u), design.doubles, stop - start
-    target = out[start * tasks :]
-    if count and design.storage == BY_COLUMN:
-        gemm(TRANSPOSED, AS_IS, tasks, count, n, 1.0, u, n, lines[start], n, 0.0, target, tasks)
-    elif count:
-        corner, p = lines[0][start:], design.p
-        gemm(TRANSPOSED, TRANSPOSED, tasks, count, n, 1.0, u, n, corner, p, 0.0, target, tasks)
-
-
 @linked
 def combine(design: Design, features: Array, tasks: Array, x: Vector, z: Table) -> None:
     """Add x[e] times column features[e] to z[tasks[e]]. A design stored by row takes one task."""
     first, team = 0, design.team
     while first < len(features) and features[first] == design.p:
-        own, intercept = z[tasks[first]], x[first]
-        for i in range(len(own)):
-            own[i] += intercept
+        add_multiple(x[first], design.ones[0], z[tasks[first]])
         first += 1
     features, tasks, x = features[first:], tasks[first:], x[first:]
     parts = min(team.size, parts_for(team, cost_of_pass(design, features)))
-    if design.storage == BY_COLUMN:
-        fork_join(team, parts, _combine_columns, design, design.lines, features, tasks, x, z)
+    if design.storage == BY_COLUMN and len(z) > 1:
+        fork_join(team, parts, _combine_tasks, design, design.lines, features, tasks, x, z)
+    elif design.storage == BY_COLUMN:
+        fork_join(team, parts, _combine_columns, design, design.lines, features, x, z[0])
     elif design.storage == SPARSE:
         fork_join(team, parts, _combine_sparse, design, design.values, features, tasks, x, z)
     else:
@@ -240,42 +211,53 @@ def combine(design: Design, features: Array, tasks: Array, x: Vector, z: Table) 
 
 
 @inlined
-def _next_term(tasks: Array, x: Vector, task: int, after: int) -> int:
-    """Return the next nonzero entry of a task, or `after` itself if there is none."""
+def _next_nonzero(x: Vector, after: int) -> int:
+    """Return the next nonzero entry, or `after` itself if there is none."""
     for e in range(after + 1, len(x)):
-        if x[e] != 0 and tasks[e] == task:
+        if x[e] != 0:
             return e
     return after
 
 
 @hot
 def _combine_columns(
-    part: int, parts: int, design: Design, lines: Array, features: Array, tasks: Array, x: Vector,
-    z: Table,
-) -> None:  # fmt: skip
+    part: int, parts: int, design: Design, lines: Array, features: Array, x: Vector, z: Vector
+) -> None:
     start, stop = share_of(design.n, part, parts)
-    centres = design.centres
-    for task in range(len(z)):
-        own, d = z[task][start:stop], -1
-        # Four columns at a time spare traffic on z. The last may be repeated, with weight zero.
-        while True:
-            a = _next_term(tasks, x, task, d)
-            if a == d:
-                break
-            b = _next_term(tasks, x, task, a)
-            c = _next_term(tasks, x, task, b)
-            d = _next_term(tasks, x, task, c)
-            ja, jb, jc, jd = features[a], features[b], features[c], features[d]
-            xa, xb = lines[line_of(design, ja)][start:], lines[line_of(design, jb)][start:]
-            xc, xd = lines[line_of(design, jc)][start:], lines[line_of(design, jd)][start:]
-            wa, wb, wc, wd = x[a], x[b] * (b > a), x[c] * (c > b), x[d] * (d > c)
-            ma, mb, mc, md = centres[ja], centres[jb], centres[jc], centres[jd]
-            for i in range(len(own)):
-                pair = wa * centred(xa[i], ma) + wb * centred(xb[i], mb)
-                own[i] += pair + wc * centred(xc[i], mc) + wd * centred(xd[i], md)
+    centres, own, d = design.centres, z[start:stop], -1
+    # Four columns at a time spare traffic on z. The last may be repeated, with weight zero.
+    while True:
+        a = _next_nonzero(x, d)
+        if a == d:
+            break
+        b = _next_nonzero(x, a)
+        c = _next_nonzero(x, b)
+        d = _next_nonzero(x, c)
+        ja, jb, jc, jd = features[a], features[b], features[c], features[d]
+        xa, xb = lines[line_of(design, ja)][start:], lines[line_of(design, jb)][start:]
+        xc, xd = lines[line_of(design, jc)][start:], lines[line_of(design, jd)][start:]
+        wa, wb, wc, wd = x[a], x[b] * (b > a), x[c] * (c > b), x[d] * (d > c)
+        ma, mb, mc, md = centres[ja], centres[jb], centres[jc], centres[jd]
+        for i in range(len(own)):
+            pair = wa * centred(xa[i], ma) + wb * centred(xb[i], mb)
+            own[i] += pair + wc * centred(xc[i], mc) + wd * centred(xd[i], md)
 
 
 @hot
+def _combine_tasks(
+    part: int, parts: int, design: Design, lines: Array, features: Array, tasks: Array, x: Vector,
+    z: Table,
+) -> None:  # fmt: skip
+    first, end = share_of(len(z), part, parts)
+    for e in range(len(x)):
+        if x[e] != 0 and first <= tasks[e] < end:
+            column, centre = lines[line_of(design, features[e])], design.centres[features[e]]
+            own, factor = z[tasks[e]], x[e]
+            for i in range(len(own)):
+                own[i] += factor * centred(column[i], centre)
+
+
+@linked
 def _combine_sparse(
     part: int, parts: int, design: Design, values: Array, features: Array, tasks: Array, x: Vector,
     z: Table,

@@ -9,7 +9,8 @@ if the working set looks solved, or more is missing:
 
 import math
 
-from proxkit._core.native.kernels import exported, linked
+from proxkit._core.native.dense import add_multiple, copy, inner
+from proxkit._core.native.kernels import exported, flat, linked
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX
 from proxkit.solvers.working_set._certificate import (
@@ -20,9 +21,11 @@ from proxkit.solvers.working_set._certificate import (
     is_stationary,
     size_of_terms,
 )
+from proxkit.solvers.working_set._curvature import apply_curvature
 from proxkit.solvers.working_set._design import SPARSE, cost_of_pass
 from proxkit.solvers.working_set._hessian import gram_cost, update_hessian
-from proxkit.solvers.working_set._model import clip, copy, penalty_value, touch_penalty
+from proxkit.solvers.working_set._lengths import can_fit_lengths, fit_lengths
+from proxkit.solvers.working_set._model import clip, penalty_value, touch_penalty
 from proxkit.solvers.working_set._point import (
     differentiate,
     evaluate,
@@ -32,7 +35,7 @@ from proxkit.solvers.working_set._point import (
 )
 from proxkit.solvers.working_set._prediction import predict_model
 from proxkit.solvers.working_set._screening import outside_violation, screen
-from proxkit.solvers.working_set._selection import revise_working_set
+from proxkit.solvers.working_set._selection import drop_idle_blocks, revise_working_set
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._subproblem import solve_model, start_at
 
@@ -43,8 +46,13 @@ def iterate(state: State, next_target: float) -> None:
     model, selection = state.model, state.selection
     if state.is_screened:
         _revise(state)
+    elif state.needs_curvature and model.uses_gram:
+        drop_idle_blocks(selection, model, tuning.IDLE, False)
     error_before, reduction = state.error, _inner_tolerance(state)
     update_hessian(state, -2.5 * math.log(reduction))
+    fits_lengths = reduction < tuning.LOOSE / 2 and can_fit_lengths(model)
+    if fits_lengths:
+        reduction = min(math.sqrt(reduction), tuning.LOOSE / 2)
     start_at(model, model.gradient)
     # The gradient is that of the balanced dual point, so the model starts at its intercepts.
     for task in range(model.intercepts):
@@ -54,18 +62,22 @@ def iterate(state: State, next_target: float) -> None:
     alternative = math.inf if model.uses_gram else _cost_with_gram(state)
     is_solved = solve_model(model, reduction, alternative, state.reweightings)
     state.needs_gram |= not is_solved and alternative < math.inf
+    if fits_lengths:
+        fit_lengths(model)
     share = _line_search(state)
+    if state.decrease > tuning.FAR * state.objective and not state.loss.is_quadratic:
+        _lengthen(state)
     differentiate(state)
     forecast(state)
     state.spent += step_cost(state) + model.spent
     state.is_checked = state.has_passed = False
 
     if selection.level > selection.target:
-        screen(state, tuning.NEAR * selection.target)
+        screen(state, tuning.NEAR * selection.target, False)
     elif state.expected_gap <= allowed_gap(state) or state.is_stuck:
         certify(state, next_target)
     elif selection.expects_more:
-        screen(state, selection.target)
+        screen(state, selection.target, False)
     if not state.has_passed:
         _review(state, state.error / error_before, share, is_solved and reduction < tuning.LOOSE)
     state.is_fresh = state.loss.is_quadratic
@@ -82,7 +94,10 @@ def _revise(state: State) -> None:
         )
         room = max(tuning.LEAST_ROOM, int(min(columns / 8, design.p / 20)))
         selection.least_room = max(room * model.penalty.count // design.p, 10)
-    load_entries(state, revise_working_set(selection, model, state.listed_gradient))
+    # Idle entries are cheap to keep only while their part of the Hessian is.
+    is_kept = not (state.needs_curvature or state.is_sampled) and model.uses_gram
+    selection.is_sampled = state.sample > 0 and state.loss.is_quadratic
+    load_entries(state, revise_working_set(selection, model, is_kept, state.listed_gradient))
     state.objective = state.value + penalty_value(model, model.x)
     state.is_screened = False
     forecast(state)
@@ -101,7 +116,7 @@ def _inner_tolerance(state: State) -> float:
 @linked
 def _cost_with_gram(state: State) -> float:
     """Return what sweeps over the columns must beat: a Gram matrix, and a few factors of it."""
-    factors = tuning.BLAS_PRODUCT * state.model.size**3 / 2
+    factors = 2 * tuning.PRODUCT * state.model.size * state.model.size * state.model.size
     return gram_cost(state, 0) + factors
 
 
@@ -138,11 +153,40 @@ def _line_search(state: State) -> float:
 
 
 @linked
+def _lengthen(state: State) -> None:
+    """Take a Newton step in the length of x, which needs no product.
+
+    The curvature of a logistic loss falls as x grows, so a step on its model stops short.
+    """
+    model, z, before = state.model, flat(state.z), state.objective
+    image, curved, longer = flat(state.dual), flat(state.change), model.work[0]
+    copy(z, image, len(z))
+    if len(state.loss.offset):
+        add_multiple(-1.0, flat(state.loss.offset), image)
+    copy(image, curved, len(z))
+    apply_curvature(state.second, state.loss.is_softmax, state.change)
+    growth = -(inner(flat(state.slope), image) + before - state.value) / inner(image, curved)
+    is_allowed = model.penalty.concavity == CONVEX and tuning.FAR < growth < tuning.MOST_GROWTH
+    for e in range(model.size):
+        longer[e] = (1 + growth) * model.x[e]
+        is_allowed &= model.lower[e] <= longer[e] <= model.upper[e]
+    if not is_allowed:
+        return
+    add_multiple(growth, image, z)
+    if evaluate(state, longer) < before:
+        copy(longer, model.x, model.size)
+    else:
+        predict(state, model.x, state.z)
+        evaluate(state, model.x)
+
+
+@linked
 def certify(state: State, next_target: float) -> None:
     """Screen at the dual point, and decide whether x passes."""
     is_convex = state.model.penalty.concavity == CONVEX
     is_balanced = is_convex and balance_free_entries(state)
-    screen(state, next_target)
+    if not state.is_screened:
+        screen(state, next_target, True)
     state.gap = duality_gap(state) if is_balanced else math.inf
     state.is_checked = True
     if state.strongest_outside > state.selection.level:
@@ -172,6 +216,6 @@ def _review(state: State, contraction: float, share: float, is_solved: bool) -> 
     state.is_stuck = is_idle and state.itemsize == 8 and not state.is_sampled
     if is_idle or (state.is_fresh and share < 1 and state.loss.is_quadratic):
         state.needs_double |= not state.is_sampled
-        state.may_sample = False
+        state.sample = 0
     elif has_failed and is_solved and state.decrease < tuning.NEAR_OPTIMUM * state.objective:
         state.needs_double = True

@@ -1,21 +1,20 @@
 """The Python side of the compiled method: it builds the state, and reads points out of it."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
 from proxkit._core.arrays import Array
+from proxkit._core.native.arrays import aligned_empty
 from proxkit._core.native.team import Team
 from proxkit._core.separable import SeparableForm
-from proxkit._core.threads import single_threaded_blas, thread_count
+from proxkit._core.threads import thread_count
 from proxkit.losses._linear_form import InMemoryForm
 from proxkit.operators._matrix import DenseMatrix, SparseMatrix, StoredMatrix
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import Blocks
+from proxkit.solvers.working_set._curvature import Curvature
 from proxkit.solvers.working_set._design import BY_COLUMN, BY_ROW, SPARSE, Design
-from proxkit.solvers.working_set._gram import Curvature
 from proxkit.solvers.working_set._model import REMEMBERED, Model
 from proxkit.solvers.working_set._selection import Selection
 from proxkit.solvers.working_set._start import change_penalty, load_point, settle, start_at_zero
@@ -28,7 +27,7 @@ _SMALL = 50_000
 def design_of(matrix: StoredMatrix, team: Team) -> Design:
     """Describe a matrix to the kernels, with centres of zero."""
     n, p = matrix.shape
-    design = Design(n=n, p=p, team=team, centres=np.zeros(p))
+    design = Design(n=n, p=p, team=team, centres=np.zeros(p), ones=np.ones((1, n)))
     if isinstance(matrix, SparseMatrix):
         array = matrix.array
         if not array.has_canonical_format:
@@ -44,8 +43,6 @@ def design_of(matrix: StoredMatrix, team: Team) -> Design:
     else:
         design.storage, design.lines = BY_ROW, matrix.array
         design.partial_sums = np.empty((3 * team.size, p))
-    if matrix.dtype == np.float64:
-        design.doubles = design.lines
     return design
 
 
@@ -56,16 +53,15 @@ class Engine:
         assert isinstance(form.A, StoredMatrix)
         self.form, blocks = form, Blocks(penalty, form.shape)
         (n, p), tasks, size = form.A.shape, blocks.tasks, blocks.size
-        self._is_tiny = n * size * size < tuning.TINY_GRAM
-        self._team = Team(1 if self._is_tiny else thread_count())
-        design, loss = design_of(form.A, self._team), form.row_loss.kernels()
+        self.team = Team(1 if n * size * size < tuning.TINY_GRAM else thread_count())
+        design, loss = design_of(form.A, self.team), form.row_loss.kernels()
         rows, sums = np.empty((5, tasks, n)), np.empty((3, p))
         selection = Selection(blocks.count)
         selection.takes_all = _takes_all(design, blocks, is_path)
         selection.least_room = max(_least_room(design) * blocks.count // p, tuning.FEWEST_BLOCKS)
         self.state = state = State(
             design=design, loss=loss, lower_bound=form.lower_bound, selection=selection,
-            model=Model(blocks, tasks * form.has_intercept, p), is_path=is_path,
+            model=Model(blocks, tasks * form.has_intercept, p, self.team), is_path=is_path,
             z=rows[0], slope=rows[1], dual=rows[2], screened_dual=rows[3], change=rows[4],
             second=np.empty((tasks + loss.extra_rows, n)), shift=np.zeros(tasks),
             slack=np.empty(blocks.count), sensitivity=np.empty(blocks.count), column_norms=sums[1],
@@ -73,22 +69,23 @@ class Engine:
             listed_gradient=np.empty(size),
             whole_gradient=sums[2] if tasks == 1 else np.empty(size),
             needs_curvature=True, damping=tuning.FIRST_DAMPING,
-            may_sample=not is_path and design.storage != SPARSE and not loss.couples_rows,
-            needs_double=design.storage == SPARSE, itemsize=8,
+            sample=0 if is_path or loss.couples_rows else _sample(design),
+            itemsize=8,
             reweightings=tuning.MOST_REWEIGHTINGS,
         )  # fmt: skip
         state.model.curvature, state.model.is_softmax = Curvature(loss, tasks), loss.is_softmax
+        selection.is_path, state.has_coarse_product = (
+            is_path,
+            _has_coarse_product(design, tasks, is_path),
+        )
+        if tasks > 1:
+            room = self.team.size * (tuning.TILE_ROWS + 16) * (tuning.TILE_COLUMNS + tasks)
+            state.tiles = aligned_empty(room, "f8")
         if is_path:
             state.past_levels, state.past_duals = np.ones(3), np.zeros((REMEMBERED * tasks, n))
         self._fit_intercepts(np.zeros(form.row_loss.shape))
-        with self.running():
+        with self.team:
             start_at_zero(state, sums)
-
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        """Surround kernels: they share out their own work, which BLAS's threads would disturb."""
-        with self._team, nullcontext() if self._is_tiny else single_threaded_blas():
-            yield
 
     def _fit_intercepts(self, image: Array) -> None:
         model = self.state.model
@@ -100,11 +97,10 @@ class Engine:
         state, selection = self.state, self.state.selection
         state.tol, selection.level, selection.target = tol, lam, lam
         state.is_stuck, state.past_count, state.decrease = False, 0, math.inf
-        with self.running():
+        with self.team:
             if x is not None:
                 load_point(state, x.ravel())
                 self._fit_intercepts(state.z.T.reshape(self.form.row_loss.shape))
-                state.is_screened = False
             settle(state, x is not None)
         if continuation:
             selection.level = math.inf
@@ -132,10 +128,33 @@ def _takes_all(design: Design, blocks: Blocks, is_path: bool) -> bool:
     return not blocks.concavity and blocks.size <= tuning.FEW_ENTRIES and work < tuning.SMALL_GRAM
 
 
+def _has_coarse_product(design: Design, tasks: int, is_path: bool) -> bool:
+    """Say whether screening should begin in low precision: with several tasks to save operations,
+    and with one to save the traffic of a wide design that no cache holds."""
+    if tasks > 2 or design.storage != BY_COLUMN:
+        return tasks > 2 and design.storage != SPARSE
+    least = tuning.COARSE_ENTRIES_ON_PATH if is_path else tuning.COARSE_ENTRIES
+    return (
+        tasks == 1 and design.n * design.p > least and tuning.COARSE_ROWS < design.n < 2 * design.p
+    )
+
+
+def sample_size(entries: int) -> int:
+    """Return how many rows estimate a Gram matrix well enough for the first steps."""
+    return tuning.SAMPLE_BASE + tuning.SAMPLE_PER_ENTRY * entries
+
+
+def _sample(design: Design) -> int:
+    """Return the size of the sample that tall, dense data begins with, or zero for other data."""
+    size = sample_size(design.p)
+    is_dear = design.p > tuning.FEW_ENTRIES and design.storage != SPARSE
+    return size if is_dear and design.n > 4 * size else 0
+
+
 def _least_room(design: Design) -> int:
     """Return how many features may always join in a round: about a pass's worth of work."""
     if design.storage == SPARSE:
         return tuning.LEAST_ROOM
-    if design.n > 4 * (tuning.SAMPLE_BASE + tuning.SAMPLE_PER_ENTRY * design.p):
+    if design.n > 4 * sample_size(design.p):
         return design.p
     return max(tuning.LEAST_ROOM, int(min(3 * math.sqrt(design.p), design.n / 3)))

@@ -7,12 +7,24 @@ import math
 
 from proxkit._core.arrays import Array
 from proxkit._core.native.arrays import Vector
+from proxkit._core.native.dense import (
+    add_multiple,
+    backward_solve,
+    copy,
+    extend_cholesky,
+    fill,
+    forward_solve,
+)
 from proxkit._core.native.kernels import linked
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._active_set import backward_solve, cholesky, forward_solve
 from proxkit.solvers.working_set._columns import hessian_product, update_slope
-from proxkit.solvers.working_set._model import Model, clip, fill, group_norm, is_at_breakpoint
-from proxkit.solvers.working_set._sweeps import try_move
+from proxkit.solvers.working_set._model import (
+    Model,
+    clip,
+    group_norm,
+    is_at_breakpoint,
+    penalty_change,
+)
 
 _MOST_TRIALS = 12
 # Rows of `model.work`. The preconditioner is the inverse diagonal, and zero off the face.
@@ -24,7 +36,7 @@ def _factoring_cost(model: Model) -> float:
     count = 0
     for e in range(model.size):
         count += model.trial[e] != 0
-    return count * count * (tuning.BLAS_PRODUCT * count / 6 + 3) if model.uses_gram else math.inf
+    return count * count * (tuning.PRODUCT * count + 3) if model.uses_gram else math.inf
 
 
 @linked
@@ -56,32 +68,31 @@ def newton_step(model: Model, budget: float) -> None:
         _solve_directly(model, model.gram)
     else:
         _solve_iteratively(model, model.spent + budget)
-    _search(model, model.work[_DIRECTION])
+    search_along(model, model.work[_DIRECTION])
 
 
 @linked
 def _solve_directly(model: Model, gram: Array) -> None:
     right, bend, unit = model.work[_RIGHT], model.work[_BEND], model.work[_UNIT]
-    order, group_end, count = model.order, model.work[_SEARCH], 0
+    order, group_start, count = model.order, model.work[_SEARCH], 0
     for b in range(model.block_count):
         first = count
         for e in range(model.starts[b], model.starts[b + 1]):
             order[count], right[count] = e, right[e]
             count += model.work[_PRECONDITIONER, e] > 0
-        fill(group_end[first:count], float(count))
+        fill(group_start[first:count], float(first))
     if len(model.factor) < count:
         model.reserve_factor(count)
     for i in range(count):
         e, target = order[i], model.factor[i]
-        for c in range(i, count):
+        for c in range(i + 1):
             target[c] = gram[e, order[c]]
         target[i] += model.l2[e] + bend[e]
-        for c in range(i, int(group_end[i])):
+        for c in range(int(group_start[i]), i + 1):
             target[c] -= bend[e] * unit[e] * unit[order[c]]
-    # After a dependent column, the step is on the entries before it.
-    count = cholesky(model.factor, count)
+    extend_cholesky(model.team, model.factor, 0, count, tuning.LEAST_PIVOT, model.work[_CURVED])
     forward_solve(model.factor, right[:count])
-    backward_solve(model.factor, right[:count], right)
+    backward_solve(model.factor, right[:count])
     for i in range(count):
         model.work[_DIRECTION, order[i]] = right[i]
 
@@ -120,7 +131,7 @@ def _solve_iteratively(model: Model, deadline: float) -> None:
 
 
 @linked
-def _search(model: Model, direction: Vector) -> None:
+def search_along(model: Model, direction: Vector) -> None:
     """Move along a direction, leaving at zero whatever would pass through a kink."""
     y, reach, candidate, nearest = model.trial, model.work[2], model.work[4], 1.0
     for b in range(model.block_count):
@@ -137,8 +148,24 @@ def _search(model: Model, direction: Vector) -> None:
         for e in range(model.size):
             moved = 0.0 if reach[e] <= share else y[e] + share * direction[e]
             candidate[e] = clip(moved, model.lower[e], model.upper[e])
-        if try_move(model, candidate):
+        if _try_move(model, candidate):
             return
         # Two shorter steps, then the one to the nearest kink, and then shorter ones still.
         passes_kink = nearest < share and (trial == 2 or nearest > share / 3)
         share = nearest if passes_kink else share / 3
+
+
+@linked
+def _try_move(model: Model, candidate: Vector) -> bool:
+    """Move `trial` to a candidate if that lowers the model. `slope` is up to date, and stays so."""
+    y, move, curved = model.trial, model.work[5], model.work[6]
+    for e in range(model.size):
+        move[e] = candidate[e] - y[e]
+    hessian_product(model, move, curved)
+    change = penalty_change(model, y, candidate)
+    for e in range(model.size):
+        change += (model.slope[e] + curved[e] / 2) * move[e]
+    if change < 0:
+        copy(candidate, y, model.size)
+        add_multiple(1.0, curved, model.slope[: model.size])
+    return change < 0

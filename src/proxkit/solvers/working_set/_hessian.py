@@ -12,10 +12,12 @@ from proxkit._core.native.kernels import linked
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._columns import load_bend, product_of
 from proxkit.solvers.working_set._copies import copy_columns
+from proxkit.solvers.working_set._curvature import set_damped_curvature
 from proxkit.solvers.working_set._design import SPARSE, cost_of_pass
-from proxkit.solvers.working_set._gram import fill_gram, set_damped_curvature
+from proxkit.solvers.working_set._gram import dense_gram_cost, fill_gram
 from proxkit.solvers.working_set._model import Model, drop_factor
 from proxkit.solvers.working_set._point import count_features, working_columns
+from proxkit.solvers.working_set._sparse_gram import sparse_gram_cost
 from proxkit.solvers.working_set._state import State
 
 
@@ -23,29 +25,29 @@ from proxkit.solvers.working_set._state import State
 def gram_cost(state: State, known: int) -> float:
     """Return the cost of completing a Gram matrix of which so many entries are known."""
     model, design = state.model, state.design
-    size, one_pass = model.size, cost_of_pass(design, model.features[: model.size])
-    if size > min(tuning.LARGEST_GRAM, max(tuning.MODEST_GRAM, 4 * state.z.size)):
+    features = model.features[: model.size]
+    if model.size > min(tuning.LARGEST_GRAM, max(tuning.MODEST_GRAM, 4 * state.z.size)):
         return math.inf  # Far beyond its rank, it is dearer than the columns and no more use.
-    unknown = (size * size - known * known) / 2
-    if design.storage == SPARSE:
-        per_row = one_pass / tuning.SPARSE_ENTRY / design.n / size
-        products = tuning.SPARSE_PAIR * tuning.UNEVEN_ROWS * per_row * per_row * design.n
-        return 8 * one_pass + unknown * (products + 2)
-    product = tuning.BLAS_PRODUCT * (1.0 if state.needs_double else 0.5)
-    return 2 * one_pass + unknown * (product * design.n + 2)
+    cost = dense_gram_cost(design, features, known, 8 if state.needs_double else 4)
+    if design.storage != SPARSE:
+        return cost
+    if state.loss.couples_rows:
+        return cost if design.n * model.size <= tuning.MOST_WHITENED else math.inf
+    return min(cost, sparse_gram_cost(design, features, known))
 
 
 @linked
 def update_hessian(state: State, sweeps: float) -> None:
     """Make the Hessian known on the whole working set, for a solve of about so many sweeps."""
     model, design, selection = state.model, state.design, state.selection
-    sample = tuning.SAMPLE_BASE + tuning.SAMPLE_PER_ENTRY * model.size
-    is_early = selection.level > selection.target or selection.expects_more
-    is_sampled = state.may_sample and is_early and design.n > 4 * sample
+    is_near = state.loss.is_quadratic or state.decrease < tuning.FAR * state.objective
+    if selection.level == selection.target and is_near:
+        state.sample = 0
+    is_sampled = state.sample > 0
     if state.needs_curvature:
         set_damped_curvature(model.curvature, state.value, state.slope, state.second, state.damping)
         state.needs_curvature, state.is_fresh, state.regret, model.known = False, True, 0.0, 0
-    if is_sampled or state.is_sampled or (state.needs_double and state.itemsize == 4):
+    if is_sampled != state.is_sampled or (state.needs_double and state.itemsize == 4):
         model.known = 0
     if model.known == model.size and (model.uses_gram or not state.needs_gram):
         return
@@ -55,7 +57,8 @@ def update_hessian(state: State, sweeps: float) -> None:
         if uses_gram:
             state.release_sweep_columns()
     if 2 * model.known < model.size:
-        is_cheap = uses_gram and gram_cost(state, 0) < tuning.NEGLIGIBLE / 4
+        is_rebuilt_often = state.is_path and not state.loss.is_quadratic
+        is_cheap = uses_gram and gram_cost(state, 0) < tuning.CHEAP_GRAM and not is_rebuilt_often
         itemsize = 8 if state.needs_double or is_cheap else 4
         model.known, state.itemsize = model.known if itemsize == state.itemsize else 0, itemsize
     if model.known == 0:
@@ -63,7 +66,7 @@ def update_hessian(state: State, sweeps: float) -> None:
     model.uses_gram, state.is_sampled = uses_gram, is_sampled
     if uses_gram:
         state.spent += gram_cost(state, model.known)
-        _complete_gram(state, sample if is_sampled else design.n)
+        _complete_gram(state, state.sample if is_sampled else design.n)
     else:
         _complete_columns(state)
     if not complete_blocks(model) and state.itemsize == 4:
@@ -75,12 +78,13 @@ def update_hessian(state: State, sweeps: float) -> None:
 def _gram_pays(state: State, sweeps: float) -> bool:
     model = state.model
     build = gram_cost(state, model.known if model.uses_gram else 0)
-    if state.needs_gram or build == math.inf:
+    # Of a loss that couples its rows, the columns know only a diagonal bound.
+    if state.needs_gram or state.loss.couples_rows or build == math.inf:
         return build < math.inf
     # A Gram matrix also serves later steps, and on a path many of them.
     build *= tuning.GRAM_SHARE_ON_PATH if state.is_path else tuning.GRAM_SHARE
     saved = _column_sweep_cost(state) - gram_sweep_cost(model.size, 4)
-    return build <= sweeps * saved + 2 * tuning.NEGLIGIBLE
+    return build <= (sweeps + tuning.LATER_SWEEPS) * saved + 2 * tuning.NEGLIGIBLE
 
 
 @linked
@@ -133,8 +137,13 @@ def complete_blocks(model: Model) -> bool:
 
     Returns whether the diagonal is within the range of single precision.
     """
-    diagonal, within, is_in_range = model.diagonal, model.within_group, True
+    diagonal, is_in_range = model.diagonal, True
+    is_shared = not model.uses_gram and model.curvature.loss.is_quadratic
     for e in range(model.known, model.size):
+        # A quadratic loss has the same curvature in every task.
+        if is_shared and e > 0 and model.features[e] == model.features[e - 1]:
+            diagonal[e] = diagonal[e - 1]
+            continue
         diagonal[e] = product_of(model, e, e)
         is_in_range &= diagonal[e] == 0 or abs(math.log(diagonal[e])) < tuning.SINGLE_RANGE
     for b in range(model.block_count if model.penalty.is_grouped else 0):
@@ -142,26 +151,31 @@ def complete_blocks(model: Model) -> bool:
         if end <= model.known:
             continue
         relaxation = tuning.OVER_RELAXATION if end - first > 1 else 1.0
-        for e in range(first, end):
-            # Across tasks the block is diagonal, or for the softmax below twice its diagonal.
-            model.majorant[e] = diagonal[e] * (1 + model.is_softmax) / relaxation
-        if len(within):
-            for e in range(first, end):
-                within[e, e - first] = diagonal[e] / relaxation
-                for f in range(first, e):
-                    product = product_of(model, e, f) / relaxation
-                    within[e, f - first] = within[f, e - first] = product
-            _bound_group(model, first, end)
+        _complete_group(model, first, end, relaxation)
     model.known = model.size
     return is_in_range
 
 
 @linked
-def _bound_group(model: Model, first: int, end: int) -> None:
-    """Gershgorin's bound on the correlations, which no scaling of a column changes."""
+def _complete_group(model: Model, first: int, end: int, relaxation: float) -> None:
+    """Bound the block by Gershgorin's theorem on the correlations, which no scaling changes.
+
+    Across tasks it is zero, or for the softmax at most as large as it is within them.
+    """
+    within, majorant, tasks = model.within_group, model.majorant, model.penalty.tasks
     for e in range(first, end):
-        total = 0.0
-        for f in range(first, end):
-            if model.diagonal[f] > 0:
-                total += abs(model.within_group[e, f - first]) / math.sqrt(model.diagonal[f])
-        model.majorant[e] = total * math.sqrt(model.diagonal[e])
+        majorant[e] = model.diagonal[e]
+        if len(within):
+            within[e, e - first] = model.diagonal[e] / relaxation
+        for f in range(e - tasks, first - 1, -tasks):
+            product, ratio = (
+                product_of(model, e, f),
+                math.sqrt(model.diagonal[e] / model.diagonal[f]),
+            )
+            if product != 0:
+                majorant[e] += abs(product) * ratio
+                majorant[f] += abs(product) / ratio
+            if len(within):
+                within[e, f - first] = within[f, e - first] = product / relaxation
+    for e in range(first, end):
+        majorant[e] *= (1 + model.is_softmax) / relaxation

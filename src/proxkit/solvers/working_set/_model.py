@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
+from proxkit._core.arrays import Array
 from proxkit._core.native.arrays import Flags, Indices, RealTable, Table, Vector
-from proxkit._core.native.kernels import inlined, linked
+from proxkit._core.native.kernels import hot, inlined, linked
 from proxkit._core.native.record import Record
+from proxkit._core.native.team import Team
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX, MCP, Blocks, at, member, span
+from proxkit.solvers.working_set._curvature import Curvature
 from proxkit.solvers.working_set._design import Design
-from proxkit.solvers.working_set._gram import Curvature
 
 REMEMBERED = 2
 """How many points before the latest one a path's prediction uses."""
@@ -57,6 +59,8 @@ class Model(Record):
     slope: Vector  # The quadratic's gradient at `trial`, less what `state` holds.
     work: Table
     sweep_points: Table
+    sweep_slopes: Table
+    sweep_states: Table
     before_reweighting: Vector
     small: Table  # For Anderson's coefficients.
 
@@ -68,12 +72,14 @@ class Model(Record):
     within_group: Table  # Row e has entry e's products with its own group.
     columns: Design
     bend: Vector
+    stride: int  # From one task's row of `state` or `bend` to the next.
     bend_stride: int  # Zero if all tasks share the first row of `bend`.
     image: Table
     state: Vector
     is_softmax: bool
 
-    # RᵀR = (H + diag l2)[order, order], with R the upper triangle of `factor`.
+    # LLᵀ = (H + diag l2)[order, order], with L the lower triangle of `factor`.
+    team: Team
     factor: Table
     factor_size: int
     order: Indices
@@ -82,10 +88,13 @@ class Model(Record):
     sweep_cost: float
     spent: float  # On the latest solve.
 
-    def __init__(self, penalty: Blocks, intercepts: int, features: int) -> None:
+    def __init__(self, penalty: Blocks, intercepts: int, features: int, team: Team) -> None:
         depth = tuning.ANDERSON_DEPTH
-        super().__init__(penalty=penalty, uses_gram=True, small=np.empty((depth + 1, depth)))
-        self._indices = np.empty((0, 0), int)
+        super().__init__(
+            penalty=penalty, team=team, uses_gram=True, small=np.empty((depth + 1, depth))
+        )
+        self._kept = np.empty((len(_VECTORS) + 2 * REMEMBERED + 1, 0))
+        self._indices = np.empty((5, 0), int)
         self._most = penalty.size + intercepts
         self.reserve(max(min(self._most, 512), intercepts))
         self.size = self.block_count = self.intercepts = intercepts
@@ -97,31 +106,22 @@ class Model(Record):
 
     def reserve(self, size: int) -> None:
         """Make room for so many entries."""
-        room, used = min(max(size, 2 * len(self.x)), self._most), self.size + 1
-        floats, integers = len(_VECTORS) + 2 * REMEMBERED, 5
-        by_entry, indices = np.zeros((floats + 1, room + 1)), np.zeros((integers, room + 1), int)
-        in_factor = np.zeros(room + 1, bool)
-        if len(self.x):
-            by_entry[:floats, :used], by_entry[-1, :used] = (
-                self.by_entry[:, :used],
-                self.weight[:used],
-            )
-            indices[:, :used], in_factor[:used] = self._indices[:, :used], self.in_factor[:used]
-        self.by_entry, self.weight, self.in_factor = by_entry[:-1], by_entry[-1], in_factor
+        room, depth = min(max(size, 2 * len(self.x)), self._most) + 1, tuning.ANDERSON_DEPTH
+        by_entry = self._kept = _widened(self._kept, room)
+        self._indices, self.in_factor = (
+            _widened(self._indices, room),
+            _widened(self.in_factor, room),
+        )
+        self.by_entry, self.weight = by_entry[:-1], by_entry[-1]
         for name, row in zip(_VECTORS, by_entry, strict=False):
             setattr(self, name, row)
         past = by_entry[len(_VECTORS) : -1]
-        self.past_x, self.past_gradient, self._indices = (
-            past[:REMEMBERED],
-            past[REMEMBERED:],
-            indices,
-        )
-        self.features, self.tasks, self.blocks, self.starts, self.order = indices
-        length = max(room + 1, self.penalty.largest)
-        work = np.empty((_WORK_ROWS + tuning.ANDERSON_DEPTH + 6, length))
-        self.trial, self.slope, self.work = work[0], work[1], work[2 : 2 + _WORK_ROWS]
-        self.sweep_points = work[2 + _WORK_ROWS : -3]
-        self.before_reweighting, self.is_free, self.dual_gradient = work[-3:]
+        self.past_x, self.past_gradient = past[:REMEMBERED], past[REMEMBERED:]
+        self.features, self.tasks, self.blocks, self.starts, self.order = self._indices
+        work = np.empty((_WORK_ROWS + 2 * depth + 6, max(room, self.penalty.largest, depth)))
+        self.trial, self.slope, self.before_reweighting, self.is_free, self.dual_gradient = work[:5]
+        self.sweep_slopes, self.work = work[5 : 5 + depth], work[-_WORK_ROWS:]
+        self.sweep_points = work[5 + depth : -_WORK_ROWS]
         if self.penalty.is_grouped and self.penalty.tasks == 1:
             known, self.within_group = self.within_group, np.empty((room, self.penalty.largest))
             self.within_group[: len(known), : known.shape[1]] = known
@@ -143,7 +143,14 @@ class Model(Record):
 
     def _roomy(self, size: int) -> int:
         # An odd number of cache lines to a row spreads a column over the cache.
-        return min((size + size // 8 + 96) // 32 * 32 + 16, self._most)
+        return min((size + size // 5 + 96) // 32 * 32 + 16, self._most)
+
+
+def _widened(array: Array, length: int) -> Array:
+    wider = np.zeros((*array.shape[:-1], length), array.dtype)
+    if array.size:
+        wider[..., : array.shape[-1]] = array
+    return wider
 
 
 @linked
@@ -207,6 +214,18 @@ def penalty_value(model: Model, y: Vector) -> float:
 
 
 @linked
+def penalty_change(model: Model, old: Vector, new: Vector) -> float:
+    """Return the change in the penalty's tangent, with less rounding than its values have."""
+    change = 0.0
+    for e in range(model.size):
+        change += model.l1[e] * (abs(new[e]) - abs(old[e]))
+        change += model.l2[e] * (new[e] - old[e]) * (new[e] + old[e]) / 2
+    for b in range(model.block_count if model.penalty.is_grouped else 0):
+        change += model.weight[b] * (group_norm(model, b, new) - group_norm(model, b, old))
+    return change
+
+
+@hot
 def group_norm(model: Model, block: int, y: Vector) -> float:
     own, squares = y[model.starts[block] : model.starts[block + 1]], 0.0
     for i in range(len(own)):
@@ -228,15 +247,3 @@ def soft_threshold(value: float, threshold: float) -> float:
 def is_at_breakpoint(y: float, l1: float, lower: float, upper: float) -> bool:
     """Say whether an entry's penalty is not smooth at y."""
     return (y == 0 and l1 > 0) or not lower < y < upper
-
-
-@linked
-def copy(source: Vector, target: Vector, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
-
-
-@linked
-def fill(target: Vector, value: float) -> None:
-    for i in range(len(target)):
-        target[i] = value

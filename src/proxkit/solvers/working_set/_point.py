@@ -3,20 +3,19 @@
 import math
 
 from proxkit._core.native.arrays import Table, Vector
-from proxkit._core.native.kernels import hot, inlined, linked
+from proxkit._core.native.dense import copy, fill
+from proxkit._core.native.kernels import flat, hot, inlined, linked
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._copies import copy_columns
 from proxkit.solvers.working_set._design import (
     BY_ROW,
     Design,
-    clear,
     combine,
     correlate,
     cost_of_pass,
     weighted_inner,
 )
 from proxkit.solvers.working_set._model import REMEMBERED, penalty_value
-from proxkit.solvers.working_set._screening import copy_table
 from proxkit.solvers.working_set._state import State
 
 
@@ -29,22 +28,27 @@ def working_columns(state: State) -> Design:
 def count_features(state: State) -> int:
     """Return a bound on how many distinct columns the working set has."""
     model = state.model
-    shared = model.penalty.tasks if model.penalty.is_grouped else 1
-    return min(model.size // shared + 1, state.design.p + 1)
+    count = 1
+    for e in range(1, model.size):
+        count += model.features[e] != model.features[e - 1]
+    return min(count, state.design.p + 1)
 
 
 @linked
 def load_entries(state: State, first: int) -> None:
-    """Fill in the entries from `first` on, which have just joined the working set."""
+    """Fill in the entries from `first` on, which have joined since the latest screening."""
     model, design, tasks = state.model, state.design, len(state.z)
     if design.storage == BY_ROW:
         _copy_working_columns(state)
     for e in range(first, model.size):
         model.norms[e] = state.column_norms[model.features[e]]
         model.diagonal[e] = model.norms[e] ** 2  # Until the Hessian is known.
+        model.gradient[e] = state.whole_gradient[model.features[e] * tasks + model.tasks[e]]
     columns = working_columns(state)
     features, own = model.features[first : model.size], model.tasks[first:]
-    correlate(columns, features, own, state.dual, model.gradient[first:])
+    for age in range(REMEMBERED if state.is_path else 0):
+        fill(model.past_x[age][first : model.size], 0.0)
+        fill(model.past_gradient[age][first : model.size], 0.0)
     for age in range(min(state.past_count, REMEMBERED)):
         dual = state.past_duals[age * tasks : (age + 1) * tasks]
         correlate(columns, features, own, dual, model.past_gradient[age][first:])
@@ -68,9 +72,9 @@ def predict(state: State, y: Vector, z: Table) -> None:
     """Set z = Ay + offset, for y on the working set."""
     model = state.model
     if len(state.loss.offset):
-        copy_table(state.loss.offset, z)
+        copy(flat(state.loss.offset), flat(z), z.size)
     else:
-        clear(z)
+        fill(flat(z), 0.0)
     combine(working_columns(state), model.features[: model.size], model.tasks, y[: model.size], z)
 
 
@@ -93,7 +97,7 @@ def differentiate(state: State) -> None:
 def correlate_dual(state: State, out: Vector) -> None:
     model = state.model
     features = model.features[: model.size]
-    state.dual_norm = math.sqrt(weighted_inner(state.loss.weights, state.dual, state.dual))
+    state.dual_norm = math.sqrt(weighted_inner(state.loss.inverse_weights, state.dual, state.dual))
     correlate(working_columns(state), features, model.tasks, state.dual, out)
 
 
@@ -110,16 +114,16 @@ def balance_intercepts(state: State) -> None:
 
     Far from the best intercepts such a step cannot be trusted, and the slope is left as it is.
     """
-    copy_table(state.slope, state.dual)
     state.shift_gain = 0.0
-    for task in range(0 if state.loss.is_softmax else state.model.intercepts):
-        dual, second, imbalance, mass = state.dual[task], state.second[task], 0.0, 0.0
-        for i in range(len(dual)):
-            imbalance, mass = imbalance + dual[i], mass + second[i]
-        shift = -imbalance / mass
-        gain = -shift * imbalance / 2
-        state.shift[task] = 0.0
-        if state.loss.is_quadratic or gain <= state.tol * state.objective:
-            state.shift[task], state.shift_gain = shift, state.shift_gain + gain
+    for task in range(len(state.dual)):
+        slope, second, dual = state.slope[task], state.second[task], state.dual[task]
+        imbalance = mass = shift = 0.0
+        if state.model.intercepts and not state.loss.is_softmax:
             for i in range(len(dual)):
-                dual[i] += shift * second[i]
+                imbalance, mass = imbalance + slope[i], mass + second[i]
+            gain = imbalance * imbalance / (2 * mass)
+            if state.loss.is_quadratic or gain <= state.tol * state.objective:
+                shift, state.shift_gain = -imbalance / mass, state.shift_gain + gain
+        state.shift[task] = shift
+        for i in range(len(dual)):
+            dual[i] = slope[i] + shift * second[i]

@@ -7,12 +7,11 @@ the data, and a stale Hessian only has to bridge the small distance that is left
 
 import math
 
-from proxkit._core.native.kernels import linked
+from proxkit._core.native.dense import copy
+from proxkit._core.native.kernels import flat, linked
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._active_set import add_multiple
-from proxkit.solvers.working_set._columns import hessian_product
-from proxkit.solvers.working_set._model import REMEMBERED, clip, copy
-from proxkit.solvers.working_set._screening import copy_table
+from proxkit.solvers.working_set._columns import record_moves
+from proxkit.solvers.working_set._model import REMEMBERED, clip
 from proxkit.solvers.working_set._state import State
 
 
@@ -46,10 +45,9 @@ def predict_model(state: State) -> None:
         start = 0.0 if is_kinked and not y[e] * latest[e] > 0 else y[e]
         start = clip(start, model.lower[e], model.upper[e])
         move[e], y[e] = start - y[e], start
-    hessian_product(model, move, latest)
-    add_multiple(1.0, latest, slope[: model.size])
-    tasks, duals = len(state.dual), state.past_duals
-    copy_table(duals[:tasks], duals[tasks:])
-    copy_table(state.dual, duals[:tasks])
+    record_moves(model, 0, move[: model.size])
+    duals, size = flat(state.past_duals), state.dual.size
+    copy(duals, duals[size:], size)
+    copy(flat(state.dual), duals, size)
     levels[2], levels[1] = levels[1], levels[0]
     state.past_count, state.is_predicted = min(state.past_count + 1, REMEMBERED), False

@@ -18,7 +18,6 @@ from proxkit._core.native.kernels import exported
 from proxkit._core.native.team import Team
 from proxkit._core.penalty import at_lambda
 from proxkit._core.separable import SeparableForm
-from proxkit._core.threads import single_threaded_blas
 from proxkit.certificates._certificate import Certificate, scale_of, with_scale
 from proxkit.certificates._problem import Problem
 from proxkit.losses._rows import RowLoss
@@ -26,9 +25,10 @@ from proxkit.operators._matrix import StoredMatrix
 from proxkit.solvers._base import Iterates, PointIterate
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import Blocks, measure_strengths, residual_step
+from proxkit.solvers.working_set._curvature import Curvature, set_damped_curvature
 from proxkit.solvers.working_set._design import Design
-from proxkit.solvers.working_set._engine import design_of
-from proxkit.solvers.working_set._gram import Curvature, fill_gram, set_damped_curvature
+from proxkit.solvers.working_set._engine import design_of, sample_size
+from proxkit.solvers.working_set._gram import fill_gram
 from proxkit.solvers.working_set._hessian import complete_blocks, gram_sweep_cost
 from proxkit.solvers.working_set._model import Model, drop_factor, set_level
 from proxkit.solvers.working_set._selection import Selection, add_nonzeros, revise_working_set
@@ -36,8 +36,6 @@ from proxkit.solvers.working_set._subproblem import solve_model, start_at
 
 # Passes are dear, so up to this many entries all work at once, and otherwise many join at a time.
 _FEW_ENTRIES, _LEAST_ROOM = 300, 1000
-# A step that lowers F by more than this share was far from the optimum.
-_FAR = 0.01
 
 
 class GramRequest(NamedTuple):
@@ -96,13 +94,13 @@ def _load(selection: Selection, model: Model, x: Vector) -> None:
 
 
 @exported
-def _revise(selection: Selection, model: Model, by_block: Vector) -> None:
-    """Revise the working set from the whole gradient, which is given block after block."""
+def _revise(selection: Selection, model: Model, gradient: Vector) -> None:
+    """Revise the working set from the whole gradient, which is then overwritten."""
     selection.candidate_count = len(selection.candidates)
     for block in range(selection.candidate_count):
         selection.candidates[block] = block
-    measure_strengths(model.penalty, selection.candidates, by_block, selection.strength, model.work)
-    revise_working_set(selection, model, by_block)
+    measure_strengths(model.penalty, selection.candidates, gradient, selection.strength, model.work)
+    revise_working_set(selection, model, model.known > 0, gradient)
 
 
 @exported
@@ -134,7 +132,7 @@ class RemoteSolve:
     def __init__(self, problem: Problem, penalty: SeparableForm, source: GramSource) -> None:
         self._problem, self._penalty, self._source = problem, penalty, source
         blocks = Blocks(penalty, problem.shape)
-        self._model = Model(blocks, blocks.tasks * source.has_intercept, problem.shape[0])
+        self._model = Model(blocks, blocks.tasks * source.has_intercept, problem.shape[0], Team(1))
         self._selection = selection = Selection(blocks.count)
         selection.target, selection.level = 1.0, math.inf if problem.continuation else 1.0
         selection.takes_all = blocks.size <= _FEW_ENTRIES and not penalty.concave
@@ -159,7 +157,7 @@ class RemoteSolve:
             step = 1 / self._model.diagonal[self._model.intercepts : self._model.size].max(
                 initial=0
             )
-            is_far = decrease > max(_FAR, problem.tol)
+            is_far = decrease > max(tuning.FAR, problem.tol)
 
     def _entries(self) -> Array:
         model = self._model
@@ -176,22 +174,21 @@ class RemoteSolve:
         """Return the next point, and the relative decrease of F."""
         model, selection, gradient = self._model, self._selection, point.grad.ravel()
         self._load_point(point)
-        by_block = gradient[model.penalty.members] if model.penalty.is_grouped else gradient.copy()
-        _revise(selection, model, by_block)
+        model.known *= self._is_quadratic
+        _revise(selection, model, gradient.copy())
         if model.size == model.intercepts:
             return point, 0.0
         self._load_point(point)
         self._complete_gram(point, is_far)
         is_early = selection.level > 1 or selection.expects_more
-        with single_threaded_blas():
-            _minimise(model, tuning.LOOSE if is_early else tuning.TIGHT, self._reweightings)
+        _minimise(model, tuning.LOOSE if is_early else tuning.TIGHT, self._reweightings)
         x = np.zeros(point.x.shape)
         x.ravel()[self._entries()] = model.trial[model.intercepts : model.size]
         return self._line_search(point, x)
 
     def _complete_gram(self, point: Point, is_far: bool) -> None:
         model, size = self._model, self._model.size
-        first = model.known = model.known if self._is_quadratic else 0
+        first = model.known
         if first == size:
             return
         is_sampled = is_far and self._is_single and self._source.n > 4 * sample_size(size)
@@ -232,8 +229,3 @@ class RemoteSolve:
         # So near the optimum, one more step is a sign that the Hessian is too rough.
         self._is_single &= decrease > tuning.NEAR_OPTIMUM**2
         return trial, decrease
-
-
-def sample_size(entries: int) -> int:
-    """Return how many rows estimate a Gram matrix well enough for the first steps."""
-    return tuning.SAMPLE_BASE + tuning.SAMPLE_PER_ENTRY * entries

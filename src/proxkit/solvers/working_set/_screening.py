@@ -8,18 +8,18 @@ sphere for each block).
 
 import math
 
-from proxkit._core.arrays import Array
-from proxkit._core.native.kernels import hot, linked
+from proxkit._core.native.arrays import Vector
+from proxkit._core.native.dense import add_multiple, copy
+from proxkit._core.native.kernels import flat, hot, linked
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import NO_KINK, at, measure_strengths, member, span
-from proxkit.solvers.working_set._design import (
-    BY_ROW,
-    correlate,
-    correlate_all,
-    cost_of_pass,
-    has_whole_product,
-    weighted_inner,
+from proxkit.solvers.working_set._coarse import (
+    SINGLE_EPS,
+    correlate_coarsely,
+    correlate_tiles,
+    quantise,
 )
+from proxkit.solvers.working_set._design import BY_ROW, correlate, correlate_by_row, weighted_inner
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._survey import UNDERFLOW
 
@@ -46,74 +46,156 @@ def set_sensitivities(state: State) -> None:
 
 
 @linked
-def screen(state: State, threshold: float) -> None:
-    """Measure every outside block whose strength may be above the threshold."""
-    selection, weights = state.selection, state.loss.weights
+def screen(state: State, threshold: float, is_final: bool) -> None:
+    """Measure every outside block whose strength may be above the threshold.
+
+    Unless the screening `is_final`, it only chooses the working set, and rough measures will do.
+    """
+    selection, inverse = state.selection, state.loss.inverse_weights
     old, new = state.screened_dual, state.dual
     # Along a path the dual point mostly shrinks, and strengths shrink with it exactly.
-    ratio = weighted_inner(weights, old, new) / weighted_inner(weights, old, old)
+    ratio = weighted_inner(inverse, old, new) / weighted_inner(inverse, old, old)
     ratio = ratio if 0 < ratio < math.inf else 1.0
-    for task in range(len(old)):
-        for i in range(len(weights)):
-            old[task, i] = new[task, i] - ratio * old[task, i]
-    distance = math.sqrt(weighted_inner(weights, old, old) + old.size * UNDERFLOW)
-    strength, slack, sensitivity = selection.strength, state.slack, state.sensitivity
+    add_multiple(-1 / ratio, flat(new), flat(old))
+    distance = ratio * math.sqrt(weighted_inner(inverse, old, old) + old.size * UNDERFLOW)
+    _loosen_bounds(selection.strength, state.slack, state.sensitivity, ratio, distance)
+    measure_candidates(state, threshold, is_final)
+
+
+@linked
+def measure_candidates(state: State, threshold: float, is_final: bool) -> None:
+    """Measure the blocks that their bounds do not clear: roughly first, where that is quicker."""
+    selection, count = state.selection, _list_candidates(state, threshold)
+    is_many = count > tuning.WHOLE_SHARE * len(selection.strength)
+    is_rough = state.has_coarse_product and is_many
+    if is_rough and len(state.z) == 1 and not len(state.design.coarse):
+        # The copy costs a pass or two, so it waits until many passes are in sight.
+        is_rough = state.is_path or selection.level > selection.target or not is_final
+    if is_rough:
+        count = _measure_roughly(state, count, threshold, is_final)
+    if count and (is_final or not is_rough):
+        _measure_exactly(state, count)
+    end_screening(state, threshold)
+
+
+@linked
+def end_screening(state: State, threshold: float) -> None:
+    """Note that the candidates were measured at this dual point, and the rest are weaker."""
+    selection, strongest = state.selection, threshold
+    for block in selection.candidates[: selection.candidate_count]:
+        if not selection.strength[block] + state.slack[block] <= strongest:
+            bound = selection.strength[block] + state.slack[block]
+            strongest = bound if bound > strongest else math.inf
+    state.strongest_outside, state.is_screened = strongest, True
+    copy(flat(state.dual), flat(state.screened_dual), state.dual.size)
+
+
+@hot
+def _loosen_bounds(
+    strength: Vector, slack: Vector, sensitivity: Vector, ratio: float, distance: float
+) -> None:
     for block in range(len(strength)):
         strength[block] *= ratio
         slack[block] = ratio * slack[block] + sensitivity[block] * distance
-    candidates, is_working, count = selection.candidates, selection.is_working, 0
+
+
+@linked
+def _list_candidates(state: State, threshold: float) -> int:
+    """List the outside blocks that their bounds do not clear, and return how many there are."""
+    selection, slack, count = state.selection, state.slack, 0
+    strength, candidates, is_working = (
+        selection.strength,
+        selection.candidates,
+        selection.is_working,
+    )
     for block in range(len(strength)):
         candidates[count] = block
         count += not (is_working[block] | (strength[block] + slack[block] <= threshold))
-    measure_blocks(state, count, False)
-    keep_measures(state, threshold)
+    selection.candidate_count = count
+    return count
 
 
 @linked
-def measure_blocks(state: State, count: int, has_whole_gradient: bool) -> None:
-    """Find the exact strengths of the first `count` candidates, or of all if that is cheaper."""
+def _measure_roughly(state: State, count: int, threshold: float, is_final: bool) -> int:
+    """Tighten the candidates' bounds by a product in low precision, and list those that remain."""
     design, model, selection = state.design, state.model, state.selection
-    penalty, chosen, gradient = model.penalty, selection.candidates, state.listed_gradient
-    is_dear = count > tuning.WHOLE_SHARE * penalty.count
-    is_dear |= count > 0 and design.storage == BY_ROW and penalty.tasks > 1
-    if is_dear and has_whole_product(design, penalty.tasks) and not has_whole_gradient:
-        correlate_all(design, state.dual, state.whole_gradient, gradient)
-        has_whole_gradient, count = True, 0
-        for block in range(penalty.count):
-            chosen[count] = block
-            count += not selection.is_working[block]
-    features, tasks, listed = state.listed_features, state.listed_tasks, 0
-    for block in chosen[:count]:
+    penalty, slack = model.penalty, state.slack
+    if penalty.tasks > 1:
+        correlate_tiles(
+            design,
+            state.dual,
+            state.listed_features,
+            state.tiles,
+            design.singles,
+            state.whole_gradient,
+        )
+        count = _list_candidates(state, -1.0)
+    else:
+        if not len(design.coarse):
+            state.reserve_coarse_copy()
+            quantise(design, state.loss.weights, state.column_norms)
+        features = state.listed_features[: _list_entries(state, count)]
+        correlate_coarsely(design, features, state.dual[0], state.tiles, state.listed_gradient)
+        _keep_products(state, len(features))
+    state.spent += tuning.DENSE_ENTRY * design.n * penalty.size * count / penalty.count / 4
+    chosen = selection.candidates[:count]
+    measure_strengths(penalty, chosen, state.whole_gradient, selection.strength, model.work)
+    for block in chosen:
+        first, end = span(penalty, block)
+        share = 0.0 if penalty.tasks == 1 else (tuning.TILE_ROWS + 2) * SINGLE_EPS
+        for place in range(first, end if penalty.tasks == 1 else first):
+            error = design.coarse_errors[member(penalty, place)]
+            share = share if error <= share else error
+        slack[block] = state.sensitivity[block] * share * state.dual_norm
+    return _list_candidates(state, threshold) if is_final else count
+
+
+@linked
+def _measure_exactly(state: State, count: int) -> None:
+    design, model, selection = state.design, state.model, state.selection
+    penalty, whole = model.penalty, state.whole_gradient
+    if design.storage == BY_ROW and penalty.tasks > 1:
+        correlate_tiles(design, state.dual, state.listed_features, state.tiles, whole, whole)
+        count = _list_candidates(state, -1.0)
+    elif design.storage == BY_ROW and count > tuning.WHOLE_SHARE * penalty.count:
+        correlate_by_row(design, design.slots, state.dual[0], whole)
+        count = _list_candidates(state, -1.0)
+    else:
+        features = state.listed_features[: _list_entries(state, count)]
+        correlate(design, features, state.listed_tasks, state.dual, state.listed_gradient)
+        _keep_products(state, len(features))
+    state.spent += tuning.DENSE_ENTRY * design.n * penalty.size * count / penalty.count
+    chosen = selection.candidates[:count]
+    measure_strengths(penalty, chosen, whole, selection.strength, model.work)
+    for block in chosen:
+        state.slack[block] = 0.0
+
+
+@linked
+def _list_entries(state: State, count: int) -> int:
+    """List the entries of the first `count` candidates, and return how many they are."""
+    penalty, listed = state.model.penalty, 0
+    features, tasks, width = state.listed_features, state.listed_tasks, penalty.tasks
+    for block in state.selection.candidates[:count]:
         first, end = span(penalty, block)
         for place in range(first, end):
             entry = member(penalty, place)
-            if has_whole_gradient:
-                gradient[listed] = state.whole_gradient[entry]
-            elif penalty.tasks == 1:
-                features[listed], tasks[listed] = entry, 0
-            else:
-                features[listed], tasks[listed] = divmod(entry, penalty.tasks)
-            listed += 1
-    if has_whole_gradient:
-        state.spent += tuning.DENSE_ENTRY * design.n * listed
-    else:
-        correlate(design, features[:listed], tasks[:listed], state.dual, gradient)
-        state.spent += cost_of_pass(design, features[:listed])
-    measure_strengths(penalty, chosen[:count], gradient, selection.strength, model.work)
-    selection.candidate_count = count
+            feature = entry // width if width > 1 else entry
+            features[listed], tasks[listed], listed = feature, entry - feature * width, listed + 1
+    return listed
 
 
 @linked
-def keep_measures(state: State, threshold: float) -> None:
-    """Note that the candidates are exact at this dual point, and the others below a threshold."""
-    selection, strongest = state.selection, threshold
-    for block in selection.candidates[: selection.candidate_count]:
-        state.slack[block] = 0.0
-        if not selection.strength[block] <= strongest:
-            is_number = selection.strength[block] > strongest
-            strongest = selection.strength[block] if is_number else math.inf
-    state.strongest_outside, state.is_screened = strongest, True
-    copy_table(state.dual, state.screened_dual)
+def _keep_products(state: State, count: int) -> None:
+    whole, features, tasks, width = (
+        state.whole_gradient,
+        state.listed_features,
+        state.listed_tasks,
+        len(state.z),
+    )
+    products = state.listed_gradient
+    for i in range(count):
+        whole[features[i] * width + tasks[i]] = products[i]
 
 
 @linked
@@ -128,11 +210,3 @@ def outside_violation(state: State) -> float:
             excess *= weight if 0 < weight < math.inf else NO_KINK
             squares += excess * excess
     return math.sqrt(squares)
-
-
-@hot
-def copy_table(source: Array, target: Array) -> None:
-    for task in range(len(source)):
-        own, other = source[task], target[task]
-        for i in range(len(own)):
-            other[i] = own[i]

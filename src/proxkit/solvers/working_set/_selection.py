@@ -6,11 +6,12 @@ import numpy as np
 
 from proxkit._core.arrays import Array
 from proxkit._core.native.arrays import Flags, Indices, Vector
+from proxkit._core.native.dense import copy
 from proxkit._core.native.kernels import linked
 from proxkit._core.native.record import Record
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX, UNPENALISED, Blocks, at, member, span
-from proxkit.solvers.working_set._model import Model, copy, drop_factor, set_level
+from proxkit.solvers.working_set._model import Model, clip, drop_factor, set_level
 
 
 class Selection(Record):
@@ -29,6 +30,8 @@ class Selection(Record):
     target: float
     least_room: int  # So many blocks may join in one round, however small the support.
     takes_all: bool
+    is_sampled: bool  # Whether the Hessian on the way down is from a sample of the rows.
+    is_path: bool
     expects_more: bool  # Whether the latest blocks to join are unlikely to be the last.
 
     def __init__(self, count: int) -> None:
@@ -39,12 +42,15 @@ class Selection(Record):
 
 
 @linked
-def revise_working_set(selection: Selection, model: Model, scratch: Vector) -> int:
+def revise_working_set(
+    selection: Selection, model: Model, keeps_idle: bool, scratch: Vector
+) -> int:
     """Lower the level, drop idle blocks and add the strongest; return the first new entry."""
     strength, candidates = selection.strength, selection.candidates
     penalty, target, held = model.penalty, selection.target, _count_nonzero_blocks(model)
-    room, count, top = max(selection.least_room, 2 * held), 0, 0.0
-    least = 0.0 if selection.takes_all else tuning.NEAR * target
+    room, count, top, strongest = max(selection.least_room, 2 * held), 0, 0.0, 0.0
+    near = 0.0 if selection.takes_all else tuning.NEAR_ON_PATH if selection.is_path else tuning.NEAR
+    least = near * target
     for block in candidates[: selection.candidate_count]:
         if not selection.is_working[block] and not strength[block] <= least:
             if not strength[block] < UNPENALISED * target:
@@ -53,24 +59,43 @@ def revise_working_set(selection: Selection, model: Model, scratch: Vector) -> i
                 top = strength[block]
             candidates[count] = block
             scratch[count] = math.inf if math.isnan(strength[block]) else strength[block]
-            count += 1
+            strongest, count = max(strongest, scratch[count]), count + 1
     room = count if selection.takes_all else room
     last_to_fit = _kth_largest(scratch[:count], room) if count > room else 0.0
 
     before, level = selection.level, target
     if penalty.concavity != CONVEX:
         level = tuning.CONCAVE_LEVEL_DROP * min(before, top)
+    elif selection.is_sampled:
+        level = tuning.SAMPLED_LEVEL_DROP * min(before, top)
     elif last_to_fit > 0:
         # The level falls further, for as long as all that it brings in fits.
         level = min(tuning.LEVEL_DROP * min(before, top), last_to_fit)
     selection.level = level = level if level > tuning.LAST_HOP * target else target
     if level != before:
         set_level(model, level, 0)
-    if not selection.takes_all:
-        _drop_idle_blocks(selection, model)
+    if not selection.is_path:
+        # The nearer the strongest block is to the level, the less the others will move. And while
+        # very many are violated, more rounds will follow in any case.
+        near = clip(3 - 2 * top / level, near, tuning.NEAREST) if near else 0.0
+        violated = 0
+        for block in candidates[:count]:
+            violated += strength[block] > level
+        near = (
+            1.0
+            if near > 0 and violated > tuning.VERY_MANY_MISSED * held > tuning.LEAST_ROOM
+            else near
+        )
+    cutoff = max(near * level, last_to_fit)
+    if keeps_idle or selection.is_path:
+        drop_idle_blocks(selection, model, tuning.IDLE, keeps_idle)
+    else:
+        drop_idle_blocks(selection, model, cutoff / level, selection.is_sampled and level > target)
+    # On a path, blocks join in batches, when the strong rule (Tibshirani et al., 2012) wants one.
+    if selection.is_path and 2 * level > before > level and strongest < 2 * level - before:
+        count = 0
 
     first_entry, first_block, violated = model.size, model.block_count, 0
-    cutoff = 0.0 if selection.takes_all else max(tuning.NEAR * level, last_to_fit)
     for block in candidates[:count]:
         is_tied = strength[block] == cutoff and model.block_count - first_block < room
         if is_tied or not strength[block] <= cutoff:
@@ -135,9 +160,7 @@ def add_block(selection: Selection, model: Model, block: int) -> None:
         model.reserve(size + end - first)
     for place in range(first, end):
         model.features[size], model.tasks[size] = divmod(member(penalty, place), penalty.tasks)
-        for row in range(len(model.by_entry)):
-            model.by_entry[row, size] = 0.0
-        model.in_factor[size] = False
+        model.x[size], model.in_factor[size] = 0.0, False
         size += 1
     model.blocks[model.block_count], selection.is_working[block] = block, True
     model.size, model.block_count = size, model.block_count + 1
@@ -160,17 +183,23 @@ def add_nonzeros(selection: Selection, model: Model, x: Vector) -> None:
 
 
 @linked
-def _drop_idle_blocks(selection: Selection, model: Model) -> None:
-    """Drop the zero blocks that are far from leaving zero, if there are many."""
+def drop_idle_blocks(selection: Selection, model: Model, share: float, only_if_many: bool) -> None:
+    """Drop the zero blocks whose strength is below a share of the level."""
+    if selection.takes_all or model.block_count <= tuning.FEWEST_BLOCKS:
+        return
     is_idle, idle = model.work[0], 0
     for b in range(model.intercepts, model.block_count):
         pull, kink = 0.0, model.weight[b] + model.l1[model.starts[b]]
         for e in range(model.starts[b], model.starts[b + 1]):
             pull += math.inf if model.x[e] != 0 else model.gradient[e] * model.gradient[e]
-        is_idle[b] = math.sqrt(pull) < tuning.IDLE * kink
+        is_idle[b] = math.sqrt(pull) < share * kink
         idle += is_idle[b] > 0
-    if idle <= tuning.IDLE_SHARE * model.block_count + tuning.IDLE_COUNT:
-        return
+    if idle > (tuning.IDLE_SHARE * model.block_count + tuning.IDLE_COUNT if only_if_many else 0):
+        _drop_blocks(selection, model, is_idle)
+
+
+@linked
+def _drop_blocks(selection: Selection, model: Model, is_idle: Vector) -> None:
     size, blocks, new_place = model.intercepts, model.intercepts, model.work[1]
     for e in range(model.size):
         new_place[e] = e if e < size else -1

@@ -60,10 +60,9 @@ class WorkingSet(Solver):
             return f"{problem.g!r} is not an ℓ1, elastic-net, group, MCP or SCAD penalty"
         if form.groups is not None:
             labels = np.broadcast_to(form.groups, problem.shape).reshape(problem.shape[0], -1)
-            sizes = np.bincount(labels[:, 0])
-            if labels.shape[1] > 1 and (sizes.max() > 1 or (labels != labels[:, :1]).any()):
-                return "with several targets, each group must be one row of x"
-            if sizes.max() > _MAX_GROUP:
+            if (labels != labels[:, :1]).any():
+                return "with several targets, each group must be made of whole rows of x"
+            if np.bincount(labels[:, 0]).max() > _MAX_GROUP:
                 return f"a group has more than {_MAX_GROUP} entries"
         elif math.prod(problem.shape) > _MAX_DENSE and not (form.positive or np.any(form.l1)):
             return f"the penalty makes nothing zero, and x has more than {_MAX_DENSE} entries"
@@ -75,10 +74,13 @@ class WorkingSet(Solver):
             yield from _remote_iterates(problem, form, penalty, x0)
             return
         engine = self._engine(problem, form, penalty, x0)
-        while True:
-            yield _Step(problem, penalty, engine)
-            with engine.running():
-                iterate(engine.state, 1.0)
+        try:
+            while True:
+                yield _Step(problem, penalty, engine)
+                with engine.team:
+                    iterate(engine.state, 1.0)
+        finally:
+            engine.team.dismiss()
 
     def _engine(
         self, problem: Problem, form: InMemoryForm, penalty: SeparableForm, x0: Array
@@ -113,8 +115,10 @@ class WorkingSet(Solver):
         goes_on = True
         while goes_on and trace.done < count:
             first, trace.stored = trace.done, 0
-            with engine.running():
+            with engine.team:
                 goes_on = follow_path(engine.state, trace)
+            if not goes_on or trace.done == count:
+                engine.team.dismiss()
             new, stored = slice(first, trace.done), slice(trace.stored)
             yield PathSegment(
                 trace.points[stored] - first, trace.entries[stored], trace.values[stored], fun[new],
@@ -221,6 +225,7 @@ def _started(
         limit = engine.state.value_at_start if origin is None else math.inf
         if engine.state.objective <= limit and engine.state.objective < math.inf:
             return engine
+        engine.team.dismiss()
         engine = Engine(form, penalty, is_path)
     engine.start(origin, *options)
     return engine

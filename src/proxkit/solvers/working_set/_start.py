@@ -3,10 +3,12 @@
 import math
 
 from proxkit._core.native.arrays import Table, Vector
-from proxkit._core.native.kernels import exported
+from proxkit._core.native.dense import fill, total
+from proxkit._core.native.kernels import exported, flat
 from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._blocks import measure_strengths
 from proxkit.solvers.working_set._certificate import forecast
-from proxkit.solvers.working_set._design import clear, combine, has_whole_product, total
+from proxkit.solvers.working_set._design import combine
 from proxkit.solvers.working_set._driver import certify
 from proxkit.solvers.working_set._model import penalty_value, set_level
 from proxkit.solvers.working_set._point import (
@@ -18,7 +20,11 @@ from proxkit.solvers.working_set._point import (
     predict,
     working_columns,
 )
-from proxkit.solvers.working_set._screening import keep_measures, measure_blocks, set_sensitivities
+from proxkit.solvers.working_set._screening import (
+    end_screening,
+    measure_candidates,
+    set_sensitivities,
+)
 from proxkit.solvers.working_set._selection import add_nonzeros
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._survey import survey
@@ -37,11 +43,21 @@ def start_at_zero(state: State, sums: Table) -> None:
         model.diagonal[task] = total(state.second[task])
     correlate_dual(state, model.gradient)
     set_sensitivities(state)
-    measure_blocks(state, model.penalty.count, len(state.z) == 1)
-    keep_measures(state, 0.0)
-    is_whole = len(state.z) == 1 or has_whole_product(design, len(state.z))
+    selection, gradient = state.selection, state.whole_gradient
+    if len(state.z) == 1:
+        everything = selection.candidates
+        measure_strengths(model.penalty, everything, gradient, selection.strength, model.work)
+        fill(state.slack, 0.0)
+        end_screening(state, 0.0)
+    else:
+        fill(selection.strength, math.inf)
+        fill(state.slack, math.inf)
+        # Single precision holds columns of any ordinary size.
+        for norm in state.column_norms:
+            state.has_coarse_product &= norm < 1e-150 or abs(math.log(norm)) < tuning.SINGLE_RANGE
+        measure_candidates(state, 0.0, False)
     squares = 0.0
-    for entry in state.whole_gradient if is_whole else state.listed_gradient:
+    for entry in gradient:
         squares += entry * entry
     state.slope_at_start = math.sqrt(squares)
 
@@ -54,7 +70,7 @@ def load_point(state: State, x: Vector) -> None:
     load_entries(state, model.intercepts)
     for task in range(model.intercepts):
         model.x[task] = 0.0
-    clear(state.z)
+    fill(flat(state.z), 0.0)
     features = model.features[: model.size]
     combine(working_columns(state), features, model.tasks, model.x[: model.size], state.z)
 
@@ -68,7 +84,7 @@ def settle(state: State, has_moved: bool) -> None:
         predict(state, model.x, state.z)
         evaluate(state, model.x)
         differentiate(state)
-        state.damping = tuning.WARM_DAMPING
+        state.damping, state.is_screened = tuning.WARM_DAMPING, False
     state.objective = state.value + penalty_value(model, model.x)
     forecast(state)
     certify(state, tuning.NEAR * state.selection.target)

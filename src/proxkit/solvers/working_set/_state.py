@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from proxkit._core.native.arrays import Indices, Table, Vector
+from proxkit._core.native.arrays import Indices, Table, Vector, aligned_empty
 from proxkit._core.native.record import Record
 from proxkit.losses._row_kernels import RowKernels
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._curvature import Curvature
 from proxkit.solvers.working_set._design import BY_COLUMN, SPARSE, Design
-from proxkit.solvers.working_set._gram import Curvature
 from proxkit.solvers.working_set._model import Model
 from proxkit.solvers.working_set._selection import Selection
 
@@ -56,14 +57,16 @@ class State(Record):
     listed_features: Indices
     listed_tasks: Indices
     listed_gradient: Vector
-    whole_gradient: Vector
+    whole_gradient: Vector  # Of each entry outside, when it was last measured.
+    tiles: Vector  # Room for copies in single precision.
+    has_coarse_product: bool  # Whether screening starts from a rough product, with its bound.
 
     # The Hessian.
     needs_curvature: bool
     is_fresh: bool
     regret: float  # What stale steps have cost since then.
     damping: float
-    may_sample: bool
+    sample: int  # How many rows it is formed from, while a sample will do; then zero.
     is_sampled: bool
     itemsize: int
     needs_double: bool
@@ -91,13 +94,23 @@ class State(Record):
         """Give the model the columns to sweep over: the sparse design, or an empty dense copy."""
         model, design = self.model, self.design
         if design.storage == SPARSE:
-            model.columns = design
+            model.columns, itemsize = design, 8
         else:
             model.columns = self._empty_copy(vars(model).get("columns"), count, itemsize)
         tasks, model.gram, model.factor = len(self.z), np.empty((0, 0)), np.empty((0, 0))
         model.image = self.change
-        model.state = np.zeros((tasks + 1) * design.n)
-        model.bend = np.zeros((1 + self.loss.is_softmax) * tasks * design.n)
+        model.stride = design.n if design.storage == SPARSE else model.columns.lines.shape[1]
+        length = (tasks + self.loss.is_softmax) * model.stride * itemsize // 8
+        model.state = aligned_empty(length, "f8")
+        model.sweep_states = np.empty((tuning.ANDERSON_DEPTH, length))
+        model.bend = aligned_empty((1 + self.loss.is_softmax) * tasks * model.stride, "f8")
+        model.state[:] = model.bend[:] = 0
+
+    def reserve_coarse_copy(self) -> None:
+        design, length = self.design, -(-self.design.n // 64) * 64
+        design.coarse = aligned_empty(design.p * length, "i1").reshape(design.p, length)
+        design.coarse_units, design.coarse_errors = np.empty((2, design.p))
+        self.tiles = aligned_empty(length, "f8")
 
     def release_sweep_columns(self) -> None:
         self.model.columns, self.model.state = self.design, np.empty(0)
@@ -111,9 +124,10 @@ class State(Record):
         design = self.design
         if old is not None and old is not design:
             old.lines = np.empty((0, 0))  # So that the old and the new are not held together.
-        room = min(count + count // 2 + 64, design.p + 1)
+        room, length = min(count + count // 2 + 64, design.p + 1), -(-design.n // 16) * 16
         return Design(
             storage=BY_COLUMN, n=design.n, p=design.p, team=design.team,
+            ones=design.ones, room=room,
             centres=np.zeros(design.p), slots=np.full(design.p + 1, -1),
-            lines=np.empty((room, design.n), f"f{itemsize}"),
+            lines=aligned_empty(room * length, f"f{itemsize}").reshape(room, length),
         )  # fmt: skip

@@ -3,13 +3,15 @@
 import math
 
 from proxkit._core.native.arrays import Vector
+from proxkit._core.native.dense import copy, fill
 from proxkit._core.native.kernels import linked
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._active_set import active_set_cost, solve_by_active_set
+from proxkit.solvers.working_set._anderson import extrapolate, remember_sweep
 from proxkit.solvers.working_set._blocks import CONVEX
 from proxkit.solvers.working_set._face_newton import newton_cost, newton_step
-from proxkit.solvers.working_set._model import Model, copy, fill, touch_penalty
-from proxkit.solvers.working_set._sweeps import extrapolate, sweep
+from proxkit.solvers.working_set._model import Model, touch_penalty
+from proxkit.solvers.working_set._sweeps import sweep
 
 
 @linked
@@ -48,7 +50,7 @@ def solve_model(model: Model, reduction: float, alternative: float, reweightings
 @linked
 def _solve_convex(model: Model, reduction: float, alternative: float) -> bool:
     if model.uses_gram and not model.penalty.is_grouped:
-        few_sweeps = 3 * tuning.NEGLIGIBLE + tuning.ANDERSON_DEPTH * model.sweep_cost
+        few_sweeps = 3 * tuning.NEGLIGIBLE + tuning.FEW_SWEEPS * model.sweep_cost
         if active_set_cost(model) <= few_sweeps:
             return solve_by_active_set(model, model.gram)
     return _solve_by_sweeps(model, reduction, alternative)
@@ -57,11 +59,11 @@ def _solve_convex(model: Model, reduction: float, alternative: float) -> bool:
 @linked
 def _solve_by_sweeps(model: Model, reduction: float, alternative: float) -> bool:
     is_polyhedral = model.uses_gram and not model.penalty.is_grouped
-    depth, points = tuning.ANDERSON_DEPTH, model.sweep_points
+    depth = tuning.ANDERSON_DEPTH
     first = length = earlier = 0.0
     started = since_newton = model.spent
     for sweeps in range(0, tuning.MOST_SWEEPS, depth):
-        copy(model.trial, points[0], model.size)
+        remember_sweep(model, 0)
         for count in range(depth):
             # Blocks at zero mostly stay there, and looking at one costs a pass over its columns.
             length = sweep(model, not model.uses_gram and count > 0 and sweeps + count > 1)
@@ -69,7 +71,7 @@ def _solve_by_sweeps(model: Model, reduction: float, alternative: float) -> bool
             if not length > reduction**2 * first:
                 return True
             earlier = length if sweeps + count == 1 else earlier
-            copy(model.trial, points[count + 1], model.size)
+            remember_sweep(model, count + 1)
         rate = math.log(earlier / length) / (depth if sweeps else depth - 2)
         distance, earlier = math.log(length / first) - 2 * math.log(reduction), length
         to_come = model.sweep_cost * distance / rate if rate > 0 else math.inf

@@ -4,10 +4,11 @@ import math
 
 from proxkit._core.arrays import EPS, Array
 from proxkit._core.native.arrays import Table, Vector
+from proxkit._core.native.dense import total
 from proxkit._core.native.kernels import hot, linked
 from proxkit._core.native.team import fork_join, parts_for, share_of
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._design import BY_COLUMN, SPARSE, Design, centred, total
+from proxkit.solvers.working_set._design import BY_COLUMN, SPARSE, Design, centred
 
 UNDERFLOW = 2.3e-308
 """The most that a square can lose by underflow."""
@@ -62,7 +63,7 @@ def _survey_columns(
         design.centres[b], sums[0, b], sums[1, b], sums[2, b] = mb, sum_b, square_b, product_b
 
 
-@hot
+@linked
 def _survey_sparse(
     part: int, parts: int, design: Design, values: Array, weights: Vector, u: Vector, origin: int,
     sums: Table,

@@ -1,4 +1,4 @@
-"""Block coordinate descent on the model, with Anderson's extrapolation."""
+"""Block coordinate descent on the model."""
 
 import math
 
@@ -6,24 +6,16 @@ from proxkit._core.arrays import Array
 from proxkit._core.native.arrays import Vector
 from proxkit._core.native.kernels import hot, inlined, linked
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._active_set import (
-    add_multiple,
-    backward_solve,
-    cholesky,
-    forward_solve,
-)
 from proxkit.solvers.working_set._columns import (
     dense_product,
-    hessian_product,
     read_gradient,
     record_dense,
     record_moves,
     record_sparse,
     sparse_product,
-    update_slope,
 )
 from proxkit.solvers.working_set._design import SPARSE
-from proxkit.solvers.working_set._model import Model, clip, copy, group_norm, soft_threshold
+from proxkit.solvers.working_set._model import Model, clip, group_norm, soft_threshold
 
 
 @linked
@@ -74,7 +66,7 @@ def _sweep_dense(model: Model, lines: Array, skips_zeros: bool) -> float:
     return moved
 
 
-@hot
+@linked
 def _sweep_sparse(model: Model, values: Array, skips_zeros: bool) -> float:
     moved = 0.0
     for e in range(model.size):
@@ -152,55 +144,3 @@ def _shrink_group(v: Vector, metric: Vector, weight: float) -> None:
         radius += step
     for i in range(len(v)):
         v[i] = v[i] * radius / (metric[i] * radius + weight) if v[i] != 0 else 0.0
-
-
-@linked
-def try_move(model: Model, candidate: Vector) -> bool:
-    """Move `trial` to a candidate within the bounds, if that lowers the model.
-
-    `slope` must be up to date, and stays so.
-    """
-    y, move, curved, change = model.trial, model.work[5], model.work[6], 0.0
-    for b in range(model.block_count if model.penalty.is_grouped else 0):
-        change += model.weight[b] * (group_norm(model, b, candidate) - group_norm(model, b, y))
-    for e in range(model.size):
-        move[e] = candidate[e] - y[e]
-    hessian_product(model, move, curved)
-    for e in range(model.size):
-        slope = model.slope[e] + curved[e] / 2 + model.l2[e] * (y[e] + move[e] / 2)
-        change += slope * move[e] + model.l1[e] * (abs(candidate[e]) - abs(y[e]))
-    if change < 0:
-        copy(candidate, y, model.size)
-        add_multiple(1.0, curved, model.slope[: model.size])
-    return change < 0
-
-
-@linked
-def extrapolate(model: Model) -> None:
-    """Anderson's method: try the mix of the last sweeps' results whose steps cancel best."""
-    points, depth, size = model.sweep_points, tuning.ANDERSON_DEPTH, model.size
-    products, mix, candidate = model.small, model.small[depth], model.work[4]
-    for a in range(depth):
-        mix[a] = 1.0
-        for b in range(a, depth):
-            product = 0.0
-            for e in range(size):
-                steps = (points[a + 1, e] - points[a, e]) * (points[b + 1, e] - points[b, e])
-                product += model.diagonal[e] * steps
-            products[a, b] = product
-    if cholesky(products, depth) < depth:
-        return
-    forward_solve(products, mix[:depth])
-    backward_solve(products, mix[:depth], mix)
-    total = 0.0
-    for a in range(depth):
-        total += mix[a]
-    if not 0 < total < math.inf:
-        return
-    for e in range(size):
-        mixed = last = points[depth, e]
-        for a in range(depth - 1):
-            mixed += mix[a] / total * (points[a + 1, e] - last)
-        candidate[e] = clip(mixed, model.lower[e], model.upper[e]) if last != 0 else 0.0
-    update_slope(model)
-    try_move(model, candidate)

@@ -10,8 +10,8 @@ SPARSE_ENTRY = 0.8
 """Reading one stored entry of a sparse column."""
 SPARSE_PAIR = 0.8
 """One product of two stored entries, for a sparse Gram matrix."""
-BLAS_PRODUCT = 0.06
-"""One double-precision multiply-add inside a matrix product or a factorisation."""
+PRODUCT = 0.006
+"""One multiply-add inside a matrix product, for each byte of its precision."""
 VISIT = 25.0
 """The fixed part of visiting one coordinate."""
 ROW = 5.0
@@ -29,9 +29,11 @@ LEVEL_DROP = 0.25
 """The level falls at least by this factor a round, which keeps the working set near the support."""
 CONCAVE_LEVEL_DROP = 0.6
 """MCP and SCAD go more slowly, since the way down decides which minimum is found."""
+SAMPLED_LEVEL_DROP = 0.1
+"""A sampled Hessian leaves about this share of the error."""
 LAST_HOP = 1.3
 """A level within this factor of the final one is not worth a round."""
-NEAR = 0.9
+NEAR, NEAREST, NEAR_ON_PATH = 0.9, 0.98, 0.88
 """Blocks whose strength is this share of the level join the working set, to spare a round."""
 IDLE = 0.75
 """Zero blocks whose strength is below this share of the level may leave it."""
@@ -43,6 +45,10 @@ FEWEST_BLOCKS = 10
 """And so many groups, however large."""
 MANY_MISSED, FEW_MISSED = 0.1, 5
 """If violated blocks exceed this share of the support by so many, more are expected to follow."""
+VERY_MANY_MISSED = 0.3
+"""Beyond this share, only violated blocks join."""
+COARSE_ENTRIES, COARSE_ENTRIES_ON_PATH, COARSE_ROWS = 5e6, 2e6, 250
+"""A design of more entries and rows than this is screened on a copy of one byte an entry."""
 FEW_ENTRIES, SMALL_GRAM = 100, 5e6
 """Up to so many entries, and multiply-adds in their Gram matrix, all work from the start."""
 WHOLE_SHARE = 0.15
@@ -62,12 +68,22 @@ GRAM_SHARE, GRAM_SHARE_ON_PATH = 0.7, 0.1
 """The share of its cost that the first step on a Gram matrix has to pay."""
 UNEVEN_ROWS = 3.0
 """How many more products a sparse Gram matrix takes than it would with equally full rows."""
-SINGLE_RIDGE = 1e-6
+SINGLE_RIDGE = 2.4e-7
 """The relative ridge that keeps a single-precision Gram matrix from being indefinite."""
 SINGLE_RANGE = 46.0
 """A diagonal with a logarithm beyond this, about 1e±20, is formed again in double precision."""
-GATHERED = 1 << 19
+GATHERED = 1 << 20
 """Columns are copied for a Gram matrix this many entries at a time."""
+MOST_SUMS = 1 << 22
+"""Threads hold at most this many entries of their own sums for it."""
+TILE_ROWS, TILE_COLUMNS = 512, 32
+"""The part of the design that is copied at a time for a product with several tasks."""
+CHEAP_GRAM = 2.5e4
+"""Up to this cost, it is formed in double precision at once."""
+LATER_SWEEPS = 30
+"""So many sweeps of later steps are expected to gain from it too."""
+MOST_WHITENED = 1 << 25
+"""Sparse columns become dense under a loss that couples its rows: at most 256 MB of them."""
 SAMPLE_BASE, SAMPLE_PER_ENTRY = 2000, 16
 """A sampled Gram matrix takes so many rows, and so many more for each working entry."""
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.01, 1e-12, 1e6
@@ -78,6 +94,8 @@ POOR_CONTRACTION = 0.1
 """A step that leaves this share of the squared error calls for a better Hessian."""
 FAILED_CONTRACTION = 0.5
 """If a fresh one leaves this share, it is too rough, or rounding has been reached."""
+FAR = 0.01
+"""A step that lowers F by more than this share was far from the optimum."""
 NEAR_OPTIMUM = 1e-3
 """A step that lowers F by less than this share should converge as Newton's method does."""
 FRESH_CONTRACTION = 1e-4
@@ -89,13 +107,19 @@ LOOSE, TIGHT = 0.1, 1e-5
 """The least and the most that is asked of sweeps."""
 FORCING = 0.2
 """Sweeps aim for this share of the gap that would pass."""
+FEW_SWEEPS = 15
+"""The active-set method starts at once if it costs no more than so many sweeps."""
+SWEEPS_SPARED = 12
+"""What a step in the lengths of the groups may cost, in sweeps."""
+SHARED_GROUP = 6000
+"""Two cores share the products of a group whose columns hold more entries than this."""
 ANDERSON_DEPTH = 5
 MOST_SWEEPS = 400
 OVER_RELAXATION = 1.25
 """Steps on groups are lengthened by this factor, which spares a fifth of the sweeps."""
 BLOCK_STEPS = 4
 """The most proximal steps on a group for one visit to its columns."""
-FEW_PRODUCTS = 20
+FEW_PRODUCTS = 50
 """Conjugate gradients are not begun for less than the cost of so many sweeps."""
 CONJUGATE_REDUCTION = 1e-4
 """They stop at this reduction, since the face is likely to change."""
@@ -109,6 +133,8 @@ entry reaches zero, which is how a support larger than the rank is cut back."""
 
 SUFFICIENT_DECREASE = 0.1
 """Armijo's share of the decrease that the model promises."""
+MOST_GROWTH = 9.0
+"""A step in the length of x adds at most this multiple of it."""
 MOST_BACKTRACKS = 25
 FARTHEST_PREDICTION = 3.0
 """A path is extrapolated by at most this many of its earlier steps."""

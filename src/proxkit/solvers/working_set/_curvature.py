@@ -1,0 +1,106 @@
+"""The loss's Hessian in the predictions."""
+
+import math
+
+import numpy as np
+
+from proxkit._core.native.arrays import Indices, RowIndices, Table, Vector, aligned_empty
+from proxkit._core.native.kernels import hot, linked
+from proxkit._core.native.record import Record
+from proxkit.losses._row_kernels import RowKernels
+from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._design import weighted_inner
+
+
+class Curvature(Record):
+    """The loss's Hessian D in the predictions at one point, and room to form AᵀDA.
+
+    Within a task, D is diag(`roots`)². Across two tasks it is zero, or for the softmax minus the
+    product of their rows of `across`. `diagonal` is the loss's own description.
+    """
+
+    loss: RowKernels
+    diagonal: Table
+    roots: Table
+    across: Table
+
+    scratch: Vector
+    column: Vector
+    row_starts: Indices
+    owners: RowIndices
+
+    def __init__(self, loss: RowKernels, tasks: int) -> None:
+        n = len(loss.weights)
+        super().__init__(
+            loss=loss, diagonal=np.empty((tasks + loss.extra_rows, n)), roots=np.empty((tasks, n))
+        )
+        if loss.is_softmax:
+            self.across = np.empty((tasks, n))
+        if loss.couples_rows:
+            self.column = np.empty(n)
+
+    def reserve(self, doubles: int, is_sparse: int) -> None:
+        """Make `scratch` hold so many numbers."""
+        self.scratch = np.empty(0)  # So that the old and the new are not held together.
+        self.scratch = aligned_empty(
+            max(doubles + doubles // 4, min(4 * doubles, tuning.GATHERED)), "f8"
+        )
+        self.owners = np.empty(len(self.scratch) if is_sparse else 0, np.uint32)
+        if is_sparse:
+            self.row_starts = np.empty(self.roots.shape[1] + 2, np.int64)
+
+
+@linked
+def set_damped_curvature(
+    curvature: Curvature, value: float, slope: Table, second: Table, damping: float
+) -> None:
+    """Take no row's curvature below `damping` times that of the parabola through the loss's value
+    and slope, so that flat stretches, such as Huber's tails, give a step of finite length."""
+    secant = weighted_inner(curvature.loss.inverse_weights, slope, slope) / (2 * value)
+    is_damped = 0 < secant < math.inf and not curvature.loss.is_quadratic
+    set_curvature(curvature, second, damping * secant if is_damped else 0.0)
+
+
+@hot
+def set_curvature(curvature: Curvature, second: Table, floor: float) -> None:
+    """Take the loss's second derivatives, with none below `floor` times its row's weight."""
+    diagonal, roots, weights = curvature.diagonal, curvature.roots, curvature.loss.weights
+    tasks, n = roots.shape
+    for task in range(len(diagonal)):
+        source, target, least = second[task], diagonal[task], floor if task < tasks else -math.inf
+        for i in range(n):
+            target[i] = least * weights[i] if source[i] < least * weights[i] else source[i]
+    if curvature.loss.is_softmax:
+        _set_softmax_roots(diagonal, roots, curvature.across)
+        return
+    for task in range(tasks):
+        source, target = diagonal[task], roots[task]
+        for i in range(n):
+            target[i] = math.sqrt(source[i])
+
+
+@linked
+def _set_softmax_roots(diagonal: Table, roots: Table, across: Table) -> None:
+    for i in range(roots.shape[1]):
+        mass = 0.0
+        for task in range(len(roots)):
+            mass += diagonal[task, i]
+        scale = 1 / math.sqrt(mass) if mass > 0 else 0.0
+        for task in range(len(roots)):
+            across[task, i] = scale * diagonal[task, i]
+            roots[task, i] = scale * math.sqrt(diagonal[task, i] * abs(mass - diagonal[task, i]))
+
+
+@hot
+def apply_curvature(second: Table, is_softmax: bool, change: Table) -> None:
+    """Multiply a change in the predictions by the Hessian of which `second` is the description."""
+    for i in range(change.shape[1] if is_softmax else 0):
+        mass = mean = 0.0
+        for task in range(len(change)):
+            mass, mean = mass + second[task, i], mean + second[task, i] * change[task, i]
+        for task in range(len(change)):
+            change[task, i] -= mean / mass if mass > 0 else 0.0
+    for task in range(len(change)):
+        own, bend = change[task], second[task]
+        for i in range(len(own)):
+            own[i] *= bend[i]
