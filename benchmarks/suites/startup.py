@@ -21,6 +21,11 @@ _PROXKIT = """
 import proxkit as pk
 assert pk.minimize(pk.losses.LeastSquares(X, y), pk.penalties.L1(10.0)).success
 """
+_LOGISTIC_CV = """
+import proxkit as pk
+from sklearn.datasets import load_breast_cancer
+pk.estimators.SparseLogisticRegressionCV(standardize=True).fit(*load_breast_cancer(return_X_y=True))
+"""
 _SKLEARN = """
 from sklearn.linear_model import Lasso
 Lasso(alpha=0.1, fit_intercept=False).fit(X, y)
@@ -57,4 +62,7 @@ def main(names: list[str]) -> None:
     ours, theirs = map(min, zip(*pairs, strict=True))
     header = ["first ever, s", "kernels cached, s", "scikit-learn, s", "cached / scikit-learn"]
     print_table(header, [[first, ours, theirs, ours / theirs]])
+    with tempfile.TemporaryDirectory() as cache:
+        times = [_seconds(_LOGISTIC_CV, NUMBA_CACHE_DIR=cache) for _ in range(3)]
+    print_table(["logistic CV: first ever, s", "kernels cached, s"], [[times[0], min(times[1:])]])
     print_table(["workload", "X, MB", "peak besides X, MB", "in copies of X"], _memory_rows())

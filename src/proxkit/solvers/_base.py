@@ -107,6 +107,11 @@ class PathSegment(NamedTuple):
     residual: Array
     nit: Array
 
+    def first(self, count: int) -> "PathSegment":
+        """Return the segment of the first `count` points."""
+        kept = self.points < count
+        return PathSegment(*(a[kept] for a in self[:3]), *(a[:count] for a in self[3:]))
+
 
 Iterates: TypeAlias = Generator[Iterate, None, None]
 

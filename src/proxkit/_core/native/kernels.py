@@ -29,10 +29,11 @@ _REORDERED = {"reassoc", "contract", "nsz"}
 class Kernel:
     """A function, and its machine code for each set of argument types."""
 
+    _dispatcher: Any = None
+
     def __init__(self, function: Callable[..., Any], compiler: type, from_python: bool) -> None:
         self.__module__, self.__name__ = function.__module__, function.__name__
         self.function, self._compiler, self._from_python = function, compiler, from_python
-        self._dispatcher: Any = None
         result = function.__annotations__["return"]
         parts = [SCALARS[part] for part in get_args(result)]
         self.result = types.Tuple(parts) if parts else SCALARS[result]
@@ -47,10 +48,12 @@ class Kernel:
     @property
     def dispatcher(self) -> Any:
         if self._dispatcher is None:
-            self._dispatcher = compile_kernel(
+            made = compile_kernel(
                 self.function, fastmath=_REORDERED, _nrt=False, no_cfunc_wrapper=True,
                 no_cpython_wrapper=not self._from_python, pipeline_class=self._compiler,
             )  # fmt: skip
+            # Two threads may get here together, and both must use the one that is kept.
+            vars(self).setdefault("_dispatcher", made)
         return self._dispatcher
 
     @property

@@ -32,7 +32,7 @@ _UNCLAIMED, _FINISHED, _FAILED, _HELPERS = 0, 8, 9, 16
 # leaves after so many offers in a row: some ten milliseconds.
 _LOOKS, _IDLE_OFFERS = 500, 10_000
 # Below this many simple operations, a job does not pay for the traffic between cores.
-_SMALL_JOB = 60_000
+_SMALL_JOB = 25_000
 # Large jobs are cut finer, so that a helper which is late or slow holds up little.
 _PART = 1_000_000
 

@@ -15,11 +15,11 @@ CONVEX, MCP, SCAD = range(3)
 NO_KINK = 1e-200
 """Stands for a weight of zero, so that blocks without a kink can still be ranked by their pull."""
 UNPENALISED = 1e60
-"""A strength this far above the level belongs to a block without a kink."""
+"""A strength this far above λ belongs to a block without a kink."""
 
 
 class Blocks(Record):
-    """The penalty at level one, on the flattened x. A vector of length one holds for all.
+    """The penalty at λ = 1, on the flattened x. A vector of length one holds for all.
 
     With groups, block b has the entries members[starts[b]:starts[b + 1]]; without, it is entry b.
     """
@@ -108,31 +108,31 @@ def pull_at_zero(gradient: float, lower: float, upper: float) -> float:
 
 @linked
 def group_strength(pulls: Vector, l1: Vector, weight: float) -> float:
-    """Return the level t below which a group leaves zero: the root of ‖(pulls − t·l1)₊‖ = t·weight.
+    """Return λ t below which a group leaves zero: the root of ‖(pulls − t·l1)₊‖ = t·weight.
 
     The difference is convex and falls, so Newton's method climbs to the root from zero.
     """
-    level = 0.0
+    lam = 0.0
     while True:
         squares, slope = 0.0, 0.0
         for i in range(len(pulls)):
-            beyond = pulls[i] - level * l1[i]
+            beyond = pulls[i] - lam * l1[i]
             if beyond > 0:
                 squares, slope = squares + beyond * beyond, slope + beyond * l1[i]
         if squares == 0:
-            return level
+            return lam
         length = math.sqrt(squares)
-        step = (length - level * weight) / (weight + slope / length)
-        if not (level + step > level and slope > 0):
-            return level + step
-        level += step
+        step = (length - lam * weight) / (weight + slope / length)
+        if not (lam + step > lam and slope > 0):
+            return lam + step
+        lam += step
 
 
 @linked
 def measure_strengths(
     blocks: Blocks, chosen: Array, gradient: Vector, strength: Vector, work: Array
 ) -> None:
-    """Set the strength of chosen blocks: the level of the penalty below which each leaves zero."""
+    """Set the strength of chosen blocks: λ of the penalty below which each leaves zero."""
     l1, lower, upper = blocks.l1, blocks.lower, blocks.upper
     if not blocks.is_grouped:
         factor = blocks.factor

@@ -178,7 +178,7 @@ def duality_gap(state: State) -> float:
         if model.is_free[e]:
             leak += abs((gradient[e] - optimal[e]) * model.x[e])
             gradient[e] = optimal[e]
-    scale, _ = _best_scale(state, gradient, state.selection.level / state.strongest_outside)
+    scale, _ = _best_scale(state, gradient, state.selection.lam / state.strongest_outside)
     of_loss = loss.fenchel_gap(loss, state.slope, state.second, state.dual, scale)
     if not of_loss <= (1 - scale) * state.value and scale < 1:
         # ℓ* is convex, and at zero it is at most minus the loss's lower bound.
@@ -198,5 +198,5 @@ def is_stationary(state: State) -> bool:
     the latest Newton step gains anything, in any units."""
     allowed = allowed_gap(state)
     is_settled = state.decrease <= allowed or state.error == 0
-    is_complete = state.strongest_outside <= state.selection.level * (1 + 1e-9)
+    is_complete = state.strongest_outside <= state.selection.lam * (1 + 1e-9)
     return is_settled and is_complete and state.expected_gap <= allowed

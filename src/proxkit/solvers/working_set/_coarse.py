@@ -18,11 +18,11 @@ from proxkit._core.native.dense import (
     largest_magnitude,
     total,
 )
-from proxkit._core.native.kernels import as_table, flat, hot, in_precision_of, linked
+from proxkit._core.native.kernels import as_table, flat, hot, in_precision_of, inlined, linked
 from proxkit._core.native.team import fork_join, parts_for, share_of
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._copies import gather, padded
-from proxkit.solvers.working_set._design import Design, centred
+from proxkit.solvers.working_set._design import Design
 
 SINGLE_EPS = 2.0**-23
 
@@ -47,13 +47,19 @@ def _quantise(
         unit, squares = _RANGE / _LEVELS * norms[j] / math.sqrt(mass), 0.0
         inverse = 1 / unit
         for i in range(len(column)):
-            value = centred(column[i], centre) * inverse
+            value = _in_units(column[i], centre, inverse)
             level = np.rint(value if abs(value) < _LEVELS else math.copysign(_LEVELS, value))
             target[i] = np.int32(level)
             squares += weights[i] * (value - level) * (value - level)
         # The product is taken in single precision, which adds its own rounding.
         design.coarse_units[j] = unit
         design.coarse_errors[j] = math.sqrt(squares) * unit / norms[j] + design.n * SINGLE_EPS
+
+
+@inlined
+def _in_units(value: float, centre: float, inverse: float) -> float:
+    """In a caller that reorders its arithmetic, this product would become a division."""
+    return (value - centre) * inverse
 
 
 @linked

@@ -1,4 +1,4 @@
-"""The method: proximal Newton steps on a working set, down a sequence of levels.
+"""The method: proximal Newton steps on a working set, down a sequence of λ.
 
 revise the working set from the latest screening        _selection.py
 minimise a quadratic model on it                        _hessian.py, _subproblem.py
@@ -25,7 +25,7 @@ from proxkit.solvers.working_set._curvature import apply_curvature
 from proxkit.solvers.working_set._design import SPARSE, cost_of_pass
 from proxkit.solvers.working_set._hessian import gram_cost, update_hessian
 from proxkit.solvers.working_set._lengths import can_fit_lengths, fit_lengths
-from proxkit.solvers.working_set._model import clip, penalty_value, touch_penalty
+from proxkit.solvers.working_set._model import clip, drop_factor, penalty_value, touch_penalty
 from proxkit.solvers.working_set._point import (
     differentiate,
     evaluate,
@@ -42,7 +42,7 @@ from proxkit.solvers.working_set._subproblem import solve_model, start_at
 
 @exported
 def iterate(state: State, next_target: float) -> None:
-    """Take one step. `next_target` is the level that will follow this one, or else this one."""
+    """Take one step. `next_target` is the λ that will follow this one, or else this one."""
     model, selection = state.model, state.selection
     if state.is_screened:
         _revise(state)
@@ -72,11 +72,11 @@ def iterate(state: State, next_target: float) -> None:
     state.spent += step_cost(state) + model.spent
     state.is_checked = state.has_passed = False
 
-    if selection.level > selection.target:
+    if selection.lam > selection.target:
         screen(state, tuning.NEAR * selection.target, False)
     elif state.expected_gap <= allowed_gap(state) or state.is_stuck:
         certify(state, next_target)
-    elif selection.expects_more:
+    elif selection.expects_more or state.is_sampled:
         screen(state, selection.target, False)
     if not state.has_passed:
         _review(state, state.error / error_before, share, is_solved and reduction < tuning.LOOSE)
@@ -106,7 +106,7 @@ def _revise(state: State) -> None:
 @linked
 def _inner_tolerance(state: State) -> float:
     """The forcing term of an inexact Newton method: the factor by which sweeps must shrink."""
-    if state.selection.level > state.selection.target or state.selection.expects_more:
+    if state.selection.lam > state.selection.target or state.selection.expects_more:
         return tuning.LOOSE
     needed = tuning.FORCING * allowed_gap(state) / state.expected_gap
     useful = tuning.TIGHT if state.loss.is_quadratic else math.sqrt(tuning.FRESH_CONTRACTION)
@@ -189,7 +189,7 @@ def certify(state: State, next_target: float) -> None:
         screen(state, next_target, True)
     state.gap = duality_gap(state) if is_balanced else math.inf
     state.is_checked = True
-    if state.strongest_outside > state.selection.level:
+    if state.strongest_outside > state.selection.lam:
         state.residual = math.hypot(state.residual, outside_violation(state))
     if is_convex:
         state.has_passed = state.gap <= allowed_gap(state) < math.inf
@@ -209,9 +209,15 @@ def _review(state: State, contraction: float, share: float, is_solved: bool) -> 
         state.regret += step_cost(state) * clip(waste, 0.0, 1.0)
         price = gram_cost(state, 0) if state.model.uses_gram else step_cost(state) / 2
         is_poor = share < 1 or not contraction < tuning.POOR_CONTRACTION
+        is_poor |= state.decrease > tuning.VERY_FAR * state.objective and not state.is_path
         state.needs_curvature = is_poor or state.regret > price
-    is_complete = not state.is_screened or state.strongest_outside <= state.selection.level
+    is_far = state.decrease > tuning.FAR * state.objective
+    if state.sample and state.selection.lam == state.selection.target and not is_far:
+        state.sample, state.needs_curvature = 0, True
+    is_complete = not state.is_screened or state.strongest_outside <= state.selection.lam
     has_failed = not contraction < tuning.FAILED_CONTRACTION and state.is_fresh
+    if has_failed:
+        drop_factor(state.model)  # Dependent columns may have spoilt it on their way through.
     is_idle = has_failed and state.decrease == 0 and is_complete
     state.is_stuck = is_idle and state.itemsize == 8 and not state.is_sampled
     if is_idle or (state.is_fresh and share < 1 and state.loss.is_quadratic):

@@ -82,7 +82,7 @@ class Engine:
             room = self.team.size * (tuning.TILE_ROWS + 16) * (tuning.TILE_COLUMNS + tasks)
             state.tiles = aligned_empty(room, "f8")
         if is_path:
-            state.past_levels, state.past_duals = np.ones(3), np.zeros((REMEMBERED * tasks, n))
+            state.past_lambdas, state.past_duals = np.ones(3), np.zeros((REMEMBERED * tasks, n))
         self._fit_intercepts(np.zeros(form.row_loss.shape))
         with self.team:
             start_at_zero(state, sums)
@@ -95,7 +95,7 @@ class Engine:
     def start(self, x: Array | None, lam: float, tol: float, continuation: bool) -> None:
         """Move from zero to x, or stay if there is none, and aim for `lam` times the penalty."""
         state, selection = self.state, self.state.selection
-        state.tol, selection.level, selection.target = tol, lam, lam
+        state.tol, selection.lam, selection.target = tol, lam, lam
         state.is_stuck, state.past_count, state.decrease = False, 0, math.inf
         with self.team:
             if x is not None:
@@ -103,7 +103,7 @@ class Engine:
                 self._fit_intercepts(state.z.T.reshape(self.form.row_loss.shape))
             settle(state, x is not None)
         if continuation:
-            selection.level = math.inf
+            selection.lam = math.inf
 
     def replace_penalty(self, penalty: SeparableForm) -> bool:
         """Keep the point and the Hessian under another penalty, if it has the same blocks."""

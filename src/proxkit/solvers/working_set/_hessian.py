@@ -39,10 +39,7 @@ def gram_cost(state: State, known: int) -> float:
 @linked
 def update_hessian(state: State, sweeps: float) -> None:
     """Make the Hessian known on the whole working set, for a solve of about so many sweeps."""
-    model, design, selection = state.model, state.design, state.selection
-    is_near = state.loss.is_quadratic or state.decrease < tuning.FAR * state.objective
-    if selection.level == selection.target and is_near:
-        state.sample = 0
+    model, design = state.model, state.design
     is_sampled = state.sample > 0
     if state.needs_curvature:
         set_damped_curvature(model.curvature, state.value, state.slope, state.second, state.damping)
@@ -84,7 +81,7 @@ def _gram_pays(state: State, sweeps: float) -> bool:
     # A Gram matrix also serves later steps, and on a path many of them.
     build *= tuning.GRAM_SHARE_ON_PATH if state.is_path else tuning.GRAM_SHARE
     saved = _column_sweep_cost(state) - gram_sweep_cost(model.size, 4)
-    return build <= (sweeps + tuning.LATER_SWEEPS) * saved + 2 * tuning.NEGLIGIBLE
+    return build <= (sweeps + tuning.LATER_SWEEPS) * saved + 3 * tuning.NEGLIGIBLE
 
 
 @linked

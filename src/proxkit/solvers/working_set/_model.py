@@ -44,7 +44,7 @@ class Model(Record):
     norms: Vector  # Of the weighted columns.
     diagonal: Vector  # Of H.
     majorant: Vector  # A diagonal above each group's block of H.
-    kink: Vector  # The weight of ℓ1, MCP or SCAD at the current level.
+    kink: Vector  # The weight of ℓ1, MCP or SCAD at the current λ.
     l1: Vector  # The slope of its tangent.
     l2: Vector
     lower: Vector
@@ -154,18 +154,18 @@ def _widened(array: Array, length: int) -> Array:
 
 
 @linked
-def set_level(model: Model, level: float, first_block: int) -> None:
-    """Load `level` times the penalty, on the working blocks from `first_block` on."""
+def set_lam(model: Model, lam: float, first_block: int) -> None:
+    """Load `lam` times the penalty, on the working blocks from `first_block` on."""
     penalty, kink, l2, lower, upper = model.penalty, model.kink, model.l2, model.lower, model.upper
     for b in range(max(first_block, model.intercepts), model.block_count):
         place, _ = span(penalty, model.blocks[b])
         if penalty.is_grouped:
-            model.weight[b] = level * penalty.weight[model.blocks[b]]
+            model.weight[b] = lam * penalty.weight[model.blocks[b]]
         for e in range(model.starts[b], model.starts[b + 1]):
             entry = member(penalty, place + e - model.starts[b])
-            if model.in_factor[e] and l2[e] != level * at(penalty.l2, entry):
+            if model.in_factor[e] and l2[e] != lam * at(penalty.l2, entry):
                 drop_factor(model)
-            kink[e], l2[e] = level * at(penalty.l1, entry), level * at(penalty.l2, entry)
+            kink[e], l2[e] = lam * at(penalty.l1, entry), lam * at(penalty.l2, entry)
             lower[e], upper[e] = at(penalty.lower, entry), at(penalty.upper, entry)
             if kink[e] == math.inf:
                 kink[e] = lower[e] = upper[e] = 0.0

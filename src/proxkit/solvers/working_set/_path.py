@@ -1,14 +1,20 @@
 """Many points of a path in one call."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
+from proxkit._core.arrays import Array
 from proxkit._core.native.arrays import Indices, Vector
 from proxkit._core.native.kernels import exported, linked
 from proxkit._core.native.record import Record
+from proxkit.solvers._base import PathSegment
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX
 from proxkit.solvers.working_set._certificate import allowed_gap
 from proxkit.solvers.working_set._driver import iterate
+from proxkit.solvers.working_set._engine import Engine
 from proxkit.solvers.working_set._point import evaluate, predict
 from proxkit.solvers.working_set._state import State
 
@@ -43,8 +49,34 @@ class Trace(Record):
             setattr(self, name, new)
 
 
+def segments_of(
+    engine: Engine, lambdas: Array, tol: float, is_single: bool, max_iter: int | None
+) -> Iterator[PathSegment]:
+    """Yield the points in runs, up to the first that the compiled certificate cannot settle."""
+    count = len(lambdas)
+    fun, gap, residual = np.empty((3, count))
+    trace = Trace(
+        lambdas=lambdas, fun=fun, gap=gap, residual=residual, nit=np.zeros(count, int),
+        most_steps=max_iter or tuning.MOST_STEPS_PER_POINT, tol=tol, is_single=is_single,
+    )  # fmt: skip
+    engine.state.tol = tol / 2 if is_single else tol  # Which leaves room for the rounding.
+    goes_on = True
+    try:
+        while goes_on and trace.done < count:
+            first, trace.stored = trace.done, 0
+            with engine.team:
+                goes_on = _follow_path(engine.state, trace)
+            new, stored = slice(first, trace.done), slice(trace.stored)
+            yield PathSegment(
+                trace.points[stored] - first, trace.entries[stored], trace.values[stored], fun[new],
+                np.where(gap[new] < math.inf, gap[new], math.nan), residual[new], trace.nit[new],
+            )  # fmt: skip
+    finally:
+        engine.team.dismiss()
+
+
 @exported
-def follow_path(state: State, trace: Trace) -> bool:
+def _follow_path(state: State, trace: Trace) -> bool:
     """Go on for a spell. Returns False at a point that the compiled certificate cannot settle."""
     selection, lambdas, model = state.selection, trace.lambdas, state.model
     state.spent = 0.0
@@ -52,7 +84,7 @@ def follow_path(state: State, trace: Trace) -> bool:
         point = trace.done
         if trace.nit[point] == 0 and point > 0:
             selection.target = lambdas[point]
-            state.past_levels[0] = lambdas[point - 1]
+            state.past_lambdas[0] = lambdas[point - 1]
             # An exact method on a quadratic loss has no use for a better start.
             is_exact = state.loss.is_quadratic and model.uses_gram and not model.penalty.is_grouped
             state.is_predicted = model.penalty.concavity == CONVEX and not is_exact

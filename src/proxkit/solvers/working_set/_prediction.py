@@ -1,6 +1,6 @@
 """The first step at each point of a path, which builds on the points before it.
 
-x and the gradient are both extrapolated in the logarithm of the level. The pair is consistent to
+x and the gradient are both extrapolated in the logarithm of λ. The pair is consistent to
 third order, even where the support changes, so the model can be centred there with no pass over
 the data, and a stale Hessian only has to bridge the small distance that is left.
 """
@@ -18,13 +18,13 @@ from proxkit.solvers.working_set._state import State
 @linked
 def predict_model(state: State) -> None:
     """Centre the model, which stands at the latest point, on the extrapolation; then remember."""
-    model, levels = state.model, state.past_levels
+    model, lambdas = state.model, state.past_lambdas
     y, slope, latest = model.trial, model.slope, model.work[0]
     move = model.work[1]
     copy(y, latest, model.size)
     # Lagrange's weights on the two earlier points, with the latest at zero.
-    ahead = math.log(state.selection.level / levels[0])
-    first, second = math.log(levels[1] / levels[0]), math.log(levels[2] / levels[0])
+    ahead = math.log(state.selection.lam / lambdas[0])
+    first, second = math.log(lambdas[1] / lambdas[0]), math.log(lambdas[2] / lambdas[0])
     on_first = on_second = 0.0
     if state.past_count >= 1 and abs(ahead) < tuning.FARTHEST_PREDICTION * first:
         on_first = ahead / first
@@ -49,5 +49,5 @@ def predict_model(state: State) -> None:
     duals, size = flat(state.past_duals), state.dual.size
     copy(duals, duals[size:], size)
     copy(flat(state.dual), duals, size)
-    levels[2], levels[1] = levels[1], levels[0]
+    lambdas[2], lambdas[1] = lambdas[1], lambdas[0]
     state.past_count, state.is_predicted = min(state.past_count + 1, REMEMBERED), False

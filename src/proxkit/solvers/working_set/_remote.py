@@ -30,7 +30,7 @@ from proxkit.solvers.working_set._design import Design
 from proxkit.solvers.working_set._engine import design_of, sample_size
 from proxkit.solvers.working_set._gram import fill_gram
 from proxkit.solvers.working_set._hessian import complete_blocks, gram_sweep_cost
-from proxkit.solvers.working_set._model import Model, drop_factor, set_level
+from proxkit.solvers.working_set._model import Model, drop_factor, set_lam
 from proxkit.solvers.working_set._selection import Selection, add_nonzeros, revise_working_set
 from proxkit.solvers.working_set._subproblem import solve_model, start_at
 
@@ -90,7 +90,7 @@ def _fill_block(
 @exported
 def _load(selection: Selection, model: Model, x: Vector) -> None:
     add_nonzeros(selection, model, x)
-    set_level(model, 1.0, 0)
+    set_lam(model, 1.0, 0)
 
 
 @exported
@@ -134,7 +134,7 @@ class RemoteSolve:
         blocks = Blocks(penalty, problem.shape)
         self._model = Model(blocks, blocks.tasks * source.has_intercept, problem.shape[0], Team(1))
         self._selection = selection = Selection(blocks.count)
-        selection.target, selection.level = 1.0, math.inf if problem.continuation else 1.0
+        selection.target, selection.lam = 1.0, math.inf if problem.continuation else 1.0
         selection.takes_all = blocks.size <= _FEW_ENTRIES and not penalty.concave
         selection.least_room = max(_LEAST_ROOM * blocks.count // blocks.size, tuning.FEWEST_BLOCKS)
         self._is_quadratic, self._damping = is_quadratic(problem.f), tuning.FIRST_DAMPING
@@ -148,7 +148,7 @@ class RemoteSolve:
         decrease = math.inf if slope else 0.0
         is_far = not point.x.any()
         while True:
-            is_final = self._selection.level == 1
+            is_final = self._selection.lam == 1
             is_settled = not point.grad.any() or (is_final and decrease <= max(problem.tol, 1e-14))
             iterate = _RemoteIterate(problem, point, residual_step(self._penalty, step), is_settled)
             iterate.worth_checking = is_final and (self._is_quadratic or not is_far)
@@ -180,7 +180,7 @@ class RemoteSolve:
             return point, 0.0
         self._load_point(point)
         self._complete_gram(point, is_far)
-        is_early = selection.level > 1 or selection.expects_more
+        is_early = selection.lam > 1 or selection.expects_more
         _minimise(model, tuning.LOOSE if is_early else tuning.TIGHT, self._reweightings)
         x = np.zeros(point.x.shape)
         x.ravel()[self._entries()] = model.trial[model.intercepts : model.size]
@@ -204,8 +204,8 @@ class RemoteSolve:
 
     def _line_search(self, point: Point, x: Array) -> tuple[Point, float]:
         """Return the first point towards x that lowers F enough, and the relative decrease."""
-        problem, model, level = self._problem, self._model, self._selection.level
-        g = problem.g if level == 1 else at_lambda(problem.g, level)
+        problem, model, lam = self._problem, self._model, self._selection.lam
+        g = problem.g if lam == 1 else at_lambda(problem.g, lam)
         here, there, full = g(point.x), g(x), problem.at(x)
         fun = point.value + here
         promised = max(inner(point.grad, point.x - x) + here - there, 0.0) if g.convex else 0.0

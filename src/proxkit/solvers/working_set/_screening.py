@@ -70,7 +70,7 @@ def measure_candidates(state: State, threshold: float, is_final: bool) -> None:
     is_rough = state.has_coarse_product and is_many
     if is_rough and len(state.z) == 1 and not len(state.design.coarse):
         # The copy costs a pass or two, so it waits until many passes are in sight.
-        is_rough = state.is_path or selection.level > selection.target or not is_final
+        is_rough = state.is_path or selection.lam > selection.target or not is_final
     if is_rough:
         count = _measure_roughly(state, count, threshold, is_final)
     if count and (is_final or not is_rough):
@@ -203,7 +203,7 @@ def outside_violation(state: State) -> float:
     """Return the norm of what the latest screening found violated, in the gradient's units."""
     selection, penalty, squares = state.selection, state.model.penalty, 0.0
     for block in selection.candidates[: selection.candidate_count]:
-        excess = selection.strength[block] - selection.level
+        excess = selection.strength[block] - selection.lam
         if excess > 0:
             weight = penalty.factor * at(penalty.l1, member(penalty, span(penalty, block)[0]))
             weight += penalty.weight[block] if penalty.is_grouped else 0.0

@@ -11,11 +11,11 @@ from proxkit._core.native.kernels import linked
 from proxkit._core.native.record import Record
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX, UNPENALISED, Blocks, at, member, span
-from proxkit.solvers.working_set._model import Model, clip, drop_factor, set_level
+from proxkit.solvers.working_set._model import Model, clip, drop_factor, set_lam
 
 
 class Selection(Record):
-    """What is known of the blocks outside the working set, and the level that is being solved.
+    """What is known of the blocks outside the working set, and the λ that is being solved.
 
     A block's strength is the multiple of the penalty below which it would leave zero. The first
     `candidate_count` of `candidates` are those that may be strong enough to matter.
@@ -26,7 +26,7 @@ class Selection(Record):
     candidates: Indices
     candidate_count: int
 
-    level: float
+    lam: float
     target: float
     least_room: int  # So many blocks may join in one round, however small the support.
     takes_all: bool
@@ -45,7 +45,7 @@ class Selection(Record):
 def revise_working_set(
     selection: Selection, model: Model, keeps_idle: bool, scratch: Vector
 ) -> int:
-    """Lower the level, drop idle blocks and add the strongest; return the first new entry."""
+    """Lower λ, drop idle blocks and add the strongest; return the first new entry."""
     strength, candidates = selection.strength, selection.candidates
     penalty, target, held = model.penalty, selection.target, _count_nonzero_blocks(model)
     room, count, top, strongest = max(selection.least_room, 2 * held), 0, 0.0, 0.0
@@ -63,36 +63,36 @@ def revise_working_set(
     room = count if selection.takes_all else room
     last_to_fit = _kth_largest(scratch[:count], room) if count > room else 0.0
 
-    before, level = selection.level, target
+    before, lam = selection.lam, target
     if penalty.concavity != CONVEX:
-        level = tuning.CONCAVE_LEVEL_DROP * min(before, top)
+        lam = tuning.CONCAVE_LAM_DROP * min(before, top)
     elif selection.is_sampled:
-        level = tuning.SAMPLED_LEVEL_DROP * min(before, top)
+        lam = tuning.SAMPLED_LAM_DROP * min(before, top)
     elif last_to_fit > 0:
-        # The level falls further, for as long as all that it brings in fits.
-        level = min(tuning.LEVEL_DROP * min(before, top), last_to_fit)
-    selection.level = level = level if level > tuning.LAST_HOP * target else target
-    if level != before:
-        set_level(model, level, 0)
+        # λ falls further, for as long as all that it brings in fits.
+        lam = min(tuning.LAM_DROP * min(before, top), last_to_fit)
+    selection.lam = lam = lam if lam > tuning.LAST_HOP * target else target
+    if lam != before:
+        set_lam(model, lam, 0)
     if not selection.is_path:
-        # The nearer the strongest block is to the level, the less the others will move. And while
+        # The nearer the strongest block is to λ, the less the others will move. And while
         # very many are violated, more rounds will follow in any case.
-        near = clip(3 - 2 * top / level, near, tuning.NEAREST) if near else 0.0
+        near = clip(3 - 2 * top / lam, near, tuning.NEAREST) if near else 0.0
         violated = 0
         for block in candidates[:count]:
-            violated += strength[block] > level
+            violated += strength[block] > lam
         near = (
             1.0
             if near > 0 and violated > tuning.VERY_MANY_MISSED * held > tuning.LEAST_ROOM
             else near
         )
-    cutoff = max(near * level, last_to_fit)
+    cutoff = max(near * lam, last_to_fit)
     if keeps_idle or selection.is_path:
         drop_idle_blocks(selection, model, tuning.IDLE, keeps_idle)
     else:
-        drop_idle_blocks(selection, model, cutoff / level, selection.is_sampled and level > target)
+        drop_idle_blocks(selection, model, cutoff / lam, selection.is_sampled and lam > target)
     # On a path, blocks join in batches, when the strong rule (Tibshirani et al., 2012) wants one.
-    if selection.is_path and 2 * level > before > level and strongest < 2 * level - before:
+    if selection.is_path and 2 * lam > before > lam and strongest < 2 * lam - before:
         count = 0
 
     first_entry, first_block, violated = model.size, model.block_count, 0
@@ -100,8 +100,8 @@ def revise_working_set(
         is_tied = strength[block] == cutoff and model.block_count - first_block < room
         if is_tied or not strength[block] <= cutoff:
             add_block(selection, model, block)
-            violated += strength[block] > level
-    set_level(model, level, first_block)
+            violated += strength[block] > lam
+    set_lam(model, lam, first_block)
     is_many = violated > tuning.MANY_MISSED * held + tuning.FEW_MISSED
     selection.expects_more = is_many and not selection.takes_all
     selection.candidate_count = 0
@@ -153,7 +153,7 @@ def _kth_largest(values: Vector, k: int) -> float:
 
 @linked
 def add_block(selection: Selection, model: Model, block: int) -> None:
-    """Append a block at zero. `set_level` must follow."""
+    """Append a block at zero. `set_lam` must follow."""
     penalty, size = model.penalty, model.size
     first, end = span(penalty, block)
     if size + end - first >= len(model.x):
@@ -184,7 +184,7 @@ def add_nonzeros(selection: Selection, model: Model, x: Vector) -> None:
 
 @linked
 def drop_idle_blocks(selection: Selection, model: Model, share: float, only_if_many: bool) -> None:
-    """Drop the zero blocks whose strength is below a share of the level."""
+    """Drop the zero blocks whose strength is below a share of λ."""
     if selection.takes_all or model.block_count <= tuning.FEWEST_BLOCKS:
         return
     is_idle, idle = model.work[0], 0

@@ -16,11 +16,11 @@ from proxkit.losses._linear import linear_form
 from proxkit.losses._linear_form import InMemoryForm, LinearForm
 from proxkit.operators._matrix import StoredMatrix
 from proxkit.solvers._base import Iterate, Iterates, PathSegment, Solver
-from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX, residual_step
+from proxkit.solvers.working_set._compression import SOLVED_SHARE, Compression, compression_pays
 from proxkit.solvers.working_set._driver import iterate
 from proxkit.solvers.working_set._engine import Engine
-from proxkit.solvers.working_set._path import Trace, follow_path
+from proxkit.solvers.working_set._path import segments_of
 from proxkit.solvers.working_set._remote import RemoteSolve, source_of
 from proxkit.solvers.working_set._state import State
 
@@ -100,30 +100,20 @@ class WorkingSet(Solver):
         form, lambdas = linear_form(problem.f), lambdas[lambdas > 0]
         if not isinstance(form, InMemoryForm) or not len(lambdas) or max_iter == 0:
             return
-        penalty, count = _penalty_of(problem), len(lambdas)
-        engine = _started(
-            problem, form, penalty, self._start(problem, x0), float(lambdas[0]), is_path=True
-        )
-        fun, gap, residual = np.empty((3, count))
-        trace = Trace(
-            lambdas=lambdas, fun=fun, gap=gap, residual=residual, nit=np.zeros(count, int),
-            most_steps=max_iter or tuning.MOST_STEPS_PER_POINT, tol=problem.tol,
-            is_single=epsilon(problem.dtype) > EPS,
-        )  # fmt: skip
-        if trace.is_single:
-            engine.state.tol /= 2  # Which leaves room for the rounding.
-        goes_on = True
-        while goes_on and trace.done < count:
-            first, trace.stored = trace.done, 0
-            with engine.team:
-                goes_on = follow_path(engine.state, trace)
-            if not goes_on or trace.done == count:
-                engine.team.dismiss()
-            new, stored = slice(first, trace.done), slice(trace.stored)
-            yield PathSegment(
-                trace.points[stored] - first, trace.entries[stored], trace.values[stored], fun[new],
-                np.where(gap[new] < math.inf, gap[new], math.nan), residual[new], trace.nit[new],
-            )  # fmt: skip
+        penalty, tol, compression = _penalty_of(problem), problem.tol, None
+        if compression_pays(form, penalty, len(lambdas), tol):
+            compression = Compression(form, penalty)
+            if compression.form is None:
+                return
+            form, tol = compression.form, SOLVED_SHARE * tol
+        start = self._start(problem, x0)
+        engine = _started(problem, form, penalty, start, float(lambdas[0]), is_path=True)
+        is_single = epsilon(problem.dtype) > EPS
+        for segment in segments_of(engine, lambdas, tol, is_single, max_iter):
+            kept = segment if compression is None else compression.charged(segment, problem.tol)
+            yield kept
+            if len(kept.fun) < len(segment.fun):
+                return
 
 
 class _AlongPath(WorkingSet):

@@ -10,7 +10,7 @@ from proxkit.solvers.working_set._blocks import measure_strengths
 from proxkit.solvers.working_set._certificate import forecast
 from proxkit.solvers.working_set._design import combine
 from proxkit.solvers.working_set._driver import certify
-from proxkit.solvers.working_set._model import penalty_value, set_level
+from proxkit.solvers.working_set._model import penalty_value, set_lam
 from proxkit.solvers.working_set._point import (
     balance_intercepts,
     correlate_dual,
@@ -77,9 +77,9 @@ def load_point(state: State, x: Vector) -> None:
 
 @exported
 def settle(state: State, has_moved: bool) -> None:
-    """Evaluate and certify the first point, at the level that is to be reached."""
+    """Evaluate and certify the first point, at the λ that is to be reached."""
     model = state.model
-    set_level(model, state.selection.target, 0)
+    set_lam(model, state.selection.target, 0)
     if has_moved:
         predict(state, model.x, state.z)
         evaluate(state, model.x)

@@ -13,7 +13,7 @@ from proxkit.solvers.working_set._selection import Selection
 
 
 class State(Record):
-    """Minimising ℓ(Ax + c + offset) + level·g(x). Tables have a row for each task."""
+    """Minimising ℓ(Ax + c + offset) + λ·g(x). Tables have a row for each task."""
 
     design: Design
     loss: RowKernels
@@ -80,7 +80,7 @@ class State(Record):
     free_gram: Table
 
     # The points before this one on a path.
-    past_levels: Vector
+    past_lambdas: Vector
     past_duals: Table
     past_count: int
     is_predicted: bool

@@ -50,8 +50,9 @@ def solve_model(model: Model, reduction: float, alternative: float, reweightings
 @linked
 def _solve_convex(model: Model, reduction: float, alternative: float) -> bool:
     if model.uses_gram and not model.penalty.is_grouped:
-        few_sweeps = 3 * tuning.NEGLIGIBLE + tuning.FEW_SWEEPS * model.sweep_cost
-        if active_set_cost(model) <= few_sweeps:
+        # If there is a factor, sweeps have proved too slow before.
+        few = tuning.FEW_SWEEPS_WITH_FACTOR if model.factor_size else tuning.FEW_SWEEPS
+        if active_set_cost(model) <= 3 * tuning.NEGLIGIBLE + few * model.sweep_cost:
             return solve_by_active_set(model, model.gram)
     return _solve_by_sweeps(model, reduction, alternative)
 

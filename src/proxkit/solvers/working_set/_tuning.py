@@ -10,7 +10,7 @@ SPARSE_ENTRY = 0.8
 """Reading one stored entry of a sparse column."""
 SPARSE_PAIR = 0.8
 """One product of two stored entries, for a sparse Gram matrix."""
-PRODUCT = 0.006
+PRODUCT = 0.008
 """One multiply-add inside a matrix product, for each byte of its precision."""
 VISIT = 25.0
 """The fixed part of visiting one coordinate."""
@@ -25,18 +25,18 @@ LONGEST_MODEL = 1e9
 
 # --- Continuation and the working set. ---
 
-LEVEL_DROP = 0.25
-"""The level falls at least by this factor a round, which keeps the working set near the support."""
-CONCAVE_LEVEL_DROP = 0.6
+LAM_DROP = 0.25
+"""λ falls at least by this factor a round, which keeps the working set near the support."""
+CONCAVE_LAM_DROP = 0.6
 """MCP and SCAD go more slowly, since the way down decides which minimum is found."""
-SAMPLED_LEVEL_DROP = 0.1
+SAMPLED_LAM_DROP = 0.1
 """A sampled Hessian leaves about this share of the error."""
 LAST_HOP = 1.3
-"""A level within this factor of the final one is not worth a round."""
+"""A λ within this factor of the final one is not worth a round."""
 NEAR, NEAREST, NEAR_ON_PATH = 0.9, 0.98, 0.88
-"""Blocks whose strength is this share of the level join the working set, to spare a round."""
+"""Blocks whose strength is this share of λ join the working set, to spare a round."""
 IDLE = 0.75
-"""Zero blocks whose strength is below this share of the level may leave it."""
+"""Zero blocks whose strength is below this share of λ may leave it."""
 IDLE_SHARE, IDLE_COUNT = 0.3, 40
 """They leave once they make up this share of it, and this many more."""
 LEAST_ROOM = 60
@@ -80,7 +80,7 @@ TILE_ROWS, TILE_COLUMNS = 512, 32
 """The part of the design that is copied at a time for a product with several tasks."""
 CHEAP_GRAM = 2.5e4
 """Up to this cost, it is formed in double precision at once."""
-LATER_SWEEPS = 30
+LATER_SWEEPS = 8
 """So many sweeps of later steps are expected to gain from it too."""
 MOST_WHITENED = 1 << 25
 """Sparse columns become dense under a loss that couples its rows: at most 256 MB of them."""
@@ -96,10 +96,23 @@ FAILED_CONTRACTION = 0.5
 """If a fresh one leaves this share, it is too rough, or rounding has been reached."""
 FAR = 0.01
 """A step that lowers F by more than this share was far from the optimum."""
+VERY_FAR = 0.04
+"""After one that lowers it by more than this share, the Hessian is out of date."""
 NEAR_OPTIMUM = 1e-3
 """A step that lowers F by less than this share should converge as Newton's method does."""
 FRESH_CONTRACTION = 1e-4
 """What a step on a fresh Hessian is expected to leave."""
+
+# --- Restating a least-squares path on p + 1 rows. ---
+
+TALL, FEWEST_COMPRESSED = 3, 5e4
+"""It is done if the design stores so many times p² entries, and so many in all,"""
+COLUMNS_PER_POINT = 10
+"""and has no more than so many columns for each point of the path,"""
+FINEST_COMPRESSED = 1e-8
+"""and the tolerance is no finer than this."""
+DOUBLE_RANGE = 460.0
+"""A diagonal with a logarithm beyond this, about 1e±200, leaves the Gram matrix unused."""
 
 # --- Solving the model. Reductions are factors on the length of a sweep's move. ---
 
@@ -107,7 +120,7 @@ LOOSE, TIGHT = 0.1, 1e-5
 """The least and the most that is asked of sweeps."""
 FORCING = 0.2
 """Sweeps aim for this share of the gap that would pass."""
-FEW_SWEEPS = 15
+FEW_SWEEPS, FEW_SWEEPS_WITH_FACTOR = 15, 60
 """The active-set method starts at once if it costs no more than so many sweeps."""
 SWEEPS_SPARED = 12
 """What a step in the lengths of the groups may cost, in sweeps."""
