@@ -45,6 +45,10 @@ def test_recovery_sets_in_where_theory_says(run):
         ("wavelet_deblurring", "blurred", "restored"),
         ("tv_denoising", "noisy", "denoised"),
         ("undersampled_fourier", "zero-filled", "recovered"),
+        ("sparse_view_ct", "back-projected", "total variation"),
+        ("multi_coil_mri", "zero-filled", "recovered"),
+        ("poisson_deconvolution", "counts", "restored"),
+        ("robust_pca", "scratched", "low rank"),
     ],
 )
 def test_images_gain_three_decibels(name, before, after, run):
