@@ -1,6 +1,6 @@
-"""Wavelet deblurring against PyProximal with PyLops, and the memory of large images.
+"""Races to an equal error, wavelet deblurring against PyProximal, and the memory of large images.
 
-Names: deblur, memory.
+Names: denoise, tv-deblur, ct, robust-pca, deblur, memory.
 """
 
 import tracemalloc
@@ -16,6 +16,7 @@ import skimage.transform
 from numpy.typing import NDArray
 
 import proxkit as pk
+from benchmarks import imaging_races
 from benchmarks.harness import best_time, isolated, print_table
 
 Image = NDArray[np.float64]
@@ -59,6 +60,10 @@ def tv_deblurring_problem(b: Image) -> tuple[pk.Loss, pk.Penalty]:
     return pk.losses.LeastSquares(blur, b), tv + pk.sets.Box(0, 1)
 
 
+def plain_tv_deblurring_problem(b: Image) -> tuple[pk.Loss, pk.Penalty]:
+    return tv_deblurring_problem(b)[0], pk.penalties.TV(1e-4)
+
+
 def some_steps(problem: tuple[Any, ...], solver: Any, steps: int) -> pk.Result:
     with warnings.catch_warnings(action="ignore", category=pk.ConvergenceWarning):
         return pk.minimize(*problem, solver=solver, max_iter=steps)
@@ -95,6 +100,7 @@ LARGE_SOLVES = {
     "wavelet deblurring, fista": (wavelet_problem, "fista"),
     "wavelet deblurring, auto": (wavelet_problem, "auto"),
     "TV denoising, auto": (tv_denoising_problem, "auto"),
+    "TV deblurring, auto": (plain_tv_deblurring_problem, "auto"),
     "TV deblurring in a box, auto": (tv_deblurring_problem, "auto"),
 }
 
@@ -124,6 +130,9 @@ def deblur_rows() -> Iterator[tuple[str, float, str, float]]:
 
 
 def main(names: list[str]) -> None:
+    if races := [name for name in imaging_races.RACES if not names or name in names]:
+        header = ["workload", "error", "iterations", "s", "proved, s", "peer", "its s", "ratio"]
+        print_table(header, imaging_races.rows(races))
     if not names or "deblur" in names:
         header = [f"{STEPS} FISTA steps", "seconds", "objective", "speed against the fastest peer"]
         print_table(header, deblur_rows())

@@ -17,7 +17,7 @@ from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterate, Iterates, Solver
 from proxkit.solvers.splitting._bounds import DualBounds
 from proxkit.solvers.splitting._certifier import SplittingCertifier
-from proxkit.solvers.splitting._curvature import is_small
+from proxkit.solvers.splitting._curvature import suits_dense_solve
 from proxkit.solvers.splitting._restore import Restorer
 from proxkit.solvers.splitting._scales import typical_curvature
 from proxkit.solvers.splitting._schedule import CheckSchedule
@@ -94,7 +94,7 @@ class SplittingSolver(Solver):
         snapshots = self._snapshots(split, x0, curvature)
         yield SplitIterate(certifier, Snapshot.of(x0, partial(_at_start, split, curvature)), True)
         del x0
-        schedule, restorer = CheckSchedule(is_cheap=is_small(problem)), Restorer(split)
+        schedule, restorer = CheckSchedule(is_cheap=suits_dense_solve(split)), Restorer(split)
         for nit in count(1):
             iterate = SplitIterate(certifier, next(snapshots), nit >= schedule.due)
             if iterate.worth_checking and certifier.is_constrained and iterate.penalty == math.inf:

@@ -26,6 +26,7 @@ from proxkit.solvers.splitting._curvature import (
     hessian_matrix,
     is_small,
     strong_diagonal,
+    suits_dense_solve,
 )
 from proxkit.solvers.splitting._poisson import PoissonSolver
 from proxkit.solvers.splitting._split import Split
@@ -84,7 +85,8 @@ class DualBounds:
                 changed = {term: multiplier.y - residual}
                 bounds.append(_dual_value(point.dual(None), multipliers, changed))
                 del changed
-        if not split.is_whole and is_small(self._problem):
+        is_dense = is_small(self._problem) if self._poisson is None else suits_dense_solve(split)
+        if is_dense and not split.is_whole:
             bounds.append(self._by_least_change(point, multipliers, residual))
         if self._poisson is not None:
             bound = self._by_poisson(point, multipliers, residual, fun, tolerance)

@@ -10,7 +10,7 @@ import scipy
 from proxkit._core.arrays import Array, Map, as_double, double_dtype, norm
 from proxkit._core.linalg import gaussian
 from proxkit._core.loss import NoLoss, Point, is_quadratic
-from proxkit._core.operator import adjoint_product
+from proxkit._core.operator import adjoint_product, follows_input
 from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
 from proxkit.losses._linear import in_memory_form
@@ -18,9 +18,10 @@ from proxkit.losses._linear_form import LinearPoint
 from proxkit.operators import Identity
 from proxkit.operators._fourier import fft_workers
 from proxkit.operators._matrix import StoredMatrix
+from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._terms import SplitTerm, random_point
 
-_MAX_DENSE = 1500
+_MAX_DENSE, _MAX_DENSE_IMAGE = 1500, 256
 _COLUMNS_AT_ONCE = 128
 # The relative error of a probe up to which a structure counts as exact, or as good for a guess.
 _EXACT, _NEARLY = 1e-12, 1e-3
@@ -33,6 +34,16 @@ RIDGE = 1e-12
 def is_small(problem: Problem) -> bool:
     """Say whether matrices on x can be formed and factorised in about a second."""
     return math.prod(problem.shape) <= _MAX_DENSE
+
+
+def suits_dense_solve(split: Split) -> bool:
+    """Say whether to form those matrices. For an image behind formulas, cosines do sooner."""
+    problem, form = split.problem, in_memory_form(split.problem.f)
+    maps = [term.K for term in split.terms if term.K is not None] + ([form.A] if form else [])
+    is_image = split.variations and len(problem.shape) > 1
+    if is_image and (form or isinstance(problem.f, NoLoss)) and all(map(follows_input, maps)):
+        return math.prod(problem.shape) <= min(_MAX_DENSE, _MAX_DENSE_IMAGE)
+    return is_small(problem)
 
 
 def has_hessian(problem: Problem) -> bool:

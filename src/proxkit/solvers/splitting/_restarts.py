@@ -14,7 +14,7 @@ import numpy as np
 
 from proxkit._core.arrays import Array
 from proxkit.solvers.splitting._base import Snapshot
-from proxkit.solvers.splitting._curvature import is_small
+from proxkit.solvers.splitting._curvature import suits_dense_solve
 from proxkit.solvers.splitting._split import GapParts, Split
 
 # Every so many steps, a restart is due if the step has shrunk to this share of the first since the
@@ -63,7 +63,7 @@ def sampled(array: Array, split: Split) -> Array:
 def averaging_helps(split: Split) -> bool:
     """Say whether to keep an average. On a large x it costs memory, and on an image seldom wins."""
     if split.variations:
-        return is_small(split.problem)
+        return suits_dense_solve(split)
     return math.prod(split.problem.shape) <= _MAX_AVERAGED
 
 

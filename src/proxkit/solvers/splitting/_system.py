@@ -27,6 +27,7 @@ from proxkit.solvers.splitting._curvature import (
     hessian_matrix,
     inner_spectrum,
     is_small,
+    suits_dense_solve,
     to_cosines,
 )
 from proxkit.solvers.splitting._poisson import laplacian_eigenvalues
@@ -119,7 +120,7 @@ class System:
         """Whether x is an image that is too large for the system to be solved outright."""
         problem = self._problem
         is_image = self._split.variations and len(problem.shape) > 1
-        if not is_image or is_small(problem) or not has_hessian(problem):
+        if not is_image or suits_dense_solve(self._split) or not has_hessian(problem):
             return False
         # Conjugate gradients bear the poor conditioning of a data matrix; cosines do not.
         if isinstance(getattr(problem.f, "A", getattr(problem.f, "Q", None)), StoredMatrix):
@@ -213,7 +214,7 @@ def rho_groups(split: Split) -> Groups:
 def has_fast_solve(split: Split, iterating: bool) -> bool:
     """Say whether the system is solved directly or, if `iterating`, nearly so in a few products."""
     problem = split.problem
-    if is_small(problem):
+    if suits_dense_solve(split):
         return True
     if not (is_quadratic(problem.f) or (split.variations and has_hessian(problem))):
         return False
