@@ -26,7 +26,7 @@ from proxkit.sets import Box
 from proxkit.solve._debias import debias
 from proxkit.solve._inspection import lambda_max
 from proxkit.solve._minimize import minimize
-from proxkit.solve._path import path
+from proxkit.solve._path import path, solver_intercepts
 
 _POLISH_ENTRIES = 10_000
 _POLISH_STEPS = 3
@@ -156,7 +156,11 @@ class Objective:
         xs = xs[:, columns]
         intercepts = np.zeros((len(xs), *self.shape[1:]))
         if self._settings.fit_intercept:
-            intercepts = self._data.best_intercepts(self.loss, columns, xs)
+            known = {} if self._settings.debias else solver_intercepts(found)
+            for point, intercept in known.items():
+                intercepts[point] = intercept.reshape(self.shape[1:])
+            if rest := [point for point in range(len(xs)) if point not in known]:
+                intercepts[rest] = self._data.best_intercepts(self.loss, columns, xs[rest])
         xs, intercepts = self._in_user_units(columns, xs, intercepts)
         return PathFit(columns, xs, intercepts, gaps / self._total, nits)
 

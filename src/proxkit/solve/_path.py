@@ -49,6 +49,7 @@ class Path:
     residual: Array = field(repr=False)
     nit: Array = field(repr=False)
     status: list[Status] = field(repr=False)
+    _intercepts: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def success(self) -> bool:
@@ -57,6 +58,11 @@ class Path:
 
     def __len__(self) -> int:
         return len(self.lambdas)
+
+
+def solver_intercepts(found: Path) -> dict[int, Array]:
+    """Return, by point, the intercepts that the solver found along with x."""
+    return found._intercepts
 
 
 def path(
@@ -169,6 +175,7 @@ class _Table:
         self._figures = np.empty((3, len(grid)))
         self._nit = np.ones(len(grid), int)
         self._status = [Status.CONVERGED] * len(grid)
+        self._intercepts: dict[int, Array] = {}
 
     def _dense(self) -> Array:
         if self._x is None:
@@ -181,6 +188,8 @@ class _Table:
         x.reshape(len(x), -1)[rows[segment.points], segment.entries] = segment.values
         self._nit[rows] = segment.nit
         self._figures[:, rows] = segment.fun, segment.gap, segment.residual
+        if segment.intercepts.size:
+            self._intercepts.update(zip(rows.tolist(), segment.intercepts, strict=True))
         return np.asarray(x[rows[-1]])
 
     def add(self, row: int, result: Result) -> None:
@@ -196,10 +205,12 @@ class _Table:
 
     def path(self) -> Path:
         fun, gap, residual = self._figures
-        return Path(
+        found = Path(
             lambdas=self._lambdas, x=self._x, fun=fun, gap=gap, residual=residual, nit=self._nit,
             status=self._status,
         )  # fmt: skip
+        found._intercepts.update(self._intercepts)
+        return found
 
 
 def _checked(lambdas: ArrayLike) -> Array:

@@ -97,6 +97,7 @@ class PathSegment(NamedTuple):
     """Consecutive converged points of a path. A missing gap is NaN.
 
     The flattened x of point points[k] has values[k] at entries[k], and is otherwise zero.
+    `intercepts` has a row for each point, which is empty if the loss has none.
     """
 
     points: Array
@@ -106,6 +107,7 @@ class PathSegment(NamedTuple):
     gap: Array
     residual: Array
     nit: Array
+    intercepts: Array
 
     def first(self, count: int) -> "PathSegment":
         """Return the segment of the first `count` points."""

@@ -8,6 +8,7 @@ import proxkit as pk
 from proxkit.losses import Huber, LeastSquares, Logistic, Multinomial, Poisson
 from proxkit.penalties import L1, L21, MCP, ElasticNet, GroupL1
 from proxkit.sets import Box
+from proxkit.solve._path import solver_intercepts
 from proxkit.solvers.working_set import _compression, _tuning
 from tests import sweep_paths
 from tests.lasso import gaussian, largest_violation
@@ -73,6 +74,17 @@ def test_a_tall_path_is_solved_from_one_gram_matrix(rng, storage, compressions):
     for lam, x, fun, gap in zip(found.lambdas, found.x, found.fun, found.gap, strict=True):
         assert abs(f(x) + lam * np.abs(x).sum() - fun) <= gap <= 1e-6 * fun
         assert fun - gap <= pk.minimize(f, L1(lam), tol=1e-10).fun
+    assert solver_intercepts(found)[19] == pytest.approx(f.intercept(found.x[19]), rel=1e-9)
+
+
+@pytest.mark.parametrize("loss", ["squares", "huber", "logistic", "poisson", "multinomial"])
+def test_the_intercepts_along_a_path_are_the_best_ones(rng, loss):
+    f = losses(rng)[loss]
+    found = pk.path(f, L1(), [3.0, 20.0, 1.0], tol=1e-10)
+    assert len(solver_intercepts(found)) == 3
+    for point, c in solver_intercepts(found).items():
+        c = c - c.mean() if loss == "multinomial" else c[0]
+        np.testing.assert_allclose(c, f.intercept(found.x[point]), atol=1e-7)
 
 
 def test_a_nearly_exact_fit_leaves_the_gram_matrix_for_the_rows(rng, compressions):

@@ -59,20 +59,28 @@ class Compression:
         # A dependent column's pivot has been raised, which shows in the length of its row.
         change = np.abs(np.einsum("ij,ij->i", factor, factor) - squares)
         self._error = _GRAM_ROUNDING + np.max(change / np.where(squares > 0, squares, 1))
+        # The intercept's column of the factor holds what the centres have left of the means.
+        state = engine.state
+        self._means = state.design.centres + (factor[1:-1, 0] / factor[0, 0] if first else 0)
+        self._first_intercept = (state.model.x[:first] + state.shift[:first])[None]
         self.form = None
         is_in_range = np.abs(np.log(squares[squares > 0])) < tuning.DOUBLE_RANGE
-        is_lost = (squares[first:-1] == 0) & (engine.state.whole_gradient != 0)
+        is_lost = (squares[first:-1] == 0) & (state.whole_gradient != 0)
         if self._error < 1 and is_in_range.all() and not is_lost.any():
             A, b = DenseMatrix(factor[first:-1, first:].copy().T, "A"), factor[-1, first:]
             self.form = InMemoryForm(A, b, None, None, False, SquaredRows)
 
     def charged(self, segment: PathSegment, tol: float) -> PathSegment:
         """Add the rounding to the gaps, and keep the points before the first that it fails."""
-        terms = np.abs(segment.values) * self._norms[segment.entries]
-        size = self._size + np.bincount(segment.points, terms, len(segment.fun))
+        points, entries, values, count = *segment[:3], len(segment.fun)
+        size = self._size + np.bincount(points, np.abs(values) * self._norms[entries], count)
         rounding = self._error * size * size
         passes = rounding <= (1 - SOLVED_SHARE) * tol * segment.fun
-        return segment._replace(gap=segment.gap + rounding).first(int(np.cumprod(passes).sum()))
+        moves = np.bincount(points, values * self._means[entries], count)
+        whole = segment._replace(
+            gap=segment.gap + rounding, intercepts=self._first_intercept - moves[:, None]
+        )
+        return whole.first(int(np.cumprod(passes).sum()))
 
 
 @exported

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit._core.native.arrays import Indices, Vector
+from proxkit._core.native.arrays import Indices, Table, Vector
 from proxkit._core.native.kernels import exported, linked
 from proxkit._core.native.record import Record
 from proxkit.solvers._base import PathSegment
@@ -17,6 +17,8 @@ from proxkit.solvers.working_set._driver import iterate
 from proxkit.solvers.working_set._engine import Engine
 from proxkit.solvers.working_set._point import evaluate, predict
 from proxkit.solvers.working_set._state import State
+
+_FIRST_ROOM = 2000  # In nonzeros.
 
 
 class Trace(Record):
@@ -34,6 +36,7 @@ class Trace(Record):
     gap: Vector
     residual: Vector
     nit: Indices
+    intercepts: Table
 
     points: Indices
     entries: Indices
@@ -58,7 +61,9 @@ def segments_of(
     trace = Trace(
         lambdas=lambdas, fun=fun, gap=gap, residual=residual, nit=np.zeros(count, int),
         most_steps=max_iter or tuning.MOST_STEPS_PER_POINT, tol=tol, is_single=is_single,
+        intercepts=np.empty((count, engine.state.model.intercepts)),
     )  # fmt: skip
+    trace.reserve(min(count * engine.state.model.penalty.size, _FIRST_ROOM))
     engine.state.tol = tol / 2 if is_single else tol  # Which leaves room for the rounding.
     goes_on = True
     try:
@@ -70,6 +75,7 @@ def segments_of(
             yield PathSegment(
                 trace.points[stored] - first, trace.entries[stored], trace.values[stored], fun[new],
                 np.where(gap[new] < math.inf, gap[new], math.nan), residual[new], trace.nit[new],
+                trace.intercepts[new],
             )  # fmt: skip
     finally:
         engine.team.dismiss()
@@ -115,8 +121,13 @@ def _record(state: State, trace: Trace) -> bool:
             return False
     if trace.stored + model.size > len(trace.values):
         trace.reserve(trace.stored + model.size)
+    intercepts = trace.intercepts[point]
+    for task in range(model.intercepts):
+        intercepts[task] = x[task] + state.shift[task]
     for e in range(model.intercepts, model.size):
         if x[e] != 0:
+            if model.intercepts:
+                intercepts[model.tasks[e]] -= state.design.centres[model.features[e]] * x[e]
             entry = model.features[e] * model.penalty.tasks + model.tasks[e]
             trace.points[trace.stored], trace.entries[trace.stored] = point, entry
             trace.values[trace.stored], trace.stored = x[e], trace.stored + 1
