@@ -1,5 +1,7 @@
 """Pictures of results. Each function draws on a Matplotlib Axes, or a new one, and returns it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, cast
 
@@ -27,7 +29,7 @@ _VERTICAL = {
 _MOST_NAMED_LINES = 10
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: Axes | None) -> Axes:
     if ax is None:
         return cast("Axes", require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1])
     if require("matplotlib.axes", "plot").Axes not in type(ax).__mro__:
@@ -37,12 +39,12 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 def convergence(
     results: Report | Iterable[Report] | Mapping[str, Report],
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     x: Literal["nit", "seconds"] = "nit",
     y: Literal["auto", "gap", "residual", "fun", "size"] = "auto",
     optimum: float | None = None,
-) -> "Axes":
+) -> Axes:
     """Draw the history of one or several solves, with one point for each check.
 
     Parameters
@@ -98,7 +100,7 @@ def _labelled(results: Any) -> list[tuple[str, Report]]:
     return pairs
 
 
-def path(path: Any, ax: "Axes | None" = None, *, names: Iterable[str] | None = None) -> "Axes":
+def path(path: Any, ax: Axes | None = None, *, names: Iterable[str] | None = None) -> Axes:
     """Draw each coefficient that is ever nonzero against λ, which falls to the right.
 
     Complex coefficients appear by modulus, and factored matrices by their singular values.
@@ -165,7 +167,7 @@ def _coefficient_names(estimator: Any) -> list[str]:
     return names if outputs == 1 else [f"{name} ({kind})" for kind in kinds for name in names]
 
 
-def _mark_choice(ax: "Axes", estimator: Any) -> None:
+def _mark_choice(ax: Axes, estimator: Any) -> None:
     note = ", the last of the grid" if getattr(estimator, "alpha_is_last_", False) else ""
     ax.axvline(
         estimator.alpha_, color="0.2", ls="--", label=f"chosen: {estimator.alpha_:.3g}{note}"
@@ -180,7 +182,7 @@ def _path_values(path: Path) -> tuple[Array, str]:
     return np.array([np.pad(x.s, (0, rank - x.rank)) for x in path.x]), "singular value"
 
 
-def _set_level_axis(ax: "Axes", levels: Array, label: str) -> None:
+def _set_level_axis(ax: Axes, levels: Array, label: str) -> None:
     positive = levels[levels > 0]
     if positive.size == levels.size:
         ax.set_xscale("log")
@@ -190,7 +192,7 @@ def _set_level_axis(ax: "Axes", levels: Array, label: str) -> None:
     ax.set_xlabel(label)
 
 
-def recovery(x: Any, truth: ArrayLike, ax: "Axes | None" = None) -> "Axes":
+def recovery(x: Any, truth: ArrayLike, ax: Axes | None = None) -> Axes:
     """Draw a recovered signal over the truth, or an image beside it, with the relative error.
 
     Sparse signals appear as stems, and complex ones by modulus. Images share the truth's scale.
@@ -223,7 +225,7 @@ def recovery(x: Any, truth: ArrayLike, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _draw_signals(ax: "Axes", found: Array, true: Array) -> None:
+def _draw_signals(ax: Axes, found: Array, true: Array) -> None:
     if 2 * np.count_nonzero(true) > true.size:
         ax.plot(true, color="0.6", linewidth=2.5, label="truth")
         ax.plot(found, linewidth=1, label="recovered")
@@ -240,7 +242,7 @@ def _draw_signals(ax: "Axes", found: Array, true: Array) -> None:
     ax.legend(loc="upper right", ncols=2)
 
 
-def _draw_images(ax: "Axes", found: Array, true: Array) -> None:
+def _draw_images(ax: Axes, found: Array, true: Array) -> None:
     width, low, span = true.shape[1], true.min(), np.ptp(true) or 1.0
     shift = 1.03 * width
     for start, image in ((0.0, true), (shift, found)):
@@ -251,7 +253,7 @@ def _draw_images(ax: "Axes", found: Array, true: Array) -> None:
     ax.tick_params(length=0)
 
 
-def cv_curve(estimator: Any, ax: "Axes | None" = None) -> "Axes":
+def cv_curve(estimator: Any, ax: Axes | None = None) -> Axes:
     """Draw the mean held-out error against alpha, ± one standard error, and the chosen alpha.
 
     The legend says so if that alpha is the last of its grid.

@@ -1,5 +1,7 @@
 """What a duality gap needs: a dual point of f, and the domain of g's conjugate."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,7 +22,7 @@ class DualPoint(NamedTuple):
     conjugate: Callable[[float], float]
     """s ↦ an upper bound on ℓ*(s·u), for 0 ≤ s ≤ 1."""
 
-    def vanishing(self, free: Array, x: Array) -> "DualPoint":
+    def vanishing(self, free: Array, x: Array) -> DualPoint:
         """Drop the rounding that is left in `grad` on the mask `free`, and its share of ℓ* at x."""
         leak = inner(self.grad[free], x[free])
         return DualPoint(np.where(free, 0, self.grad), lambda s: self.conjugate(s) - s * leak)

@@ -1,5 +1,7 @@
 """The base class of f, its evaluation at a point, and the scaling and adding of losses."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -52,35 +54,35 @@ class Loss(Term, ABC):
         """Return argmin_x ½‖x − v‖² + step·f(x)."""
         self._lacks("prox")
 
-    def __mul__(self, factor: float) -> "Loss":
+    def __mul__(self, factor: float) -> Loss:
         if isinstance(factor, Term):
             return NotImplemented
         return self._scaled(check_number(factor, "a loss's factor", above=0))
 
-    def __rmul__(self, factor: float) -> "Loss":
+    def __rmul__(self, factor: float) -> Loss:
         return self.__mul__(factor)
 
-    def __add__(self, other: "Loss") -> "Loss":
+    def __add__(self, other: Loss) -> Loss:
         if not isinstance(other, Loss):
             return NotImplemented
         return LossSum(self._summands() + other._summands())
 
-    def _summands(self) -> tuple[tuple[float, "Loss"], ...]:
+    def _summands(self) -> tuple[tuple[float, Loss], ...]:
         return ((1.0, self),)
 
-    def _scaled(self, factor: float) -> "Loss":
+    def _scaled(self, factor: float) -> Loss:
         return LossSum(tuple((factor * c, f) for c, f in self._summands()))
 
     def _is_joint(self) -> bool:
         return type(self).value_and_grad is not Loss.value_and_grad
 
-    def _at(self, x: Array) -> "Point":
+    def _at(self, x: Array) -> Point:
         return Point(self, x)
 
-    def _at_zero(self, zero: Array) -> "Point":
+    def _at_zero(self, zero: Array) -> Point:
         return self._at(zero)
 
-    def _with_exact_conjugate(self) -> "Loss":
+    def _with_exact_conjugate(self) -> Loss:
         return self
 
     def _default_start(self, zeros: Array) -> Array:
@@ -113,7 +115,7 @@ class Point:
             raise ValueError(f"the gradient has shape {grad.shape}, but x has {self.x.shape}")
         return grad
 
-    def at(self, x: Array) -> "Point":
+    def at(self, x: Array) -> Point:
         """Return the same loss at another x."""
         return self.loss._at(x)
 
@@ -122,14 +124,14 @@ class Point:
         # A copy, since a user's function may reuse its buffer.
         return np.array(self.loss.hessian_product(self.x, v), v.dtype)
 
-    def toward(self, other: "Point", t: float) -> "Point":
+    def toward(self, other: Point, t: float) -> Point:
         """Return the point x + t·(other.x − x), reusing products where the loss can."""
         return self.at(blend(self.x, other.x, t))
 
-    def prefetch(self, other: "Point", t: float) -> None:
+    def prefetch(self, other: Point, t: float) -> None:
         """Hint that `toward(other, t)` comes next, so that one pass over the data serves both."""
 
-    def excess(self, base: "Point", move: Array) -> float:
+    def excess(self, base: Point, move: Array) -> float:
         """Return f(x) − f(base) − ⟨∇f(base), move⟩, where move = x − base.x."""
         excess = self.value - base.value - inner(base.grad, move)
         is_single = looks_single(self.value) and looks_single(base.value)

@@ -1,5 +1,7 @@
 """The base classes of g, and the scaling and adding of penalties."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -42,19 +44,19 @@ class Penalty(DualDomain, Separability, ABC):
         """Return argmin_x ½‖x − v‖² + step·g(x)."""
 
     @optional
-    def ball(self, radius: float) -> "Set":
+    def ball(self, radius: float) -> Set:
         """Return the set {x : g(x) ≤ radius}."""
         self._lacks("ball")
 
-    def __mul__(self, factor: float) -> "Penalty":
+    def __mul__(self, factor: float) -> Penalty:
         if isinstance(factor, Term):
             return NotImplemented
         return self._scaled(check_number(factor, "a penalty's factor", at_least=0))
 
-    def __rmul__(self, factor: float) -> "Penalty":
+    def __rmul__(self, factor: float) -> Penalty:
         return self.__mul__(factor)
 
-    def __add__(self, other: "Penalty") -> "Penalty":
+    def __add__(self, other: Penalty) -> Penalty:
         if not isinstance(other, Penalty):
             return NotImplemented
         terms = list(self._summands())
@@ -68,19 +70,19 @@ class Penalty(DualDomain, Separability, ABC):
                 terms.append(new)
         return terms[0] if len(terms) == 1 else PenaltySum(*terms)
 
-    def _summands(self) -> tuple["Penalty", ...]:
+    def _summands(self) -> tuple[Penalty, ...]:
         return (self,)
 
-    def _unmerged(self) -> list["Penalty"]:
+    def _unmerged(self) -> list[Penalty]:
         return [self]
 
-    def _merged(self, other: "Penalty") -> "Penalty | None":
+    def _merged(self, other: Penalty) -> Penalty | None:
         return None
 
-    def _scaled(self, factor: float) -> "Penalty":
+    def _scaled(self, factor: float) -> Penalty:
         return ScaledPenalty(factor, self)
 
-    def _at_level(self, lam: float) -> "Penalty":
+    def _at_level(self, lam: float) -> Penalty:
         return self._scaled(lam)
 
     def _is_uniform(self) -> bool:

@@ -1,5 +1,7 @@
 """What a solve reports."""
 
+from __future__ import annotations
+
 import os
 import sys
 import warnings

@@ -1,5 +1,7 @@
 """Sparse codes, for a given dictionary or a learned one."""
 
+from __future__ import annotations
+
 import math
 from functools import partial
 from typing import Any, Self

@@ -1,5 +1,7 @@
 """What the estimators that factorise X share."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Sparse precision matrices."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from functools import partial

@@ -1,5 +1,7 @@
 """The lasso and its relatives, at a given alpha."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar, Self
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The lasso and its relatives, with alpha chosen by cross-validation."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """Sparse logistic regression, for two classes or more."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 

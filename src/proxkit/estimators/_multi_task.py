@@ -1,5 +1,7 @@
 """Least squares on several targets that share their features."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Non-negative matrix factorisation."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, Self
 

@@ -1,5 +1,7 @@
 """scikit-learn's functions for a path without an intercept."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

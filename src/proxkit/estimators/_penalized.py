@@ -1,5 +1,7 @@
 """Any loss with any penalty, at a given alpha."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any, Self
 

@@ -1,5 +1,7 @@
 """Any loss with any penalty, with alpha chosen by cross-validation."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np

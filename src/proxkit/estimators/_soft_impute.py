@@ -1,5 +1,7 @@
 """The imputer built on nuclear-norm completion."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, Literal, Self
 

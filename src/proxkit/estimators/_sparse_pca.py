@@ -1,5 +1,7 @@
 """Principal components with sparse loadings."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, Self
 

@@ -1,5 +1,7 @@
 """The front door of the factorisations."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any

@@ -1,5 +1,7 @@
 """Cox's proportional hazards model."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The Huber loss."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

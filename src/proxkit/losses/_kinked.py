@@ -1,5 +1,7 @@
 """Losses with one kink in each row: the quantile and hinge losses."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from dataclasses import replace

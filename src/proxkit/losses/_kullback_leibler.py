@@ -1,5 +1,7 @@
 """The Poisson loss with the identity link."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

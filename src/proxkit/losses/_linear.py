@@ -1,5 +1,7 @@
 """Losses of the form f(x) = ℓ(Ax), with an optional unpenalised intercept."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The Gaussian log-likelihood of a precision matrix."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -74,7 +76,7 @@ class LogDet(PointLoss):
         self.S = symmetric_part(as_double(given))
         self._shape, self._dtype = given.shape, given.dtype
 
-    def _at(self, x: Array) -> "LogDetPoint":
+    def _at(self, x: Array) -> LogDetPoint:
         return LogDetPoint(self, x)
 
     def _default_start(self, zeros: Array) -> Array:

@@ -1,5 +1,7 @@
 """The Moreau envelope, which smooths a penalty into a loss."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

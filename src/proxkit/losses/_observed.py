@@ -1,5 +1,7 @@
 """The squared error on the known entries of a matrix."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

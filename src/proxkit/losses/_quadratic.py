@@ -1,5 +1,7 @@
 """The quadratic form."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

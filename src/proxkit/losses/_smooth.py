@@ -1,5 +1,7 @@
 """A loss made of plain callables."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The Tweedie and Gamma losses with the log link."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

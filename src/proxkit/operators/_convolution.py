@@ -1,5 +1,7 @@
 """Convolution, by short filters where the kernel separates and otherwise by FFT."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Any, Literal

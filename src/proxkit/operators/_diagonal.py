@@ -1,5 +1,7 @@
 """Multiplication entry by entry."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A matrix kept as its thin singular value decomposition."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Maps that users bring as code, and the test of their adjoints."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

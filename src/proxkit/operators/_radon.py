@@ -1,5 +1,7 @@
 """Parallel-beam projections."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Maps that keep entries as they are."""
 
+from __future__ import annotations
+
 import copy
 import math
 from typing import Any

@@ -1,5 +1,7 @@
 """The bases of the library's penalties and norms."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 

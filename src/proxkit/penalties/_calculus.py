@@ -1,5 +1,7 @@
 """Penalties made from one other: its conjugate, and its shift."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A penalty of a linear map of x."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -99,7 +101,7 @@ class Composed(Wrapper, HasSplitting, HasPiecewiseForm):
                 raise ValueError(f"K gives shape {outputs}, but {g!r} needs {needed}")
             self._shape = self.K.input_shape + needed[len(outputs) :]
 
-    def _around(self, g: Penalty) -> "Composed":
+    def _around(self, g: Penalty) -> Composed:
         return self._with(g=g, _indicator=is_indicator(g))
 
     def _image(self, x: Array) -> Array:

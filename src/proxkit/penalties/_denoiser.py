@@ -1,5 +1,7 @@
 """Plug-and-play priors."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 

@@ -1,5 +1,7 @@
 """The ℓ1 norm, the squared ℓ2 norm, and the sum of the latter with ℓ1 or any other penalty."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 

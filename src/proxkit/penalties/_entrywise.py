@@ -1,5 +1,7 @@
 """The base of convex sums of a function of one entry, and such a sum inside a box."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from dataclasses import replace

@@ -1,5 +1,7 @@
 """The group lasso and its relatives."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

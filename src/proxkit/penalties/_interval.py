@@ -1,5 +1,7 @@
 """The support function of an interval, alone or added to another entrywise function."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

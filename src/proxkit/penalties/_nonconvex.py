@@ -1,5 +1,7 @@
 """Nonconvex penalties on each entry. Their prox is the global minimiser at every step."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from typing import Literal

@@ -1,5 +1,7 @@
 """The ℓp norms and the sorted ℓ1 norm."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 

@@ -1,5 +1,7 @@
 """Sums of Euclidean norms over groups that may overlap."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Different penalties on different parts of x."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from typing import Any

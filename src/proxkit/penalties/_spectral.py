@@ -1,5 +1,7 @@
 """Norms of a matrix's singular values."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

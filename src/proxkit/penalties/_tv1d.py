@@ -1,5 +1,7 @@
 """The total variation of a sequence, with an exact prox in linear time."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Sets that are known only through their atoms, for Frank-Wolfe."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 

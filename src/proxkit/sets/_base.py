@@ -1,5 +1,7 @@
 """The argument handling that the library's sets and penalties share."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """Bounds on each entry."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Convex cones."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The nearest point of an intersection, and the proof that there is none."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -1,5 +1,7 @@
 """The simplex, and the balls of the ℓ1 and group norms."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from typing import Any

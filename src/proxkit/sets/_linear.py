@@ -1,5 +1,7 @@
 """Sets given by linear equations and inequalities."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from typing import Any

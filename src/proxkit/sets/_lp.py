@@ -1,5 +1,7 @@
 """The balls of the ℓp norms for p above one."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

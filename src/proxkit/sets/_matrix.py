@@ -1,5 +1,7 @@
 """Sets of matrices that depend only on singular values."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """A bound on the number of nonzeros."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

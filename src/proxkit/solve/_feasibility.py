@@ -1,5 +1,7 @@
 """Some point that lies in all of several sets."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal

@@ -1,5 +1,7 @@
 """Questions about a problem that need no full solve."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from typing import Any

@@ -1,5 +1,7 @@
 """The error-constrained (Morozov) form: the least penalty at a given level of the loss."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import replace

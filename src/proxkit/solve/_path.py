@@ -1,5 +1,7 @@
 """Solutions along a sequence of multiples λ of the penalty."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
