@@ -226,3 +226,12 @@ def test_denoising_a_sequence_takes_no_iteration(rng):
     assert (result.nit, result.success) == (0, True)
     expected = np.clip(pk.penalties.TV1D(5.0).prox(y), -0.5, 0.5)
     np.testing.assert_allclose(result.x, expected, atol=1e-12)
+
+
+@early_stop
+def test_a_small_noise_level_on_a_large_offset_keeps_its_bound_true():
+    A, x = OPERATORS["blur"], cp.Variable(TRUTH.size)
+    f = LeastSquares(A, data("blur") + A @ np.full(SHAPE, 1e4))
+    result = pk.minimize_penalty(TV(), f, 0.02**2 / 2, max_iter=700)
+    best = least(variation([x]), cp.norm(misfit("blur", x)) <= 0.02)
+    assert result.fun - result.gap <= best * (1 + 1e-6) <= result.fun * (1 + 2e-6)

@@ -82,10 +82,12 @@ def by_splitting(
     data, sigma, split = norm(b), math.sqrt(2 * level), Split(problem)
     within = SublevelSet(problem, level, data**2 / 2)
     constraint: Penalty
-    can_start_inside = split.variations and not within.is_exact_fit and not split.refusal()
-    if can_start_inside and (inside := _inside(split, level)) is not None:
+    has_interior = split.variations and not within.is_exact_fit and not split.refusal()
+    inside = _inside(split, level) if has_interior else None
+    is_nearly_exact = sigma <= _NEARLY_EXACT * data and form.weights is None
+    if inside is not None or (has_interior and is_nearly_exact):
         constraint, x0 = _WithinLevel(within, L2Ball(sigma, b), A), inside if x0 is None else x0
-    elif sigma <= _NEARLY_EXACT * data and form.weights is None:
+    elif is_nearly_exact:
         slack = max(_MEMBERSHIP_SLACK, epsilon(problem.dtype) / 2) * data
         constraint = Composed(L2Ball(max(sigma - slack, 0.0), b), A)
     else:

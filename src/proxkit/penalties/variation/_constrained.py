@@ -10,8 +10,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, Weight, inner
-from proxkit.penalties.variation._denoising import Denoising, Figures
+from proxkit._core.arrays import EPS, Array, Weight
+from proxkit.penalties.variation._denoising import Denoising, Figures, dot
 from proxkit.penalties.variation._grid import Grid
 
 # λ is corrected once the gap is this many times that of the penalised problem, and that is below
@@ -43,7 +43,7 @@ class _Constrained(Denoising, ABC):
 
     def _measure(self) -> None:
         super()._measure()
-        self._judge(inner(self._x, self._x), inner(self._x, self._b))
+        self._judge(dot(self._x, self._x), dot(self._x, self._b))
 
     def advance(self) -> None:
         own_gap = self._variation - self._coupling + self._slack

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, Weight, inner
+from proxkit._core.arrays import EPS, Array, Weight
 from proxkit._core.threads import in_parallel
 from proxkit.penalties._tv1d import TV1D
 from proxkit.penalties.variation import _kernels as kernels
@@ -26,6 +26,11 @@ _SINGLE_PRECISION_SIZE = 30_000
 _SINGLE_EPS = float(np.finfo(np.float32).eps)
 # For data within ±1 a larger radius changes nothing, and its square would overflow.
 _LARGEST_RADIUS = 1e15
+
+
+def dot(x: Array, y: Array) -> float:
+    """Return ⟨x, y⟩ without BLAS, whose idle threads would then spin on the kernels' cores."""
+    return float(np.einsum("i,i", x.ravel(), y.ravel(), dtype=float))
 
 
 class Figures(NamedTuple):
@@ -76,12 +81,12 @@ class Denoising:
         self._radius_sum = float(self._radii.mean()) * self._b.size * len(grid.axes)
         self._bounds = bounds
         # The best constant image is a candidate that the iterates approach but never reach.
-        self._constant, self._constant_value = means, inner(self._b, self._b) / 2
+        self._constant, self._constant_value = means, dot(self._b, self._b) / 2
         if self._is_bounded:
             lower, upper = ((bound - float(self._centre)) / self._unit for bound in bounds)
             self._bounds, self._constant = (lower, upper), np.clip(means, *bounds)
             misfit = (b - self._constant) / self._unit
-            self._constant_value = inner(misfit, misfit) / 2
+            self._constant_value = dot(misfit, misfit) / 2
         self._is_direct = grid.has_scalar_lines and isinstance(weight, float)
         self.steps, self._age, self._tau = 0, 0, _FIRST_STEP
         self._start(dual)

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import count, islice
@@ -11,13 +12,14 @@ from typing import NamedTuple, TypeAlias
 from proxkit._core.arrays import Array
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import Point
+from proxkit._core.threads import single_threaded_blas
 from proxkit.certificates._certificate import Certificate, passes, scale_of, with_scale
 from proxkit.certificates._gap import gap_above
 from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterate, Iterates, Solver
 from proxkit.solvers.splitting._bounds import DualBounds
 from proxkit.solvers.splitting._certifier import SplittingCertifier
-from proxkit.solvers.splitting._curvature import suits_dense_solve
+from proxkit.solvers.splitting._curvature import is_matrix_free_image, suits_dense_solve
 from proxkit.solvers.splitting._restore import Restorer
 from proxkit.solvers.splitting._scales import typical_curvature
 from proxkit.solvers.splitting._schedule import CheckSchedule
@@ -87,6 +89,13 @@ class SplittingSolver(Solver):
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
         split = Split(problem)
+        # After each inner product BLAS's idle threads would spin on the cores that kernels need.
+        with single_threaded_blas() if is_matrix_free_image(split) else nullcontext():
+            iterates = self._certified(split, x0)
+            del x0
+            yield from iterates
+
+    def _certified(self, split: Split, x0: Array) -> Iterates:
         curvature = typical_curvature(split, x0)
         certifier = SplittingCertifier(split, curvature, x0)
         if not x0.any():

@@ -36,14 +36,23 @@ def is_small(problem: Problem) -> bool:
     return math.prod(problem.shape) <= _MAX_DENSE
 
 
-def suits_dense_solve(split: Split) -> bool:
-    """Say whether to form those matrices. For an image behind formulas, cosines do sooner."""
+def is_matrix_free_image(split: Split) -> bool:
+    """Say whether x is an image under total variation, and every map is given by a formula."""
     problem, form = split.problem, in_memory_form(split.problem.f)
+    if (
+        not split.variations
+        or len(problem.shape) < 2
+        or not (form or isinstance(problem.f, NoLoss))
+    ):
+        return False
     maps = [term.K for term in split.terms if term.K is not None] + ([form.A] if form else [])
-    is_image = split.variations and len(problem.shape) > 1
-    if is_image and (form or isinstance(problem.f, NoLoss)) and all(map(follows_input, maps)):
-        return math.prod(problem.shape) <= min(_MAX_DENSE, _MAX_DENSE_IMAGE)
-    return is_small(problem)
+    return all(map(follows_input, maps))
+
+
+def suits_dense_solve(split: Split) -> bool:
+    """Say whether to form matrices on x. For a matrix-free image, cosines do the work sooner."""
+    is_tiny = math.prod(split.problem.shape) <= _MAX_DENSE_IMAGE
+    return is_small(split.problem) and (is_tiny or not is_matrix_free_image(split))
 
 
 def has_hessian(problem: Problem) -> bool:
