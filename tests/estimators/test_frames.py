@@ -1,6 +1,7 @@
 """Categorical and text columns, and separated classes."""
 
 import pickle
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -129,9 +130,25 @@ def test_wholly_separated_classes_end_soon(model, rng):
     assert model.score(X, X["leak"] > 0) == pytest.approx(1)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_separation_is_reported_if_and_only_if_there_is_any(seed):
+    rng, classes = np.random.default_rng(seed), 2 + seed % 2
+    X = np.column_stack([2000 + rng.standard_normal((30, 2)), rng.random((30, 2)) < 0.2])
+    y = rng.permutation(30) % classes
+    W = cp.Variable((5, classes))
+    z = np.column_stack([X - X.mean(axis=0), np.ones(30)]) @ W
+    margins = cp.sum(cp.multiply(np.eye(classes)[y], z), axis=1, keepdims=True) - z
+    lift = cp.Problem(cp.Maximize(cp.sum(margins)), [margins >= 0, cp.abs(W) <= 1]).solve(
+        "CLARABEL"
+    )
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        E.SparseLogisticRegression(0).fit(X, y)
+    assert ["separated" in str(warning.message) for warning in caught] == [True] * int(lift > 1e-4)
+
+
 def test_one_class_of_three_may_be_the_separated_one():
     X, y = load_iris(return_X_y=True, as_frame=True)
-    with pytest.warns(pk.ConvergenceWarning, match="separated.*'petal length"):
+    with pytest.warns(pk.ConvergenceWarning, match="separated.*'petal"):
         E.SparseLogisticRegression(0).fit(X, y)
     E.SparseLogisticRegression(0).fit(X[50:], y[50:])
     E.SparseLogisticRegression(1e-3).fit(X, y)

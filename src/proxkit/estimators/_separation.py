@@ -6,92 +6,104 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, as_double
-from proxkit._core.linalg import svd
-from proxkit.estimators._data import Data
+from proxkit._core.linalg import numerical_rank
+from proxkit.estimators._data import Data, plus_offset
 from proxkit.estimators._objective import Fit
 
-# With more unknowns than this, only the fit itself is tried as a separating direction.
-_MAX_UNKNOWNS = 1000
-# Margins and singular values below this share of their terms are rounding.
-_ROUNDING = 1e-10
-# A separating direction lifts some margin above this share of the fit's size.
-_CLEAR = 1e-6
+# With more unknowns than this, the linear programs would take far longer than the fit.
+_MAX_UNKNOWNS = 500
+# A solver carries every margin that can grow without end far beyond this.
+_DOUBTFUL = 2.0
+# A round adds so many constraints for each unknown.
+_BATCH = 4
+# On columns of size one, margins below this are the linear program's rounding.
+_ZERO = 1e-6
 
 
 def separating_features(data: Data, fit: Fit, free: Array, has_intercept: bool) -> Array:
     """Return the columns that separate the classes by their `free` coefficients, if any do."""
-    if not free.any():
-        return np.empty(0, np.intp)
-    fitted = np.concatenate([fit.coef, np.asarray(fit.intercept)[None]]).reshape(len(free) + 1, -1)
-    movable = np.vstack([free.reshape(len(free), -1), np.full(fitted.shape[1], has_intercept)])
-    counted = np.ones((len(data.y), 1), bool) if data.weights is None else data.weights[:, None] > 0
+    free = free.reshape(len(free), -1)
+    used = np.flatnonzero(free.any(axis=1))
+    if not 0 < free.sum() <= _MAX_UNKNOWNS:
+        return used[:0]
+    design = _scaled_design(data.X[:, used], has_intercept)
+    free = np.vstack([free[used], np.full(free.shape[1], has_intercept)])
+    z = data.X @ fit.coef + fit.intercept
+    z = (z if data.offset is None else plus_offset(z, data.offset)).reshape(len(z), -1)
+    counted = np.ones((len(z), 1), bool) if data.weights is None else data.weights[:, None] > 0
     if data.y.ndim < fit.coef.ndim:
-        shares = data.y[:, None] == np.arange(fitted.shape[1])
-        return np.flatnonzero(_separating_columns(data.X, shares & counted, movable, fitted))
+        has_class = (data.y[:, None] == np.arange(z.shape[1])) & counted
+        return np.asarray(used[_Margins(design, has_class, free).separating(z)])
     # Each column of y has two classes, of which the first has the score zero.
-    marked, second = np.zeros(len(free), bool), np.array([False, True])
-    for k, y in enumerate(data.y.reshape(len(data.y), -1).T):
-        shares = np.column_stack([y < 1, y > 0]) & counted
-        marked |= _separating_columns(
-            data.X, shares, movable[:, [k]] & second, fitted[:, [k]] * second
-        )
-    return np.flatnonzero(marked)
+    marked, second = np.zeros(len(used), bool), np.array([False, True])
+    for k, y in enumerate(data.y.reshape(len(z), -1).T):
+        margins = _Margins(design, np.column_stack([y < 1, y > 0]) & counted, free[:, [k]] & second)
+        marked |= margins.separating(z[:, [k]] * second)
+    return np.asarray(used[marked])
 
 
-def _separating_columns(X: Any, shares: Array, free: Array, fitted: Array) -> Array:
-    """Mark the columns of a direction in which no row's margin falls and some rise.
+class _Margins:
+    """How far each row's own class scores above each other class, as a map of the free entries.
 
-    `shares[i, k]` says whether row i has class k. `fitted` has a row for each column of X and a
-    last one for the intercepts, a column for each class, and may move where `free` is set.
-
-    The search starts from the fit, which a solver has carried far along any such direction. It
-    holds the most negative margins at zero, and projects, until none are left or no direction is.
+    `has_class[i, k]` says whether row i has class k, and `free` has a row for each column of the
+    design, whose last is the intercept's, and a column for each class.
     """
-    used = np.flatnonzero(free[:-1].any(axis=1))
-    design, sizes = _scaled_design(X[:, used])
-    free = free[[*used, -1]]
-    start = (fitted[[*used, -1]] * sizes[:, None])[free]
-    size, direction = float(np.abs(start).sum()), np.zeros(free.shape)
-    rows, own = np.nonzero(shares)
-    direction[free], basis = start, None
-    while True:
-        scores = (design @ direction)[rows]
-        margins = scores[np.arange(len(rows)), own][:, None] - scores
-        wrong = np.flatnonzero(margins < -_ROUNDING * size)
-        if not len(wrong):
-            break
-        if len(start) > _MAX_UNKNOWNS:
-            return np.zeros(X.shape[1], bool)
-        worst = wrong[np.argsort(margins.ravel()[wrong])[: 2 * len(start)]]
-        pair, other = np.unravel_index(worst, margins.shape)
-        classes = np.eye(free.shape[1])
-        held, features = design[rows[pair]], np.nonzero(free)
-        held = held.toarray() if scipy.sparse.issparse(held) else held
-        constraints = held[:, features[0]] * (classes[own[pair]] - classes[other])[:, features[1]]
-        basis = _null_space(constraints, np.eye(len(start)) if basis is None else basis)
-        direction[free] = basis @ (basis.T @ start)
-    marked = np.zeros(X.shape[1], bool)
-    if margins.max() > _CLEAR * size:
-        marked[used] = np.ptp(direction[:-1], axis=1) > _CLEAR * size
-    return marked
+
+    def __init__(self, design: Any, has_class: Array, free: Array) -> None:
+        self._design, self._free = design, free
+        others = ~np.eye(free.shape[1], dtype=bool)
+        self._rows, self._own, self._other = np.nonzero(has_class[:, :, None] & others)
+
+    def _of(self, scores: Array) -> Array:
+        return np.asarray(scores[self._rows, self._own] - scores[self._rows, self._other])
+
+    def _matrix(self, chosen: Array) -> Array:
+        features, classes = np.nonzero(self._free)
+        rows = self._design[self._rows[chosen]]
+        signs = (self._own[chosen, None] == classes) * 1.0 - (self._other[chosen, None] == classes)
+        return np.asarray(
+            (rows.toarray() if scipy.sparse.issparse(rows) else rows)[:, features] * signs
+        )
+
+    def separating(self, fitted_scores: Array) -> Array:
+        """Mark the columns of a direction in which no margin falls and some rise.
+
+        That is Albert and Anderson's condition. A linear program seeks the greatest sum of margins
+        in the unit ℓ1 ball, under constraints that are added as they are violated.
+        """
+        unknowns, direction = int(self._free.sum()), np.zeros(self._free.shape)
+        doubtful = np.flatnonzero(self._of(fitted_scores) < _DOUBTFUL)
+        constraints = self._matrix(doubtful[:: len(doubtful) // (_BATCH * unknowns) + 1])
+        # Such a direction leaves the doubtful margins as they are, which usually rules it out.
+        is_possible = numerical_rank(np.linalg.svd(constraints, compute_uv=False)) < unknowns
+        counts = np.zeros(fitted_scores.shape)
+        np.add.at(counts, (self._rows, self._own), 1)
+        np.add.at(counts, (self._rows, self._other), -1)
+        gains = (self._design.T @ counts)[self._free]
+        while is_possible and unknowns:
+            bounded = np.vstack([np.hstack([-constraints, constraints]), np.ones(2 * unknowns)])
+            limits = np.append(np.zeros(len(constraints)), 1)
+            found = scipy.optimize.linprog(np.append(-gains, gains), bounded, limits)
+            if not (found.success and -found.fun > _ZERO):
+                break
+            direction[self._free] = found.x[:unknowns] - found.x[unknowns:]
+            margins = self._of(self._design @ direction)
+            if margins.min() >= -_ZERO * margins.max():
+                return np.asarray(np.ptp(direction[:-1], axis=1) > _ZERO)
+            if margins.min() >= -_ZERO:
+                break
+            worst = np.argsort(margins)[: _BATCH * unknowns]
+            constraints = np.vstack([constraints, self._matrix(worst[margins[worst] < 0])])
+        return np.zeros(len(direction) - 1, bool)
 
 
-def _scaled_design(X: Any) -> tuple[Any, Array]:
-    """Return X with columns of largest entry one and a column of ones, and what each was."""
+def _scaled_design(X: Any, is_centred: bool) -> Any:
+    """Return X with columns whose largest entry is one, and a last column of ones."""
     if scipy.sparse.issparse(X):
         X = scipy.sparse.hstack([X, np.ones((X.shape[0], 1))], format="csr")
         sizes = abs(X).max(axis=0).toarray().ravel()
     else:
-        X = np.column_stack([as_double(X), np.ones(len(X))])
+        X = as_double(X) - X.min(axis=0) if is_centred else as_double(X)
+        X = np.column_stack([X, np.ones(len(X))])
         sizes = np.abs(X).max(axis=0)
-    sizes[sizes == 0] = 1
-    return X @ scipy.sparse.diags_array(1 / sizes), sizes
-
-
-def _null_space(constraints: Array, basis: Array) -> Array:
-    """Return the part of an orthonormal basis's span on which the constraints vanish."""
-    restricted = constraints @ basis
-    square = np.vstack([restricted, np.zeros((basis.shape[1], basis.shape[1]))])
-    _, values, right = svd(square)
-    # The constraints were violated, so at least one direction goes.
-    return np.asarray(basis @ right[1:][values[1:] <= _ROUNDING * values[0]].T)
+    return X @ scipy.sparse.diags_array(1 / np.where(sizes > 0, sizes, 1))
