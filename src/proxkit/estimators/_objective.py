@@ -145,18 +145,19 @@ class Objective:
     def solve_path(self, g: Penalty, alphas: Array) -> PathFit:
         """Minimise the mean loss plus alpha·g for each alpha."""
         g, box = self._summed(g)
+        known: dict[int, Array] = {}
         if (separated := self._separated(at_lambda(g, alphas[0]))) is not None:
             xs, gaps, nits = (np.array([part] * len(alphas)) for part in separated)
         else:
             found = path(self.loss, g, alphas, x0=self._start(), **self._limits())
             xs, gaps, nits = np.asarray(found.x), found.gap, found.nit
+            known = {} if self._settings.debias else solver_intercepts(found)
         if self._settings.debias:
             self._debias_path(xs, box)
         columns = np.flatnonzero(xs.any(axis=0).reshape(self.shape[0], -1).any(axis=1))
         xs = xs[:, columns]
         intercepts = np.zeros((len(xs), *self.shape[1:]))
         if self._settings.fit_intercept:
-            known = {} if self._settings.debias else solver_intercepts(found)
             for point, intercept in known.items():
                 intercepts[point] = intercept.reshape(self.shape[1:])
             if rest := [point for point in range(len(xs)) if point not in known]:
