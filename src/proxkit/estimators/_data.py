@@ -12,6 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from proxkit._core.arrays import Array, as_double
+from proxkit._core.blas_threads import single_threaded_blas
 from proxkit._core.categories import Encoding
 from proxkit._core.checks import as_floating, check_array, check_unmasked, check_weight
 from proxkit._core.lazy import lazy
@@ -164,7 +165,9 @@ class Data:
         for start in range(0, len(coefs), batch):
             block = np.moveaxis(as_double(coefs[start : start + batch]), 1, -1)
             rows = block.reshape(len(block) * outputs, X.shape[1])
-            products = np.ascontiguousarray(rows @ X.T).reshape(*block.shape[:-1], len(self.y))
+            with single_threaded_blas():  # Its idle threads would spin through the next fold.
+                products = np.ascontiguousarray(rows @ X.T)
+            products = products.reshape(*block.shape[:-1], len(self.y))
             yield from (product.T for product in products)
 
 

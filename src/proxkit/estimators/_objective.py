@@ -221,7 +221,7 @@ class Objective:
         if self._scaling is not None:
             by_feature = np.moveaxis(xs, 1, -1) / self._scaling.scale[columns]
             xs = np.moveaxis(by_feature, -1, 1)
-            intercepts = intercepts - by_feature @ self._scaling.center[columns]
+            intercepts = intercepts - np.einsum("...j,j", by_feature, self._scaling.center[columns])
         if isinstance(self.loss, Multinomial):
             # Only their differences matter, and undoing the centring has shifted them all.
             intercepts = intercepts - intercepts.mean(axis=1, keepdims=True)

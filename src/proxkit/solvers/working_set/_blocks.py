@@ -108,7 +108,7 @@ def pull_at_zero(gradient: float, lower: float, upper: float) -> float:
 
 @linked
 def group_strength(pulls: Vector, l1: Vector, weight: float) -> float:
-    """Return λ t below which a group leaves zero: the root of ‖(pulls − t·l1)₊‖ = t·weight.
+    """Return the λ below which a group leaves zero: the root of ‖(pulls − λ·l1)₊‖ = λ·weight.
 
     The difference is convex and falls, so Newton's method climbs to the root from zero.
     """
@@ -132,7 +132,7 @@ def group_strength(pulls: Vector, l1: Vector, weight: float) -> float:
 def measure_strengths(
     blocks: Blocks, chosen: Array, gradient: Vector, strength: Vector, work: Array
 ) -> None:
-    """Set the strength of chosen blocks: λ of the penalty below which each leaves zero."""
+    """Set the strength of chosen blocks: the λ below which each leaves zero."""
     l1, lower, upper = blocks.l1, blocks.lower, blocks.upper
     if not blocks.is_grouped:
         factor = blocks.factor

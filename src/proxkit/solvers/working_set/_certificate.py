@@ -79,6 +79,7 @@ def forecast(state: State) -> None:
                 optimal[e] = gradient[e]
     state.error, state.residual = error, math.sqrt(squares)
     if model.penalty.concavity != CONVEX:
+        # There is no gap. The driver's test against `allowed` becomes √(error/f(0)) ≤ tol.
         state.expected_gap = (
             math.sqrt(error / state.value_at_start) * allowed / max(state.tol, ROUNDING)
             if error

@@ -49,7 +49,7 @@ def iterate(state: State, next_target: float) -> None:
     elif state.needs_curvature and model.uses_gram:
         drop_idle_blocks(selection, model, tuning.IDLE, False)
     error_before, reduction = state.error, _inner_tolerance(state)
-    update_hessian(state, -2.5 * math.log(reduction))
+    update_hessian(state, -tuning.SWEEPS_PER_E_FOLD * math.log(reduction))
     fits_lengths = reduction < tuning.LOOSE / 2 and can_fit_lengths(model)
     if fits_lengths:
         reduction = min(math.sqrt(reduction), tuning.LOOSE / 2)
@@ -92,8 +92,10 @@ def _revise(state: State) -> None:
         columns = (
             tuning.SPARSE_ENTRY * len(design.rows) / (cost_of_pass(design, seen) + 1) * len(seen)
         )
-        room = max(tuning.LEAST_ROOM, int(min(columns / 8, design.p / 20)))
-        selection.least_room = max(room * model.penalty.count // design.p, 10)
+        room = max(
+            tuning.LEAST_ROOM, int(min(tuning.SPARSE_ROOM * columns, tuning.MOST_ROOM * design.p))
+        )
+        selection.least_room = max(room * model.penalty.count // design.p, tuning.FEWEST_BLOCKS)
     # Idle entries are cheap to keep only while their part of the Hessian is.
     is_kept = not (state.needs_curvature or state.is_sampled) and model.uses_gram
     selection.is_sampled = state.sample > 0 and state.loss.is_quadratic
@@ -139,14 +141,16 @@ def _line_search(state: State) -> float:
         state.decrease = before - evaluate(state, point)
         if state.decrease >= tuning.SUFFICIENT_DECREASE * share * promised - noise or share == 0:
             break
-        share = share / (2 if share > 0.2 else 5) if attempt < tuning.MOST_BACKTRACKS - 1 else 0.0
+        share /= 2 if attempt < tuning.HALVINGS else tuning.LATER_BACKTRACK
+        share = share if attempt < tuning.MOST_BACKTRACKS - 1 else 0.0
         for e in range(model.size):
             between = clip(x[e] + share * (y[e] - x[e]), model.lower[e], model.upper[e])
             point[e] = between if share else x[e]
     copy(point, x, model.size)
     touch_penalty(model, x)
     state.decrease = state.decrease if state.decrease > noise else 0.0
-    factor = 0.1 if share == 1 else 3 / share if share else 100.0
+    factor = tuning.DAMPING_RISE / share if share else tuning.DAMPING_LEAP
+    factor = tuning.DAMPING_FALL if share == 1 else factor
     state.damping = clip(factor * state.damping, tuning.LEAST_DAMPING, tuning.MOST_DAMPING)
     state.reweightings = tuning.MOST_REWEIGHTINGS if share == 1 else 1
     return share
@@ -156,7 +160,8 @@ def _line_search(state: State) -> float:
 def _lengthen(state: State) -> None:
     """Take a Newton step in the length of x, which needs no product.
 
-    The curvature of a logistic loss falls as x grows, so a step on its model stops short.
+    The curvature of a logistic loss falls as x grows, so a step on its model stops short. For a
+    loss that couples its rows, the diagonal bound makes this step a shorter one.
     """
     model, z, before = state.model, flat(state.z), state.objective
     image, curved, longer = flat(state.dual), flat(state.change), model.work[0]

@@ -61,7 +61,7 @@ class Engine:
         selection.least_room = max(_least_room(design) * blocks.count // p, tuning.FEWEST_BLOCKS)
         self.state = state = State(
             design=design, loss=loss, lower_bound=form.lower_bound, selection=selection,
-            model=Model(blocks, tasks * form.has_intercept, p, self.team), is_path=is_path,
+            model=Model(blocks, tasks * form.has_intercept, p, self.team, is_path), is_path=is_path,
             z=rows[0], slope=rows[1], dual=rows[2], screened_dual=rows[3], change=rows[4],
             second=np.empty((tasks + loss.extra_rows, n)), shift=np.zeros(tasks),
             slack=np.empty(blocks.count), sensitivity=np.empty(blocks.count), column_norms=sums[1],
@@ -74,10 +74,8 @@ class Engine:
             reweightings=tuning.MOST_REWEIGHTINGS,
         )  # fmt: skip
         state.model.curvature, state.model.is_softmax = Curvature(loss, tasks), loss.is_softmax
-        selection.is_path, state.has_coarse_product = (
-            is_path,
-            _has_coarse_product(design, tasks, is_path),
-        )
+        selection.is_path = is_path
+        state.has_coarse_product = _has_coarse_product(design, tasks, is_path)
         if tasks > 1:
             room = self.team.size * (tuning.TILE_ROWS + 16) * (tuning.TILE_COLUMNS + tasks)
             state.tiles = aligned_empty(room, "f8")

@@ -88,13 +88,16 @@ class Model(Record):
     sweep_cost: float
     spent: float  # On the latest solve.
 
-    def __init__(self, penalty: Blocks, intercepts: int, features: int, team: Team) -> None:
+    def __init__(
+        self, penalty: Blocks, intercepts: int, features: int, team: Team, is_path: bool = False
+    ) -> None:
         depth = tuning.ANDERSON_DEPTH
         super().__init__(
             penalty=penalty, team=team, uses_gram=True, small=np.empty((depth + 1, depth))
         )
         self._kept = np.empty((len(_VECTORS) + 2 * REMEMBERED + 1, 0))
         self._indices = np.empty((5, 0), int)
+        self._headroom = tuning.HEADROOM_ON_PATH if is_path else tuning.HEADROOM
         self._most = penalty.size + intercepts
         self.reserve(max(min(self._most, 512), intercepts))
         self.size = self.block_count = self.intercepts = intercepts
@@ -143,7 +146,7 @@ class Model(Record):
 
     def _roomy(self, size: int) -> int:
         # An odd number of cache lines to a row spreads a column over the cache.
-        return min((size + size // 5 + 96) // 32 * 32 + 16, self._most)
+        return min(int((size + 32) * self._headroom + 16) // 32 * 32 + 16, self._most)
 
 
 def _widened(array: Array, length: int) -> Array:

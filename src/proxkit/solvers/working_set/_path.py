@@ -94,7 +94,8 @@ def _follow_path(state: State, trace: Trace) -> bool:
             # An exact method on a quadratic loss has no use for a better start.
             is_exact = state.loss.is_quadratic and model.uses_gram and not model.penalty.is_grouped
             state.is_predicted = model.penalty.concavity == CONVEX and not is_exact
-            state.past_count *= state.is_predicted
+            if not state.is_predicted:
+                state.past_count = 0
         is_last = state.is_stuck or trace.nit[point] == trace.most_steps - 1
         iterate(state, lambdas[point + 1] if point + 1 < len(lambdas) else lambdas[point])
         trace.nit[point] += 1

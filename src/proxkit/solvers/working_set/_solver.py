@@ -57,7 +57,7 @@ class WorkingSet(Solver):
             return "it needs real data"
         form = separable_form_in_box(problem.g, problem.shape)
         if form is None:
-            return f"{problem.g!r} is not an ℓ1, elastic-net, group, MCP or SCAD penalty"
+            return f"{problem.g!r} is not an ℓ1, elastic-net, group, MCP or SCAD penalty, or a box"
         if form.groups is not None:
             labels = np.broadcast_to(form.groups, problem.shape).reshape(problem.shape[0], -1)
             if (labels != labels[:, :1]).any():
@@ -65,7 +65,7 @@ class WorkingSet(Solver):
             if np.bincount(labels[:, 0]).max() > _MAX_GROUP:
                 return f"a group has more than {_MAX_GROUP} entries"
         elif math.prod(problem.shape) > _MAX_DENSE and not (form.positive or np.any(form.l1)):
-            return f"the penalty makes nothing zero, and x has more than {_MAX_DENSE} entries"
+            return f"the penalty has no kink at zero, and x has more than {_MAX_DENSE} entries"
         return None
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
@@ -177,7 +177,8 @@ def _compiled_certificate(state: State) -> Certificate | None:
     if state.model.penalty.concavity == CONVEX:
         certificate = Certificate(fun, state.gap, state.residual)
         return with_height(certificate, height) if state.gap < math.inf else None
-    # The verdict was reached in each column's own units, and the scale must only repeat it.
+    # The engine has judged x in each column's own units. The loop tests residual ≤ tol·scale, so
+    # the scale is chosen to give the same verdict.
     just_passing = state.residual / max(state.tol, ROUNDING)
     if state.has_passed:
         return Certificate(fun, None, state.residual, max(state.slope_at_start, 2 * just_passing))

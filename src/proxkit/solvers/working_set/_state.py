@@ -31,7 +31,7 @@ class State(Record):
     dual: Table  # The slope, balanced. The model's gradient is Aᵀ·dual.
     dual_norm: float
     shift: Vector  # The Newton step in the intercepts that the balancing stands for.
-    shift_gain: float
+    shift_gain: float  # By how much that step would lower the objective.
     change: Table  # Room for a change in z.
 
     # How good x is.
@@ -47,7 +47,8 @@ class State(Record):
     value_at_start: float
     slope_at_start: float
 
-    # Outside the working set, strength + slack is a bound on each block's strength.
+    # A block's strength is the λ below which it would leave zero. Outside the working set it is
+    # at most the latest measure, `selection.strength`, plus `slack`.
     is_screened: bool
     screened_dual: Table
     slack: Vector
@@ -64,11 +65,11 @@ class State(Record):
     # The Hessian.
     needs_curvature: bool
     is_fresh: bool
-    regret: float  # What stale steps have cost since then.
+    regret: float  # What stale steps have cost since it was formed.
     damping: float
     sample: int  # How many rows it is formed from, while a sample will do; then zero.
     is_sampled: bool
-    itemsize: int
+    itemsize: int  # Its precision: 4 or 8 bytes.
     needs_double: bool
     needs_gram: bool
     reweightings: int

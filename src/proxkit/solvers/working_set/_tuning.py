@@ -41,8 +41,10 @@ IDLE_SHARE, IDLE_COUNT = 0.3, 40
 """They leave once they make up this share of it, and this many more."""
 LEAST_ROOM = 60
 """So many blocks may always join at once."""
+SPARSE_ROOM, MOST_ROOM = 0.125, 0.05
+"""So may sparse columns that hold this share of the entries, up to this share of all columns."""
 FEWEST_BLOCKS = 10
-"""And so many groups, however large."""
+"""So may this many groups, however large."""
 MANY_MISSED, FEW_MISSED = 0.1, 5
 """If violated blocks exceed this share of the support by so many, more are expected to follow."""
 VERY_MANY_MISSED = 0.3
@@ -62,6 +64,8 @@ LARGEST_GRAM = 6000
 """The most rows of a Gram matrix: 288 MB."""
 MODEST_GRAM = 1500
 """Up to this many rows, it may also be far larger than its rank."""
+HEADROOM, HEADROOM_ON_PATH = 1.0, 1.25
+"""Room for it and its factor is made for this many times their size, and a few rows more."""
 TINY_GRAM = 2e6
 """A problem whose whole Gram matrix takes fewer multiply-adds has no use for threads."""
 GRAM_SHARE, GRAM_SHARE_ON_PATH = 0.7, 0.1
@@ -88,6 +92,8 @@ SAMPLE_BASE, SAMPLE_PER_ENTRY = 2000, 16
 """A sampled Gram matrix takes so many rows, and so many more for each working entry."""
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.01, 1e-12, 1e6
 """The floor under each row's curvature, as a share of the loss's secant curvature."""
+DAMPING_FALL, DAMPING_RISE, DAMPING_LEAP = 0.1, 3.0, 100.0
+"""Its factor after a whole step; over the share taken, after a part; and after none."""
 WARM_DAMPING = 1e-6
 """The first damping from a given start, which is likely to be near the optimum."""
 POOR_CONTRACTION = 0.1
@@ -118,6 +124,8 @@ DOUBLE_RANGE = 460.0
 
 LOOSE, TIGHT = 0.1, 1e-5
 """The least and the most that is asked of sweeps."""
+SWEEPS_PER_E_FOLD = 2.5
+"""How many sweeps are expected to reduce it by a factor of e."""
 FORCING = 0.2
 """Sweeps aim for this share of the gap that would pass."""
 FEW_SWEEPS, FEW_SWEEPS_WITH_FACTOR = 15, 60
@@ -148,7 +156,8 @@ SUFFICIENT_DECREASE = 0.1
 """Armijo's share of the decrease that the model promises."""
 MOST_GROWTH = 9.0
 """A step in the length of x adds at most this multiple of it."""
-MOST_BACKTRACKS = 25
+MOST_BACKTRACKS, HALVINGS, LATER_BACKTRACK = 25, 3, 5
+"""A step is shortened so often: so many times by two, and then by this factor."""
 FARTHEST_PREDICTION = 3.0
 """A path is extrapolated by at most this many of its earlier steps."""
 MOST_STEPS_PER_POINT = 200
