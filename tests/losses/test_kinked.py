@@ -97,3 +97,17 @@ def test_kullback_leibler_from_its_own_start(background):
     result = pk.minimize(f, penalties.L1() + sets.NonNegative())
     assert result.fun == pytest.approx(optimum, rel=2e-6)
     assert result.gap <= 1e-6 * result.fun
+
+
+@pytest.mark.parametrize("kind", ["quantile", "hinge"])
+def test_debiasing_reaches_the_least_loss_on_the_support(kind):
+    A, kept = X * [1e3, 1, 1e-3, 1, 10], [0, 2, 4]
+    z = X[:, kept] @ cp.Variable(3) + cp.Variable() + OFFSET
+    options = {"weights": WEIGHTS, "offset": OFFSET, "intercept": True}
+    if kind == "quantile":
+        f, rows = losses.Quantile(A, Y, **options), cp.abs(Y - z) / 2
+    else:
+        f, rows = losses.Hinge(A, SIGNS, **options), cp.pos(1 - cp.multiply(SIGNS, z))
+    refitted = pk.debias(f, [1e-3, 0, 1, 0, 0.1], max_iter=200)
+    assert np.flatnonzero(refitted).tolist() == kept
+    assert f(refitted) == pytest.approx(cp.Problem(cp.Minimize(WEIGHTS @ rows)).solve("CLARABEL"))

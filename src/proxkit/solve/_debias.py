@@ -14,8 +14,10 @@ from proxkit._core.result import Status, warn
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._problem import Problem
 from proxkit.operators._low_rank import LowRankMatrix
+from proxkit.penalties import L1
+from proxkit.solve._kinked_losses import has_kinks
 from proxkit.solve._loop import Controls, describe, run
-from proxkit.solve._minimize import solve, warned
+from proxkit.solve._minimize import plan, solve, warned
 from proxkit.solve._setup import make_problem
 from proxkit.solvers import FISTA, Newton
 from proxkit.solvers._base import CertifiedIterate, Iterates, Method
@@ -46,7 +48,8 @@ def debias(
         "auto" keeps the rank of a `LowRankMatrix`, of any x under `ObservedEntries`, and of a
         rank-deficient matrix without zeros. Otherwise it keeps the support.
     tol : float, default 1e-10
-        The gradient on the support to reach, relative to that at zero.
+        The gradient on the support to reach, relative to that at zero. For a loss that is not
+        smooth it is the relative duality gap, as in `minimize`.
     max_iter : int, optional
 
     Returns
@@ -84,20 +87,24 @@ def _rank(x: Array) -> int:
     return int(np.linalg.matrix_rank(x, rtol=max(x.shape) * epsilon(x.dtype)))
 
 
-def _by_fista(problem: Problem, x: Array, controls: Controls) -> Array:
-    exact = replace(problem, dtype=problem.zeros().dtype)
-    return np.asarray(warned(solve(exact, Method(FISTA()), x, controls)).x)
+def _constrained(problem: Problem, x: Array, controls: Controls) -> Array:
+    exact, method = replace(problem, dtype=problem.zeros().dtype), Method(FISTA())
+    if has_kinks(exact):
+        exact, method = plan(exact, "auto", False)
+    return np.asarray(warned(solve(exact, method, x, controls)).x)
 
 
 def _at_rank(problem: Problem, x: Array, controls: Controls) -> Array:
-    return _by_fista(problem.with_penalty(sets.LowRank(_rank(x))), x, controls)
+    return _constrained(problem.with_penalty(sets.LowRank(_rank(x))), x, controls)
 
 
 def _on_support(problem: Problem, x: Array, controls: Controls) -> Array:
     support, solver = x != 0, Method(Newton())
+    if has_kinks(problem):
+        return _constrained(problem.with_penalty(L1(np.where(support, 0.0, np.inf))), x, controls)
     if solver.refusal(problem):
         zeros_fixed = sets.FixedEntries(~support, 0.0)
-        return _by_fista(problem.with_penalty(zeros_fixed), x, controls)
+        return _constrained(problem.with_penalty(zeros_fixed), x, controls)
     iterates = _refits(
         problem, solver.start(problem, x), support_preconditioner(problem.f, support)
     )
