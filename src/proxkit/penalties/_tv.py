@@ -1,5 +1,7 @@
 """The total variation of an array, with a prox that is certified by a duality gap."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -18,7 +18,7 @@ from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import forward_backward, natural_step, residual
 from proxkit.solvers._base import Breakdown, Iterate, Iterates, Method, Solver, lacks_prox
 from proxkit.solvers._fista import FISTA
-from proxkit.solvers.splitting._admm import ADMM, Alternation
+from proxkit.solvers.splitting._admm import ADMM, ADMMScheme
 from proxkit.solvers.splitting._base import Snapshot
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._terms import accumulator
@@ -91,7 +91,7 @@ class _PlugAndPlayADMM(_PlugAndPlay):
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
         step = self._step(problem, x0)
-        scheme = Alternation(Split(problem), x0, 1 / step, 1 / step, relaxes=False)
+        scheme = ADMMScheme(Split(problem), x0, 1 / step, 1 / step, relaxes=False)
         state = scheme.start(x0)
         yield _FixedPointIterate(problem, x0, step, lambda: math.inf)
         while True:

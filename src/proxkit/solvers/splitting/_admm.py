@@ -54,11 +54,11 @@ class ADMM(SplittingSolver):
         self.rho = None if rho is None else check_number(rho, "rho", above=0)
 
     def _snapshots(self, split: Split, x0: Array, curvature: float) -> Iterator[Snapshot]:
-        scheme = Alternation(split, x0, curvature, self.rho)
+        scheme = ADMMScheme(split, x0, curvature, self.rho)
         return scheme.snapshots(scheme.start(x0))
 
 
-class Alternation(Scheme):
+class ADMMScheme(Scheme):
     """The state is each vᵢ = zᵢ + yᵢ/ρᵢ, whose prox is zᵢ, and then what the x-update carries."""
 
     def __init__(
@@ -80,8 +80,8 @@ class Alternation(Scheme):
 
     def snapshots(self, state: Variables) -> Iterator[Snapshot]:
         """Where a new ρ costs nothing, first let it follow every step; then go on with restarts."""
-        is_free = self._adapts and self._update.kept_term is not None
-        for _ in range(_WARM_UP_STEPS if is_free else 0):
+        can_change_rho_freely = self._adapts and self._update.kept_term is not None
+        for _ in range(_WARM_UP_STEPS if can_change_rho_freely else 0):
             anchor = self.anchor(state)
             state, snapshot = self.step(state)
             yield snapshot
