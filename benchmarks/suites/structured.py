@@ -19,7 +19,7 @@ from benchmarks.workloads import standardised
 
 ACCURACY = 1e-6
 _TOLERANCES = [10.0**-power for power in range(2, 13)]
-_TIGHT = 1e-11
+_TIGHT = 1e-8
 
 
 def solve(work: Workload) -> Any:

@@ -198,7 +198,7 @@ def run(
                     ending = ending or (Status.STOPPED, "the callback stopped the solve")
             if ending is None and nit >= max_iter:
                 ending = Status.MAX_ITER, f"max_iter={max_iter} was reached"
-            if ending is None and controls.out_of_time():
+            if ending is None and controls.max_time is not None and controls.out_of_time():
                 ending = Status.MAX_TIME, f"max_time={controls.max_time:g} s was reached"
             if ending is not None:
                 break

@@ -31,6 +31,9 @@ PER_CALL = 5e5
 CANCELLATION = 64 * EPS
 """A sum counts as zero when it is within this share of its terms' moduli."""
 
+MOST_CANCELLED = 100.0
+"""Rounding is excused in terms up to this many times F at the start, however far x has drifted."""
+
 _MAX_PROJECTIONS = 20
 # Rounding never excuses a gap above this share of F, unless F is itself only rounding.
 _WORST_SHARE = 1e-4

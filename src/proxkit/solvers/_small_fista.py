@@ -61,12 +61,15 @@ def small_iterates(
     require_gradient(start)
     forward_backward(start, problem.g, step)  # It checks the shape of the prox, once.
     prox, ceiling, t = problem.g.prox, 1e12 * step, 1.0
+    mix = np.ones(2)  # Its product with x and the gradient is the forward step.
     here = ahead = np.array([x, gradient(x)])
     while True:
         for _ in range(MAX_SHRINKS):
             step = trial_step
-            x = np.asarray(prox(ahead[0] - step * ahead[1], step))
-            new = np.array((x, gradient(x)))
+            mix[1] = -step
+            new = np.empty(here.shape)
+            x = new[0] = np.asarray(prox(mix.dot(ahead), step))
+            new[1] = gradient(x)
             change = new - ahead
             move = change[0]
             squared, curvature = change.dot(move).tolist()

@@ -10,36 +10,30 @@ where y = ℓ′(Kx) on the smooth rows. On a side whose slope is infinite, π i
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array
 from proxkit._core.lazy import lazy
 from proxkit.solvers.interior_point._program import Program
+from proxkit.solvers.interior_point._start import SIGNS, Variables, centred_start, resistance
 from proxkit.solvers.interior_point._systems import NewtonSystem
 
 _TO_BOUNDARY = 0.995
 # An equation is a quadratic penalty about its last multiplier, this much stiffer than the rest.
-EQUATION_STIFFNESS = 1e8
+_EQUATION_STIFFNESS = 1e8
 # The least row weight, which keeps 1/D finite.
 _LIGHTEST = 1e-150
 _MAX_HALVINGS = 60
-_SIGNS = np.array([[-1.0], [1.0]])
-
-
-class Variables(NamedTuple):
-    """A primal-dual point, or a direction. y covers the kinked rows only."""
-
-    x: Array
-    y: Array
-    slacks: Array
-    parts: Array
-
-    def moved(self, direction: "Variables", step: float) -> "Variables":
-        return Variables(
-            *(old + step * change for old, change in zip(self, direction, strict=True))
-        )
+# Under a smooth loss that is not quadratic, μ stays above this share of the step's energy in it,
+# and the loss may bend this many times as much as the Newton equations expect.
+_LAG, _MOST_BEND = 0.1, 1.5
+# Mehrotra's second-order term is damped after a predictor step shorter than this.
+_BLOCKED = 0.1
+# δ is lowered when it leaves this share of the imbalance.
+_HELD_BACK = 1e-3
+# No curvature or size of F counts as less than this share of what it was at the start.
+_FADED = 1e-6
 
 
 class Linearisation:
@@ -67,7 +61,7 @@ class Linearisation:
     def magnitude(self) -> float:
         """The size of the terms that cancel in the objective."""
         program = self.program
-        slopes = np.where(self.path.is_finite, np.abs([program.upper, program.lower]), 0.0)
+        slopes = np.where(self.program.is_finite, np.abs([program.upper, program.lower]), 0.0)
         slopes = np.append(np.zeros(program.smooth.stop), slopes.max(axis=0)) + np.abs(self.y)
         x = np.abs(self.at.x)
         rounded = EPS * program.K.absolute.forward(x)
@@ -87,7 +81,7 @@ class Linearisation:
             weights[program.smooth] += excess * self.path.first_curvatures
         if program.is_equation.any():
             stiff = self.path.stiffness(weights)[program.kinked][program.is_equation]
-            weights[program.kinked][program.is_equation] = EQUATION_STIFFNESS * stiff
+            weights[program.kinked][program.is_equation] = _EQUATION_STIFFNESS * stiff
         return np.asarray(np.maximum(weights, _LIGHTEST))
 
     @lazy
@@ -140,86 +134,20 @@ class CentralPath:
 
     def __init__(self, program: Program, system: NewtonSystem, x: Array) -> None:
         self.program, self.system = program, system
-        self.is_finite = np.isfinite([program.upper, program.lower])
-        self.signs = _SIGNS * self.is_finite
-        self.sides = max(int(self.is_finite.sum()), 1)
-        self._own_diagonal = np.zeros(len(x))
-        if program.Q is not None:
-            self._own_diagonal[: program.size] = program.Q.diagonal()
-        self.start = self._centred(x)
-
-    def diagonal(self, weights: Array) -> Array:
-        """Return the diagonal of Q + KᵀDK."""
-        return np.asarray(self._own_diagonal + self.program.K.squared.backward(weights))
+        self.signs = SIGNS * program.is_finite
+        self.start, (self.energy, self._units, self._softest) = centred_start(program, x)
+        self.first_curvatures = program.curvatures(program.K.forward(x))
+        self.delta = system.regularisation * self._softest
+        slopes = np.where(program.is_finite, np.abs([program.upper, program.lower]), 0.0).max(
+            axis=0
+        )
+        self._kink_forces = program.K.absolute.backward(
+            np.append(np.zeros(program.smooth.stop), slopes)
+        )
 
     def stiffness(self, weights: Array) -> Array:
-        """Estimate the curvature that resists a change in each row: 1/(kᵀM⁻¹k) for a diagonal M."""
-        return self._resistance(self.diagonal(weights) + self._units * 1e-6)
-
-    def _resistance(self, diagonal: Array) -> Array:
-        compliance = self.program.K.squared.forward(1 / np.where(diagonal > 0, diagonal, np.inf))
-        return np.asarray(1 / np.where(compliance > 0, compliance, 1.0))
-
-    def _centred(self, x: Array) -> Variables:
-        """Return a start at x whose sizes follow the units of the rows, the columns and F."""
-        program = self.program
-        image = program.K.forward(x)
-        residuals = image[program.kinked] - program.center
-        two_sided, one_sided = self.is_finite.all(axis=0), self.is_finite.sum(axis=0) == 1
-        lower, upper = np.where(self.is_finite[::-1], [program.lower, program.upper], 0.0)
-        middle = np.where(two_sided, (lower + upper) / 2, lower + upper)
-        half_width = np.where(two_sided, (upper - lower) / 2, 0.0)
-
-        # `energy` estimates how far F has to fall, and `weights` the curvature over that distance.
-        energy = float(half_width @ np.abs(residuals))
-        self.first_curvatures = program.curvatures(image)
-        softness = np.where(program.softness > 0, program.softness, np.inf)
-        weights = np.concatenate([program.curvatures(image), 1 / softness])
-        slopes = np.concatenate([program.slopes(image), residuals / softness * ~two_sided])
-        gradient = program.curved(x) + program.c + program.K.backward(slopes)
-        diagonal = self.diagonal(weights)
-        falls = gradient**2 / np.where(diagonal > 0, diagonal, np.inf)
-        height = program.loss(image) - program.least_loss
-        energy += max(float(falls.max()), min(float(falls.sum()), height))
-        if not diagonal.any() or not energy:
-            energy += float(np.abs(gradient) @ np.abs(x))
-        energy = energy or 1.0
-        if two_sided.any():
-            smoothed = half_width**2 / (half_width * np.abs(residuals) + energy / self.sides)
-            weights[program.kinked] = np.where(two_sided, smoothed, weights[program.kinked])
-        self._units = self._completed(self.diagonal(weights), gradient**2 / energy)
-        resistance = self._resistance(self._units)[program.kinked]
-        outside = np.where(self.is_finite[0], np.minimum(residuals, 0), np.maximum(residuals, 0))
-        outside = np.where(program.is_equation, residuals, outside * one_sided)
-        energy += float((resistance * outside**2).max(initial=0.0))
-        # A heavy kink overstates the curvature along its null space, which δ must stay below.
-        self._softest = np.where(diagonal > 0, diagonal, self._units)
-        self.energy, self.delta = energy, self.system.regularisation * self._softest
-
-        mu = energy / self.sides
-        reach = np.abs(residuals) + np.sqrt(energy / resistance)
-        is_coupling = np.ones(len(weights), bool)
-        is_coupling[program.K.singletons[0]] = False
-        if (is_coupling[program.kinked] & (one_sided | program.is_equation)).any():
-            # Such a constraint can pass the strongest column's force to the weakest column, and
-            # the method is quick only from a start beyond the solution.
-            spread = math.sqrt(self._units.max() / self._units.min())
-            mu, reach = mu * spread, reach * math.sqrt(spread)
-        distance = np.where(two_sided, half_width, np.maximum(mu / reach, np.abs(middle)))
-        slacks = np.where(self.is_finite, distance, 1.0)
-        parts = np.where(self.is_finite, mu / distance, 0.0)
-        parts += two_sided * np.maximum(-_SIGNS * residuals, 0)
-        y = middle + one_sided * distance * self.signs.sum(axis=0)
-        return Variables(x, y, slacks, parts)
-
-    def _completed(self, diagonal: Array, fallback: Array) -> Array:
-        """Give variables that are in constraints only a curvature, from their neighbours'."""
-        if diagonal.all():
-            return diagonal
-        K = self.program.K.squared
-        compliance = K.forward(1 / np.where(diagonal > 0, diagonal, np.inf))
-        lent = K.backward(1 / np.where(compliance > 0, compliance, np.inf))
-        return np.select([diagonal > 0, lent > 0, fallback > 0], [diagonal, lent, fallback], 1.0)
+        """Estimate the curvature that resists a change in each row."""
+        return resistance(self.program, self.program.diagonal(weights) + _FADED * self._units)
 
     def linearised(self, at: Variables) -> Linearisation:
         return Linearisation(self, at)
@@ -233,13 +161,13 @@ class CentralPath:
             step = min(_longest_step(at, predictor), 1.0)
             ahead = np.vdot(at.parts + step * predictor.parts, at.slacks + step * predictor.slacks)
             centring = (ahead / here.complementarity) ** 3 if here.complementarity else 0.0
-            mu = centring * here.complementarity / self.sides
+            mu = centring * here.complementarity / self.program.sides
             if not self.program.is_quadratic:
                 # μ must not outrun the error that Newton's method leaves in a smooth loss.
                 error = self._smooth_energy(here, predictor.x)
-                mu = max(mu, min(0.1 * error, 0.5 * here.complementarity) / self.sides)
-            second_order = predictor.parts * predictor.slacks * (step if step < 0.1 else 1.0)
-            direction, _ = here.direction(self.is_finite * mu - second_order, refinements=1)
+                mu = max(mu, min(_LAG * error, 0.5 * here.complementarity) / self.program.sides)
+            second_order = predictor.parts * predictor.slacks * (step if step < _BLOCKED else 1.0)
+            direction, _ = here.direction(self.program.is_finite * mu - second_order, refinements=1)
             step = min(_TO_BOUNDARY * _longest_step(at, direction), 1.0)
             if not self.program.is_quadratic:
                 step = self._damped(here, direction.x, step)
@@ -251,9 +179,13 @@ class CentralPath:
     def _loosen(self, here: Linearisation, dx: Array) -> None:
         """Lower δ if it held the step back, unless that step was a response to rounding."""
         size = here.complementarity + abs(self.program.dual_value(here.at.x, here.y))
-        forces = np.sqrt(self._softest * min(self.energy, size + 1e-6 * self.energy))
+        forces = np.sqrt(self._softest * min(self.energy, size + _FADED * self.energy))
+        # The right-hand side holds each kink's slopes, even where y itself tends to zero.
+        forces += self._kink_forces
         held_back = np.abs(self.delta * dx)
-        if (held_back > 1e-3 * np.abs(here.imbalance) + 16 * EPS * (here.terms + forces)).any():
+        if (
+            held_back > _HELD_BACK * np.abs(here.imbalance) + 16 * EPS * (here.terms + forces)
+        ).any():
             self.delta = self.delta / 100
 
     def _smooth_energy(self, here: Linearisation, dx: Array) -> float:
@@ -272,7 +204,7 @@ class CentralPath:
         for _ in range(_MAX_HALVINGS):
             image = here.image[program.smooth] + step * change
             bend = float((program.slopes(image) - slopes) @ change)
-            if bend <= 1.5 * allowed and math.isfinite(program.loss(image)):
+            if bend <= _MOST_BEND * allowed and math.isfinite(program.loss(image)):
                 return step
             step /= 2
         return 0.0

@@ -57,6 +57,8 @@ class Program:
         self.K = StackedMatrix([matrix for matrix in matrices if matrix.shape[0]], columns)
         self.is_quadratic = all(block.loss.quadratic for block in smooth)
         self.is_equation = np.isinf(self.lower) & np.isinf(self.upper) & (self.softness == 0)
+        self.is_finite = np.isfinite([self.upper, self.lower])
+        self.sides = max(int(self.is_finite.sum()), 1)
 
     def _without_linear_rows(self, matrix: Entries, block: Kinks) -> tuple[Entries, Array]:
         """Move rows with a single slope into c, and return the others with their parameters."""
@@ -74,6 +76,12 @@ class Program:
     def start(self, own: Array) -> Array:
         """Return the problem's own x with auxiliary variables: the best intercepts, else zeros."""
         x = np.append(own, np.zeros(self.K.shape[1] - self.size))
+        # A fixed entry's stiff equation would otherwise push its rounding into any null space.
+        rows, columns, values = self.K.singletons
+        kinked = rows - self.smooth.stop
+        is_fixed = np.append(np.zeros(self.smooth.stop, bool), self.is_equation)[rows]
+        if self.is_quadratic:
+            x[columns[is_fixed]] = self.center[kinked[is_fixed]] / values[is_fixed]
         image, position = self.K.forward(x), self.size
         for at, block in self._losses:
             if block.E is not None:
@@ -100,6 +108,13 @@ class Program:
         if self.Q is not None:
             product[: self.size] = self.Q @ x[: self.size]
         return product
+
+    def diagonal(self, weights: Array) -> Array:
+        """Return the diagonal of Q + KᵀDK."""
+        diagonal = self.K.squared.backward(weights)
+        if self.Q is not None:
+            diagonal[: self.size] += self.Q.diagonal()
+        return diagonal
 
     def imbalance(self, x: Array, y: Array) -> Array:
         """Return Qx + c + Kᵀy."""

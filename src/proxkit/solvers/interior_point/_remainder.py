@@ -13,9 +13,10 @@ from proxkit._core.dual import feasible_scalings
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import cholesky, cholesky_solve
 from proxkit.solvers._second_order import CANCELLATION
-from proxkit.solvers.interior_point._method import CentralPath, Linearisation, Variables
+from proxkit.solvers.interior_point._method import CentralPath, Linearisation
 from proxkit.solvers.interior_point._program import Program
 from proxkit.solvers.interior_point._rounding import dual_bound
+from proxkit.solvers.interior_point._start import Variables
 from proxkit.solvers.interior_point._systems import DenseSystem
 from proxkit.solvers.proximal_newton._hessians import StoredHessian
 from proxkit.solvers.proximal_newton._prox import FlatTerm
@@ -25,6 +26,8 @@ from proxkit.solvers.proximal_newton._subproblem import ProximalStep
 # A direction is solved to this share of the complementarity.
 _FORCING = 1e-4
 _MAX_STEPS = 100
+# A bound needs the last direction to rounding, which a few more steps give.
+_POLISHING_STEPS = 2
 
 
 class PathWithRemainder(CentralPath):
@@ -70,8 +73,9 @@ class RemainderLinearisation(Linearisation):
         if path.steps is None:
             path.steps = ProximalSteps(path.h, hessian)
         scale = abs(self.program.dual_value(self.at.x, self.y)) + self.complementarity
-        enough = _FORCING * self.complementarity if refinements < 2 else 0.0
-        most = _MAX_STEPS if refinements < 2 else 2
+        enough, most = _FORCING * self.complementarity, _MAX_STEPS
+        if refinements == _POLISHING_STEPS:
+            enough, most = 0.0, _POLISHING_STEPS
         self.step = path.steps.minimised(hessian, path.latest, gradient, scale, enough, most)
         path.latest = self.step.x
         own = self.step.x - x
@@ -80,9 +84,9 @@ class RemainderLinearisation(Linearisation):
 
     def answer(self) -> tuple[Array, float]:
         """Return the end of a step towards the central path, and a lower bound from there."""
-        targets = self.path.is_finite * (0.5 * self.complementarity / self.path.sides)
+        targets = self.program.is_finite * (0.5 * self.complementarity / self.program.sides)
         self.direction(targets)
-        direction, dy = self.direction(targets, refinements=2)
+        direction, dy = self.direction(targets, refinements=_POLISHING_STEPS)
         x, y, h = self.at.x + direction.x, self.y + dy, self.path.h
         z, slope, _ = self.step.tangent
         z, slope = h.sharpened(z, slope, float(np.max(self.step.sigma)))

@@ -9,6 +9,8 @@ from proxkit.solvers._second_order import CANCELLATION
 from proxkit.solvers.interior_point._method import Factor, Linearisation
 
 _MAX_CORRECTIONS = 6
+# Rows at their kinks are held there by this many times their own weights.
+_HOLDING = 1e4
 # Constraints count as inconsistent if no point within this many times the size of x meets them.
 _FAR = 1e6
 
@@ -35,7 +37,7 @@ def on_face(here: Linearisation) -> Array:
     if is_held.any():
         stiffened = is_held.copy()
         stiffened[program.kinked] &= ~program.is_equation
-        factor = Factor(here.path, np.where(stiffened, 1e4 * here.weights, here.weights))
+        factor = Factor(here.path, np.where(stiffened, _HOLDING * here.weights, here.weights))
         for _ in range(3):
             x = x + factor.solve(np.zeros(len(x)), is_held * (center - K.forward(x)))[0]
     x[columns] = center[rows] / values + 0.0

@@ -13,6 +13,7 @@ from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Breakdown, Iterate, Iterates
 from proxkit.solvers._second_order import (
     ELEMENTWISE,
+    MOST_CANCELLED,
     SecondOrderSolver,
     certified,
     made_feasible,
@@ -77,7 +78,7 @@ class InteriorPoint(SecondOrderSolver):
             else:
                 path = PathWithRemainder(program, start, FlatTerm(remainder, problem.shape))
             for count, here in enumerate(path.points()):
-                yield _PathIterate(problem, here) if count else _Start(problem, here)
+                yield _PathIterate(problem, here) if count else _Start(problem, here, x0)
                 if not math.isfinite(path.energy + float(path.delta.sum())):
                     raise overflow()
                 if proves_infeasible(here):
@@ -161,17 +162,16 @@ class _PathIterate(Iterate):
 
     def certify(self) -> Certificate:
         here, point = self._here, self._problem.at(self.x)
-        return certified(
-            self._problem, point, self._answer[1], norm(here.imbalance), here.magnitude
-        )
+        terms = min(here.magnitude, MOST_CANCELLED * here.path.energy)
+        return certified(self._problem, point, self._answer[1], norm(here.imbalance), terms)
 
 
 class _Start(_PathIterate):
     """The user's own start, with the bound that costs nothing."""
 
-    def __init__(self, problem: Problem, here: Linearisation) -> None:
+    def __init__(self, problem: Problem, here: Linearisation, x0: Array) -> None:
         self._problem, self._here = problem, here
-        self.x, floor = here.at.x[: here.program.size].reshape(problem.shape), here.program.floor
+        self.x, floor = x0, here.program.floor
         if isinstance(here, RemainderLinearisation):
             floor += here.path.h.infimum
         self._answer = self.x, floor

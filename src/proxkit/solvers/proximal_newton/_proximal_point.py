@@ -21,6 +21,8 @@ _GROWTH = 30.0
 _LEAST_GROWTH = 2.0
 # After a step that Newton's method could not solve, σ shrinks by this factor.
 _RETREAT, _MAX_RETREATS = 10.0, 8
+# Below this σ, one more round of retreats could underflow.
+_SHORTEST = 1e-250
 # An entrywise g gets a σ for each entry, from among the powers of this number.
 _SIGMA_SPACING = 64.0
 # The prox's rounding grows with σ. It may change the model by at most this share of F.
@@ -55,6 +57,8 @@ class ProximalSteps:
 
     def take(self, hessian: Hessian, x: Array, gradient: Array, size: float) -> ProximalStep:
         """Step from x, where the model has this gradient, and adapt σ. `size` is that of F."""
+        if not float(np.min(self._sigma)) > _SHORTEST:
+            raise Breakdown(Status.STALLED, "the proximal steps have shrunk to nothing")
         for retreats in range(_MAX_RETREATS):
             step = Subproblem(hessian, self.g, x, gradient, self._sigma).solved(self._last)
             if step is not None:
@@ -67,8 +71,8 @@ class ProximalSteps:
             raise Breakdown(Status.STALLED, "Newton's equations can no longer be solved")
         is_slow, self._gain, self._last = step.gain > _SLOW * self._gain, step.gain, step.tangent
         growth = max(_GROWTH / max(step.newton_steps, 0.5) ** 2, _LEAST_GROWTH)
-        if step.noise:
-            growth = min(growth, math.sqrt(limit / step.noise))
+        if step.noise > 0:
+            growth = min(growth, max(math.sqrt(limit / step.noise), 1 / _RETREAT))
         reach = self._reach(hessian, step.tangent.face)
         self.is_long = reach >= _LONG or growth < _LEAST_GROWTH
         if retreats:

@@ -28,6 +28,7 @@ _MAX_NEWTON_STEPS = 40
 _STIFF, _TRIAL_PERIOD = 1e4, 4
 # w ends the step if m + g falls by this share of what it would if g were linear.
 _SUFFICIENT = 0.1
+# The shares of the way to the first w that are tried, and the corrections of each under a set.
 _SHARES, _CORRECTIONS = (1.0, 0.4, 0.15, 0.05, 0.01), 2
 # z is found again if its rounding changes the model by this share of ⟨y, z⟩.
 _NOISY = 1e-14
@@ -83,7 +84,7 @@ class Subproblem:
             face, move, residual = g.face(v, z, sigma), z - x, z - w
             gap, energy, length = H.energy(residual), H.energy(move), float(move @ (move / sigma))
             rounding = 4 * EPS * np.maximum(np.abs(v[face.entries]), np.abs(z[face.entries]))
-            noise = float(H.diagonal[face.entries] @ rounding**2)
+            noise = float(np.abs(H.diagonal[face.entries]) @ rounding**2)
             if gap <= _INEXACTNESS * (energy + length) + 10 * noise:
                 gain = length + max(energy / 2 - math.sqrt(gap * energy), 0.0)
                 tangent = Tangent(z, (v - z) / sigma, face)

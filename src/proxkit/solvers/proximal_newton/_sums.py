@@ -19,7 +19,7 @@ from proxkit._core.term import offers
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterate, Iterates
-from proxkit.solvers._second_order import certified, made_feasible, overflow
+from proxkit.solvers._second_order import MOST_CANCELLED, certified, made_feasible, overflow
 from proxkit.solvers._steps import require_gradient
 from proxkit.solvers.proximal_newton._bounds import Multiplier, balanced_bound
 from proxkit.solvers.proximal_newton._models import Models
@@ -31,8 +31,11 @@ _MAX_NEWTON_STEPS = 40
 _INEXACTNESS = 0.01
 # A term's step is cut when its residual has not fallen to this share of the last round's.
 _EXPECTED_FALL = 0.05
-# The proximal term on x at the start, as a share of each entry's curvature.
-_FIRST_ANCHOR = 1e-4
+# It is cut by a factor in this range, the less the more Newton steps the round took, and only if
+# the term has this share of the largest change in the multipliers.
+_GROWTH_RANGE, _LEADING = (3.0, 10.0), 1e-3
+# The proximal term on x, as a share of each entry's curvature.
+_FIRST_ANCHOR, _LAST_ANCHOR = 1e-4, 1e-14
 
 
 class Term:
@@ -101,7 +104,7 @@ class AugmentedLagrangian:
         for term in self.terms:
             if term.step == math.inf:
                 term.step = float((term.squares / self._units).max()) or 1.0
-        self._anchor, self._damping = _FIRST_ANCHOR * self._units, 0.0
+        self._anchor = _FIRST_ANCHOR * self._units
 
     def _trial(self, point: Point, vs: list[Array], origin: Array) -> _Trial:
         multipliers = [term.split(v) for term, v in zip(self.terms, vs, strict=True)]
@@ -117,7 +120,7 @@ class AugmentedLagrangian:
         for count in range(_MAX_NEWTON_STEPS + 1):
             require_gradient(here.point)
             if not is_quadratic(self.problem.f):
-                self.hessian = self._models.at(here.point, self._damping).dense()
+                self.hessian = self._models.at(here.point).dense()
             matrix, change, noise = self.hessian + np.diag(self._anchor), 0.0, 0.0
             for position, (term, v, m) in enumerate(
                 zip(terms, here.vs, here.multipliers, strict=True)
@@ -140,7 +143,7 @@ class AugmentedLagrangian:
             here = self._searched(here, direction, decrement, origin)
         steps = [term.step for term in terms]
         if is_solved:
-            self._advance(here, max(100 / max(count, 1) ** 2, 3.0))
+            self._advance(here, float(np.clip(100 / max(count, 1) ** 2, *_GROWTH_RANGE)))
         return here.point, here.multipliers, steps
 
     def _searched(self, here: _Trial, direction: Array, decrement: float, origin: Array) -> _Trial:
@@ -158,8 +161,7 @@ class AugmentedLagrangian:
         return line_minimum(slope_at, -decrement)[1]
 
     def _advance(self, here: _Trial, growth: float) -> None:
-        growth = min(growth, 10.0)
-        self._anchor = np.maximum(self._anchor / growth, 1e-14 * self._units)
+        self._anchor = np.maximum(self._anchor / growth, _LAST_ANCHOR * self._units)
         changes = [
             term.step * norm(m.y - term.y) ** 2
             for term, m in zip(self.terms, here.multipliers, strict=True)
@@ -168,7 +170,7 @@ class AugmentedLagrangian:
             residual = term.step * norm(m.y - term.y)
             is_slow = residual > _EXPECTED_FALL * term.residual or term.residual == math.inf
             term.y, term.residual = m.y, residual
-            if is_slow and residual > 16 * EPS * norm(v) and change >= 1e-3 * max(changes):
+            if is_slow and residual > 16 * EPS * norm(v) and change >= _LEADING * max(changes):
                 term.step /= growth
 
 
@@ -219,4 +221,7 @@ class _RoundIterate(Iterate):
                 for m, fixed in zip(multipliers, held, strict=True)
             ]
             bound = max(bound, *(balanced_bound(point, self._hessian, ms) for ms in (moving, held)))
+        penalty = problem.g(problem.zeros())
+        if at_zero := problem.magnitude_at_zero + (abs(penalty) if penalty < math.inf else 0.0):
+            magnitude = min(magnitude, MOST_CANCELLED * at_zero)
         return certified(problem, problem.at(self.x), bound, norm(imbalance), magnitude)

@@ -66,7 +66,7 @@ class WorkingSetSteps(ProximalSteps):
             return
         promise = np.abs(v) if is_sign_invariant(self._whole.g) else v
         promise[x != 0], promise[self._entries] = np.inf, -np.inf
-        nonzeros, missed = np.count_nonzero(x), np.count_nonzero(is_missed)
+        nonzeros, missed = int(np.count_nonzero(x)), int(np.count_nonzero(is_missed))
         count = max(nonzeros, _LEAST_GROWTH) if missed > _FEW * nonzeros else 2 * missed
         new = np.argpartition(-promise, min(count, len(x) - 1))[:count]
         self._entries = np.append(self._entries, new)
