@@ -1,27 +1,29 @@
-"""Draw the README's figure from the first table of docs/benchmarks.md."""
+"""Draw the README's figure from its table of speeds."""
 
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.workloads import TUNED
-
-DOCS = Path(__file__).parents[1] / "docs"
+ROOT = Path(__file__).parents[1]
 
 
 def main() -> None:
-    lines = (DOCS / "benchmarks.md").read_text().splitlines()
-    cells = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
-    rows = [row for row in cells if row[0] in TUNED and len(row) == 6][::-1]
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    section = (ROOT / "README.md").read_text().split("## Speed")[1].split("\n## ")[0]
+    table = [line.strip("| ").split(" | ") for line in section.splitlines() if line[:1] == "|"]
+    figure = Figure(figsize=(7, 2.8), layout="constrained")
     axes = figure.subplots()
-    bars = axes.barh([row[0] for row in rows], [float(row[5]) for row in rows])
-    axes.bar_label(bars, [f"{float(row[5]):.1f}× {row[3]}" for row in rows], padding=4)
+    for name, _, *ratios in table[:1:-1]:
+        mean, worst, best = map(float, ratios)
+        axes.plot([worst, best], [name, name], "|-", color="C0")
+        axes.plot(mean, name, "o", color="C0")
+        axes.annotate(f"{mean:g}×", (mean, name), (0, 6), textcoords="offset points", ha="center")
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set_xlim(0, 1.3 * max(bars.datavalues))
-    axes.set_xlabel("the fastest peer's time over proxkit's, at equal accuracy")
+    axes.set_xscale("log")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.margins(y=0.12)
+    axes.set_xlabel("the fastest peer's time over proxkit's: worst, geometric mean, best")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(DOCS / "images" / "speed.png", dpi=110)
+    figure.savefig(ROOT / "docs" / "images" / "speed.png", dpi=110)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ BY_NAME: dict[str, type[Solver]] = {
     kind.name: kind for kind in (getattr(solvers, name) for name in solvers.__all__)
 }
 
+# With more entries in x than this, memory decides the method.
 _LARGE = 1_000_000
 # Up to this many entries, an iterative projection is as quick as a splitting method's set-up.
 _TINY = 16
@@ -44,7 +45,7 @@ def _has_exact_prox(problem: Problem) -> bool:
     return not has_iterative_prox(problem.g)
 
 
-def _cannot_be_split(problem: Problem) -> bool:
+def _needs_no_splitting(problem: Problem) -> bool:
     if isinstance(problem.g, VariationBall) and math.prod(problem.shape) <= _TINY:
         return True
     return _has_exact_prox(problem) or Split(problem).is_whole
@@ -91,7 +92,7 @@ def _suits_interior_point(problem: Problem) -> bool:
 
 
 def _suits_proximal_newton(problem: Problem) -> bool:
-    if has_iterative_prox(problem.g) and _cannot_be_split(problem):
+    if has_iterative_prox(problem.g) and _needs_no_splitting(problem):
         return False
     return has_stored_data(problem) and is_cheaper(solvers.ProximalNewton(), problem)
 
@@ -107,7 +108,7 @@ _TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
     (solvers.Newton, _is_convex),
     (solvers.TwoPhase, _always),
     (solvers.FrankWolfe, _is_too_large_to_form),
-    (solvers.FISTA, _cannot_be_split),
+    (solvers.FISTA, _needs_no_splitting),
     (solvers.PrimalDual, _is_denoising),
     (solvers.ADMM, _suits_admm),
     (solvers.PrimalDual, _always),

@@ -118,10 +118,10 @@ def _iterates(problem: Problem, solver: Method, x0: Any) -> Iterates:
         iterates = continued(solver, problem, start)
     else:
         iterates = solver.iterates(problem, start)
-    return _adopting_refutations(solver, problem, iterates) if problem.is_auto else iterates
+    return _restarting_at_lower_points(solver, problem, iterates) if problem.is_auto else iterates
 
 
-def _adopting_refutations(solver: Method, problem: Problem, iterates: Iterates) -> Iterates:
+def _restarting_at_lower_points(solver: Method, problem: Problem, iterates: Iterates) -> Iterates:
     """Move to the lower point whenever a check finds one, and restart the solver there.
 
     A user's loss has no second-order route, so a slow solve also looks for one unasked.

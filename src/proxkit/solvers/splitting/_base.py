@@ -41,14 +41,14 @@ class Snapshot(NamedTuple):
     multipliers: Callable[[Array], Multipliers]
     """Given the x that is being certified."""
 
-    own: Point | None = None
+    unprojected: Point | None = None
     """f at the method's own x, which may be outside the constraints."""
 
     @classmethod
     def of(
-        cls, x: Array, multipliers: Callable[[Array], Multipliers], own: Point | None = None
+        cls, x: Array, multipliers: Callable[[Array], Multipliers], unprojected: Point | None = None
     ) -> "Snapshot":
-        return cls(lambda: x, multipliers, own)
+        return cls(lambda: x, multipliers, unprojected)
 
 
 class SplitIterate(Iterate):
@@ -72,9 +72,9 @@ class SplitIterate(Iterate):
     def certify(self) -> Certificate:
         assert self.snapshot is not None
         # The loop may keep this iterate as its best, and must not keep the method's state with it.
-        multipliers, own = self.snapshot.multipliers(self.x), self.snapshot.own
+        multipliers, unprojected = self.snapshot.multipliers(self.x), self.snapshot.unprojected
         self.snapshot = None
-        return self.certifier.certify(self.x, self.penalty, multipliers, own)
+        return self.certifier.certify(self.x, self.penalty, multipliers, unprojected)
 
 
 class SplittingSolver(Solver):
@@ -130,7 +130,7 @@ class SplittingSolver(Solver):
                 if is_sharp(found, fun) or passes(found, tol):
                     break
         assert snapshot is not None
-        at_x = certifier.certify(x, penalty, snapshot.multipliers(x), snapshot.own)
+        at_x = certifier.certify(x, penalty, snapshot.multipliers(x), snapshot.unprojected)
         if at_x.gap is None and found.gap is not None:
             gap = gap_above(found.fun - found.gap, fun)
             return with_scale(replace(at_x, gap=gap), scale_of(found))

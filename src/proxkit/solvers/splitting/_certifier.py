@@ -58,19 +58,21 @@ class SplittingCertifier:
         x: Array,
         penalty: float,
         multipliers: Iterable[tuple[SplitTerm, Multiplier]],
-        own: Point | None = None,
+        unprojected: Point | None = None,
     ) -> Certificate:
         """Certify an x at which g is `penalty`.
 
-        `own` is the method's point before it was made feasible. Its gradient balances the
+        `unprojected` is the method's point before it was made feasible. Its gradient balances the
         multipliers far better, and a bound holds wherever it was found.
         """
         known, certificate = dict(multipliers), None
-        point = own if own is not None and own.x is x else self._problem.at(x)
+        point = (
+            unprojected if unprojected is not None and unprojected.x is x else self._problem.at(x)
+        )
         fun = point.value + penalty
-        if own is not None and own is not point and self.split.variations:
+        if unprojected is not None and unprojected is not point and self.split.variations:
             del point
-            certificate = self._certificate(own, fun, known)
+            certificate = self._certificate(unprojected, fun, known)
             point = self._problem.at(x)
         if certificate is None or certificate.gap is None:
             certificate = self._certificate(point, fun, known)
