@@ -36,7 +36,7 @@ def epsilon(dtype: np.dtype[Any]) -> float:
 def inner(x: Array, y: Array) -> float:
     """Return the real inner product Re⟨x, y⟩, accumulated in double precision."""
     if x.ndim == y.ndim == 1 and x.dtype is y.dtype is _DOUBLE:
-        return float(x.dot(y))
+        return float(np.vdot(x, y))  # Unlike `dot`, it overflows without a warning.
     return float(np.vdot(as_double(x), as_double(y)).real)
 
 

@@ -9,13 +9,14 @@ from collections.abc import Callable
 import numpy as np
 
 from proxkit._core.arrays import Array, Map
-from proxkit.certificates._certificate import Certificate
+from proxkit._core.lazy import lazy
+from proxkit._core.loss import Point
 from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import forward_backward, natural_step
 from proxkit.losses._linear import in_memory_form
 from proxkit.operators._blocks import SMALL
 from proxkit.operators._matrix import DenseMatrix
-from proxkit.solvers._base import Iterate, Iterates
+from proxkit.solvers._base import Iterates, PointIterate
 from proxkit.solvers._steps import GROWTH, MAX_SHRINKS, no_descent, require_gradient, shrinkage
 
 # A move below this share of x says nothing about curvature.
@@ -37,18 +38,15 @@ def small_gradient(problem: Problem) -> Map | None:
     return lambda x: adjoint.dot(A.dot(x) - b)
 
 
-class _Step(Iterate):
-    """An iterate that evaluates f only if it is checked."""
+class _Step(PointIterate):
+    """An iterate that evaluates f only if somebody asks for its point."""
 
     def __init__(self, problem: Problem, x: Array, step: float) -> None:
-        self._problem, self.x, self._step = problem, x, step
+        self.problem, self.x, self.step = problem, x, step
 
-    @property
-    def fun(self) -> float:
-        return self._problem.objective(self._problem.at(self.x))
-
-    def certify(self) -> Certificate:
-        return self._problem.certify(self._problem.at(self.x), self._step)
+    @lazy
+    def point(self) -> Point:
+        return self.problem.at(self.x)
 
 
 def small_iterates(
