@@ -59,6 +59,8 @@ class ProximalSteps:
         """Step from x, where the model has this gradient, and adapt σ. `size` is that of F."""
         if not float(np.min(self._sigma)) > _SHORTEST:
             raise Breakdown(Status.STALLED, "the proximal steps have shrunk to nothing")
+        if not float(np.max(self._sigma)) < 1 / _SHORTEST:
+            raise Breakdown(Status.STALLED, "f has lost all curvature, as if it had no minimum")
         for retreats in range(_MAX_RETREATS):
             step = Subproblem(hessian, self.g, x, gradient, self._sigma).solved(self._last)
             if step is not None:
