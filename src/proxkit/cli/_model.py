@@ -1,4 +1,4 @@
-"""A fitted linear model, and the JSON file that holds it. docs/command.md gives the format."""
+"""A fitted linear model, and its JSON file. docs/command-files.md gives the format."""
 
 import json
 import math
