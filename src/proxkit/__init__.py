@@ -1,4 +1,8 @@
-"""Proximal optimisation: minimise f(x) + g(x), fast and with a certificate."""
+"""Proximal optimisation: minimise f(x) + g(x), fast and with a certificate.
+
+Build f from `losses` and g from `penalties` or `sets`, and pass both to `minimize`, or to `path`
+for many multiples of g. `estimators` has the same models as scikit-learn classes.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -47,7 +47,23 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
 
 
 class Status(StrEnum):
-    """How a solve ended. Only `converged` is a success."""
+    """How a solve ended. Each member equals its lower-case name, such as ``"converged"``.
+
+    Attributes
+    ----------
+    CONVERGED
+        The certificate passed. No other ending is a success.
+    MAX_ITER, MAX_TIME
+        That limit was reached first.
+    STALLED
+        Neither the objective nor the certificate improves any more.
+    DIVERGED
+        x ran away or kept oscillating, or f stopped being finite.
+    INFEASIBLE
+        No x meets the constraints.
+    STOPPED
+        The callback raised `StopIteration`.
+    """
 
     CONVERGED = "converged"
     MAX_ITER = "max_iter"
@@ -135,9 +151,10 @@ class Result(Report):
     nit : int
         The number of iterations.
     solver : str
-        The name of the method that ran.
+        The name of the method that found x.
     history : History
-        The figures at each check.
+        The lists `nit`, `fun`, `gap`, `residual`, `seconds` and `size` (the nonzeros, or the
+        rank), with an entry for each check of the certificate.
     atoms, coefficients : optional
         From Frank-Wolfe: x = Σ coefficients[i]·atoms[i].
     """

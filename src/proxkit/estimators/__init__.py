@@ -1,4 +1,8 @@
-"""scikit-learn estimators."""
+"""scikit-learn estimators.
+
+The linear models minimise a mean loss plus a penalty. `ElasticNet` and `ElasticNetCV` describe the
+parameters and attributes that they share.
+"""
 
 from proxkit.estimators._dictionary import DictionaryLearning, SparseCoder
 from proxkit.estimators._graphical import GraphicalLasso, GraphicalLassoCV

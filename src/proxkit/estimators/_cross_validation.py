@@ -93,13 +93,13 @@ class CrossValidated(HasFolds, ElasticModel):
 
     @property
     def coef_path_(self) -> Array:
-        """`coef_` on all the rows at each alpha, which is a last axis, for `l1_ratio_`."""
+        """The `coef_` of a fit to all the rows at `l1_ratio_`, with a last axis for alpha."""
         coefs = self._path.at_all_columns(self.coef_.shape[-1])
         return coefs.T.reshape(*self.coef_.shape, -1).astype(self.coef_.dtype, copy=False)
 
     @property
     def intercept_path_(self) -> Array:
-        """`intercept_` on all the rows at each alpha, which is a last axis, for `l1_ratio_`."""
+        """The `intercept_` of a fit to all the rows at `l1_ratio_`, with a last axis for alpha."""
         return self._path.intercepts.T.reshape(*self.coef_.shape[:-1], -1).astype(self.coef_.dtype)
 
     def _penalty(self, shape: Shape) -> Penalty:

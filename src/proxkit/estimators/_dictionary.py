@@ -145,6 +145,7 @@ class DictionaryLearning(_Coder):
     n_components : int or None, default None
         The number of atoms; None is the rows of `dict_init`, or else the number of features.
     alpha : float, default 1
+        The weight of the ℓ1 penalty on the codes.
     constraint : {"atoms", "frobenius"}, default "atoms"
         Each atom has norm at most one, or ‖D‖² ≤ n_components, which lets atoms trade length.
     positive_code, positive_dict : bool, default False

@@ -32,7 +32,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     components_: Array
 
     def inverse_transform(self, X: Any) -> Array:
-        """Return X @ components_, the data that codes of shape (n_samples, n_components) mean."""
+        """Return the reconstruction X @ components_, for X of shape (n_samples, n_components)."""
         check_is_fitted(self)
         check_unmasked(X, "X")
         X, components = check_array(X, accept_sparse=True, dtype=_DTYPES), self._components()

@@ -36,7 +36,7 @@ class ElasticNetCV(RegressorCV):
     n_jobs : int, optional
         How many folds joblib runs at once, on threads unless it is configured otherwise.
     standardize, debias
-        As in `ElasticNet`. They apply within each fold, so the errors are the final model's kind.
+        As in `ElasticNet`. Each fold applies them too, so the held-out errors include their effect.
     progress, verbose
         Either shows a progress bar over the folds.
     groups, fit_intercept, positive, lower_bounds, upper_bounds

@@ -36,8 +36,11 @@ class NMF(FactorModel):
     init : {None, "nndsvd", "nndsvda", "nndsvdar", "random", "custom"}, default None
         None is "nndsvd". "custom" starts from the W, the H or both that are given to `fit`.
     alpha_W : float, default 0
+        The strength of the penalty on W.
     alpha_H : float or "same", default "same"
+        The strength of the penalty on H; "same" is `alpha_W`.
     l1_ratio : float, default 0
+        From 0 (ridge) to 1 (ℓ1).
     tol : float, default 5e-3
         The bound on `stationarity_`.
     max_iter : int, default 10000

@@ -246,12 +246,13 @@ class PenalizedRegression(AnyPair):
         g. "l1" is ``pk.penalties.L1()``, and None is no penalty. A `Box` among its terms binds
         `coef_` in X's own units, as `lower_bounds` and `upper_bounds` do.
     alpha : float, default 1
-        The λ of g, as on a path: a factor, which for MCP and SCAD multiplies the weight.
+        The strength of the penalty. For MCP and SCAD it multiplies the weight, at a fixed gamma.
     l1_ratio : float, default 1
-        Below one, g at that λ plus (1 − l1_ratio)/2·‖w‖² takes g's place: an elastic net for ℓ1.
+        Below one, the penalty is alpha·(l1_ratio·g(w) + (1 − l1_ratio)/2·‖w‖²), which for ℓ1 is
+        the elastic net. For MCP and SCAD, alpha·l1_ratio multiplies the weight.
     penalty_weights : array_like, optional
-        As in `ElasticNet`, for an ℓ1, ridge, elastic-net, group, MCP or SCAD penalty. Beside the
-        last two, the ridge term of `l1_ratio` is not weighted.
+        As in `ElasticNet`, for an ℓ1, ridge, elastic-net, group, MCP or SCAD penalty. With MCP and
+        SCAD, they do not apply to the ridge term of `l1_ratio`.
     debias : bool, default False
         Whether to refit on the support, or at the rank, without g.
     fit_intercept, standardize, positive, lower_bounds, upper_bounds

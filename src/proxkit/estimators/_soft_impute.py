@@ -38,8 +38,8 @@ class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill in missing values from a low-rank model that finds its own rank.
 
     The model is X[i, j] ≈ column_offsets_[j] + column_scales_[j]·(row_offsets_[i] + Z[i, j]).
-    Offsets and scales are fitted first. Z then minimises ½ Σ (rest − Z)² + alpha·‖Z‖_* over the
-    observed entries of what they leave.
+    Offsets and scales are fitted first. With M for what they leave, Z then minimises
+    ½ Σ (M[i, j] − Z[i, j])² + alpha·‖Z‖_*, where the sum runs over the observed entries.
 
     In an array or a DataFrame, NaN is missing. In a sparse matrix, whatever is not stored is
     missing, and a stored zero is observed.

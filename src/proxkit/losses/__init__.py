@@ -1,4 +1,8 @@
-"""Smooth terms f."""
+"""Losses f, which measure the fit to the data.
+
+``f(x)`` is the value and ``f.grad(x)`` the gradient. A loss on a matrix is a sum over its rows, and
+not a mean. All are smooth but `Quantile` and `Hinge`.
+"""
 
 from proxkit.losses._cox import Cox
 from proxkit.losses._huber import Huber

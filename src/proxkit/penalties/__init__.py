@@ -1,4 +1,8 @@
-"""Penalties g, each with its proximal operator."""
+"""Penalties g, each with its proximal operator.
+
+``g(x)`` is the value, and ``g.prox(v, step)`` is argmin_x ½‖x − v‖² + step·g(x). ``c * g`` scales a
+penalty, and ``g + h`` adds another penalty or a set.
+"""
 
 from proxkit.penalties._barriers import (
     Entropy,

@@ -180,7 +180,9 @@ class Entropy(_Restricted):
 
 
 class LogTent(_Restricted):
-    """Σ −ln(1 − xᵢ/lower) for lower < xᵢ ≤ 0, and −ln(1 − xᵢ/upper) for 0 < xᵢ < upper.
+    """A barrier with a kink at zero, g(x) = −Σ ln(1 − xᵢ/bᵢ), on lower < x < upper.
+
+    bᵢ is `lower` where xᵢ is negative, and `upper` elsewhere.
 
     Parameters
     ----------

@@ -86,7 +86,7 @@ class _Elastic(Penalty, HasSlopes, HasSumRules):
         return value + 0.5 * inner(size, self._l2 * size) if self._has_l2 else value
 
     def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
-        """Return the soft threshold of v at step·l1, divided by 1 + step·l2."""
+        """Return sign(v)·(|v| − step·l1)₊/(1 + step·l2), for g's ℓ1 and ridge weights l1 and l2."""
         v = self._checked(v, "v")
         step = check_number(step, "step", at_least=0)
         threshold = times(step, self._l1)

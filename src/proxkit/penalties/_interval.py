@@ -81,7 +81,7 @@ class _Kinked(Entrywise, HasPiecewiseForm):
 
 
 class IntervalSupport(_Kinked):
-    """The support function of an interval: Σ lower·xᵢ for xᵢ < 0, and upper·xᵢ otherwise.
+    """The support function of an interval, g(x) = Σ max(lower·xᵢ, upper·xᵢ).
 
     With ``lower = τ − 1`` and ``upper = τ`` it is the quantile loss.
 
@@ -96,7 +96,9 @@ class IntervalSupport(_Kinked):
 
 
 class Thresholded(_Kinked):
-    """ψ plus `IntervalSupport`. The prox is ψ's, after the soft threshold of the interval.
+    """The penalty g(x) = ψ(x) + Σ max(lower·xᵢ, upper·xᵢ), which makes ψ's answers sparse.
+
+    The prox is that of `IntervalSupport`, a soft threshold, followed by ψ's.
 
     Parameters
     ----------

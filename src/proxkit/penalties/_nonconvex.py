@@ -143,9 +143,12 @@ class BoxedFolded(Boxed):
 
 
 class MCP(_Folded):
-    """The minimax concave penalty: Σ w|xᵢ| − xᵢ²/(2γ) up to |xᵢ| = γw, and γw²/2 beyond.
+    """Zhang's minimax concave penalty, g(x) = Σ φ(|xᵢ|), which is not convex.
 
-    A path varies w at a fixed γ, which is not a scaling. Against a mean loss, use ``n * MCP(w)``.
+    φ(t) is wt − t²/(2γ) up to t = γw, and γw²/2 beyond.
+
+    A path varies w at a fixed γ, which is not a scaling. Papers add the penalty to a mean loss
+    over n rows; with proxkit's summed losses, that is ``n * MCP(w)``.
 
     Parameters
     ----------
@@ -177,9 +180,12 @@ class MCP(_Folded):
 
 
 class SCAD(_Folded):
-    """The smoothly clipped absolute deviation: slope w up to |x| = w, then (γw − |x|)₊/(γ − 1).
+    """Fan and Li's smoothly clipped absolute deviation, g(x) = Σ φ(|xᵢ|), which is not convex.
 
-    A path varies w at a fixed γ, which is not a scaling. Against a mean loss, use ``n * SCAD(w)``.
+    φ(t) is wt up to t = w, then (2γwt − t² − w²)/(2(γ − 1)) up to t = γw, and (γ + 1)w²/2 beyond.
+
+    A path varies w at a fixed γ, which is not a scaling. Papers add the penalty to a mean loss
+    over n rows; with proxkit's summed losses, that is ``n * SCAD(w)``.
 
     Parameters
     ----------

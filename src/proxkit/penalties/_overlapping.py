@@ -40,9 +40,9 @@ def _disjoint_layers(groups: list[Array]) -> list[list[int]]:
 class OverlappingGroupL1(CheckedPenalty, HasSplitting):
     """The group lasso penalty on any groups, g(x) = Σ_G w_G‖x_G‖₂.
 
-    An entry vanishes with any one of its groups. `minimize` takes g apart into layers of disjoint
-    groups. The prox is iterative: it ascends the dual
-    one layer at a time, with momentum, until the duality gap is within `tol` of the objective.
+    An entry vanishes with any one of its groups. `minimize` treats g as a sum of layers, each of
+    disjoint groups. The prox is iterative: it ascends the dual one layer at a time, with momentum,
+    until the duality gap is within `tol` of the objective.
 
     Parameters
     ----------

@@ -39,7 +39,7 @@ class DeadZone(Radial, HasPiecewiseForm):
 
 
 class Huber(Radial, HasPiecewiseForm):
-    """Huber's function: weight·Σ xᵢ²/2 for |xᵢ| ≤ δ, and δ|xᵢ| − δ²/2 beyond.
+    """Huber's penalty, g(x) = weight·Σ h(xᵢ): h(t) is t²/2 up to |t| = δ, then δ|t| − δ²/2.
 
     Parameters
     ----------

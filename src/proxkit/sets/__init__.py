@@ -1,4 +1,7 @@
-"""Constraints: sets with projections and linear oracles."""
+"""Constraints: sets with projections and linear oracles.
+
+A set goes wherever a penalty does, as the function that is zero inside it and infinite outside.
+"""
 
 from proxkit.sets._atoms import AtomicBall, ConvexHull
 from proxkit.sets._box import Box, NonNegative

@@ -25,13 +25,16 @@ from proxkit.solve._setup import make_problem
 
 
 def certify(f: Loss | None, g: Penalty | None, x: Any) -> Certificate:
-    """Measure how close anyone's x is to minimising F = f + g.
+    """Measure how close any x is to minimising F = f + g.
+
+    If g is a sum without a prox, the multipliers of its terms take a solve from x to find.
 
     Parameters
     ----------
     f : Loss or None
     g : Penalty or None
     x : array_like or LowRankMatrix
+        The point to judge, such as another library's answer.
 
     Returns
     -------

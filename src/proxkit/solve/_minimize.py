@@ -44,17 +44,19 @@ def minimize(
     Parameters
     ----------
     f : Loss or None
-        The smooth term. None minimises g alone.
+        The loss. None minimises g alone.
     g : Penalty, optional
         The penalty or set, or a sum of them.
     x0 : array_like, optional
-        The start; zero by default. It is needed if neither term fixes the shape of x.
+        The start; by default zero, unless the loss supplies its own. It is needed if neither term
+        fixes the shape of x.
     solver : str or solver object, default "auto"
         A name or an object of `proxkit.solvers`. "auto" chooses by what the terms offer and by
         estimated cost, and changes method if its choice makes no headway.
     tol : float, default 1e-6
         The solve has converged when gap ≤ tol·|F(x)|, with any constant in f taken out of F.
-        Without a gap, residual ≤ tol·‖∇f(0)‖ must hold and a search must find no F lower by more.
+        Without a gap, it has when residual ≤ tol·‖∇f(0)‖ and a search finds no point at which F is
+        lower by more than that share of it.
     max_iter : int, optional
         The most iterations, continuation included. Each solver has a generous default.
     max_time : float, optional

@@ -48,7 +48,9 @@ def minimize_penalty(
     Parameters
     ----------
     g : Penalty
+        What is minimised. It comes first, unlike in `minimize`.
     f : Loss
+        What is bounded.
     level : float
         The most that f may be. For `LeastSquares`, a level below what rounding can resolve asks
         for a residual within 1e-12 of the data's norm (2e-6 in single precision).

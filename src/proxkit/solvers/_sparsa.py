@@ -15,10 +15,10 @@ _STEP_RANGE = 1e15
 
 
 class SpaRSA(Solver):
-    """SpaRSA: x ← prox(x − t∇f(x), t), with the Barzilai-Borwein step t = ‖Δx‖²/⟨Δx, Δ∇f⟩.
+    """Wright, Nowak and Figueiredo's SpaRSA: x ← prox(x − t∇f(x), t), with a spectral step.
 
-    The step is kept within a factor 1e15 of the first, and is shortened until F is below the
-    worst of its last values by 0.01·‖Δx‖²/(2t).
+    The step starts at Barzilai and Borwein's t = ‖Δx‖²/⟨Δx, Δ∇f⟩, kept within a factor 1e15 of the
+    first. It is shortened until F is below the worst of its last values by 0.01·‖Δx‖²/(2t).
 
     Parameters
     ----------

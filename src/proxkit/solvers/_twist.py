@@ -16,10 +16,10 @@ _DEFAULT_XI = 1e-4
 class TwIST(Solver):
     """Two-step iterative shrinkage (TwIST): x ← (1 − γ)x_old + (γ − β)x + β·T(x).
 
-    T(x) = prox(x − t∇f(x), t) at the step t = 1/L.
-    Here ρ = (1 − √ξ)/(1 + √ξ), γ = 1 + ρ² and β = 2γ/(1 + ξ). When F would rise, x ← T(x)
-    instead. The reported point is T(x), which is sparse and feasible. Without a Lipschitz
-    constant the step is backtracked.
+    In this method of Bioucas-Dias and Figueiredo, T(x) = prox(x − t∇f(x), t) at the step t = 1/L,
+    ρ = (1 − √ξ)/(1 + √ξ), γ = 1 + ρ² and β = 2γ/(1 + ξ). When F would rise, x ← T(x) instead. The
+    reported point is T(x), which is sparse and feasible. Without a Lipschitz constant the step is
+    backtracked.
 
     Parameters
     ----------

@@ -28,8 +28,8 @@ class FrankWolfe(Solver):
     """The Frank-Wolfe method: x ← x + t·(s − x) with s = lmo(∇f(x)), which needs no projection.
 
     g is a bounded convex set with `lmo`, and ⟨∇f(x), x − s⟩ is the gap. The result also holds
-    `atoms` and their `coefficients`, which are positive and sum to one. An x0 inside a set that
-    has a projection is the first atom; any other only chooses the first atom.
+    `atoms` and their `coefficients`, which are positive and sum to one. If the set has a projection
+    and holds x0, then x0 is the first atom; otherwise x0 only decides which atom comes first.
 
     Over `sets.NuclearBall`, x is a `LowRankMatrix` and the atoms are its singular pairs times the
     radius, whose coefficients sum to at most one. Re-optimisation then rotates them within their
