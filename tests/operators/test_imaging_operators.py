@@ -9,9 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from proxkit.operators import Diagonal, Identity, Radon, Slice, Stack, aslinear, check_adjoint
 
 
-@pytest.mark.parametrize("shape", [(16, 16), (15, 15), (9, 20), (21, 6), (1, 1), (130, 127)])
+@pytest.mark.parametrize(
+    "shape", [(16, 16), (15, 15), (9, 20), (21, 6), (1, 1), (12, 12), (140, 137)]
+)
 def test_radon_is_scikit_images(shape, rng):
-    angles = np.r_[0, 45, 90, 135, 180, 270, -30, 1e-12, 90 + 1e-7, rng.uniform(0, 360, 12)]
+    angles = np.r_[-360:405:45, -30, 30, 150, 30, 1e-12, 90 + 1e-7, rng.uniform(-400, 400, 6)]
     x, A = rng.standard_normal(shape), Radon(shape, angles)
     assert_allclose(A @ x, skimage.transform.radon(x, angles, circle=False), atol=1e-10)
     assert check_adjoint(A)
