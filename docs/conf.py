@@ -9,7 +9,13 @@ sys.path.insert(0, str(Path(__file__).parent))
 
 project = html_title = "proxkit"
 release = proxkit.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "site_pages"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "site_pages",
+    "site_links",
+]
 
 myst_heading_anchors = 3
 default_role = "literal"

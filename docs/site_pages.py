@@ -15,6 +15,14 @@ import proxkit
 DOCS = Path(__file__).parent
 GENERATED = DOCS / "generated"
 SPELLINGS = {word.lower(): word for word in ("CT", "Fourier", "MRI", "PCA", "Poisson", "TV")}
+# Users never build these, so their constructors' arguments are left out.
+RETURNED_ONLY = {
+    proxkit.Certificate,
+    proxkit.Factorization,
+    proxkit.Path,
+    proxkit.Result,
+    proxkit.Status,
+}
 
 
 def write(name: str, *lines: str) -> None:
@@ -58,31 +66,35 @@ def members(kind: type) -> list[str]:
     ]
 
 
-def object_page(name: str, value: object) -> None:
+def object_page(name: str, value: object) -> str:
+    """Write the page of a class or function, and return the page's name."""
     body = [f".. autofunction:: {name}"]
     if inspect.isclass(value):
         listed = members(value)
         for member in listed:
             docstring(f"{name}.{member}", getattr(value, member))
-        body = [f".. autoclass:: {name}"]
+        body = [f".. autoclass:: {name}{'()' if value in RETURNED_ONLY else ''}"]
         if listed:
             body += [f"   :members: {', '.join(listed)}", "   :special-members: __call__"]
             body = body if "__call__" in listed else body[:-1]
-    write(f"{name}.rst", heading(name.rpartition(".")[2]), *body)
+    # Without the suffix, `Path` and `path` would be one file on macOS and Windows.
+    page = f"{name}-class" if inspect.isclass(value) else name
+    write(f"{page}.rst", heading(name.rpartition(".")[2]), *body)
+    return page
 
 
 def module_page(module: ModuleType) -> list[str]:
     """Write the pages of a module and of the modules in it, and return the modules' names."""
     modules, rows, pages = [module.__name__], [], []
-    for key in module.__all__:
+    for key in sorted(module.__all__, key=str.lower):
         name, value = f"{module.__name__}.{key}", getattr(module, key)
         if inspect.ismodule(value):
             modules += module_page(value)
             continue
         summary = " ".join(docstring(name, value).split("\n\n")[0].split())
-        object_page(name, value)
-        rows += [f"   * - :doc:`{name}`", f"     - {escaped(summary)}"]
-        pages.append(f"   {name}")
+        page = object_page(name, value)
+        rows += [f"   * - :doc:`{page}`", f"     - {escaped(summary)}"]
+        pages.append(f"   {page}")
     introduction = map(escaped, docstring(module.__name__, module).splitlines())
     table, tree = [".. list-table::", "", *rows], [".. toctree::", "   :hidden:", "", *pages]
     write(f"{module.__name__}.rst", heading(module.__name__), *introduction, "", *table, "", *tree)

@@ -1,7 +1,7 @@
 """Proximal optimisation: minimise f(x) + g(x), fast and with a certificate.
 
 Build f from `losses` and g from `penalties` or `sets`, and pass both to `minimize`, or to `path`
-for many multiples of g. `estimators` has the same models as scikit-learn classes.
+for many multiples of g. `estimators` offers the common models with scikit-learn's interface.
 """
 
 import importlib

@@ -243,8 +243,8 @@ class PenalizedRegression(AnyPair):
         ``functools.partial(pk.losses.Huber, delta=2)``. It is passed `weights` only if there are
         sample weights, `offset` only if there is one, and `intercept` only with `fit_intercept`.
     penalty : Penalty, Set, "l1" or None, default "l1"
-        g. "l1" is ``pk.penalties.L1()``, and None is no penalty. A `Box` among its terms binds
-        `coef_` in X's own units, as `lower_bounds` and `upper_bounds` do.
+        The term g. "l1" is ``pk.penalties.L1()``, and None is no penalty. A `Box` among its terms
+        binds `coef_` in X's own units, as `lower_bounds` and `upper_bounds` do.
     alpha : float, default 1
         The strength of the penalty. For MCP and SCAD it multiplies the weight, at a fixed gamma.
     l1_ratio : float, default 1
