@@ -55,7 +55,7 @@ class NMF(FactorModel):
     Attributes
     ----------
     components_ : ndarray of shape (n_components, n_features)
-        H.
+        The factor H.
     reconstruction_err_ : float
         ‖X − WH‖ over the observed entries, for the W of `fit_transform`.
     stationarity_ : float

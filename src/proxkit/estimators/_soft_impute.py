@@ -69,7 +69,7 @@ class SoftImpute(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     alpha_ : float
         The weight that was used.
     low_rank_ : LowRankMatrix
-        Z.
+        The low-rank part Z.
     rank_ : int
         The rank of Z.
     row_offsets_, column_offsets_, column_scales_ : ndarray
