@@ -3,7 +3,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from benchmarks.data import MissingData, data_file
+from proxkit._core.native.record import check_arrays_of_records
 
+check_arrays_of_records()
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )

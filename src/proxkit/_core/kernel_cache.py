@@ -39,6 +39,7 @@ class KernelCache:
 
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher = dispatcher
+        self._version: str | None = None
 
     @property
     def cache_path(self) -> Path | None:
@@ -78,9 +79,11 @@ class KernelCache:
             raise FileNotFoundError("no cache folder can be written")
         function = self._dispatcher.py_func
         name = f"{function.__module__.rpartition('.')[2]}.{function.__name__.strip('<>')}"
-        version = fingerprint((self._dispatcher, _toolchain(), context.codegen().magic_tuple()))
+        if self._version is None:
+            machine = context.codegen().magic_tuple()
+            self._version = fingerprint((self._dispatcher, _toolchain(), machine))
         arguments = fingerprint(sigutils.normalize_signature(signature))
-        return folder / f"{name}-{version}-{arguments}.nbc"
+        return folder / f"{name}-{self._version}-{arguments}.nbc"
 
     def _name_closure(self) -> None:
         """Give each kernel from one factory its own symbol.

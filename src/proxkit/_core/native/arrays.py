@@ -1,16 +1,22 @@
 """The array types of records and kernels, and how compiled code reads a NumPy object."""
 
+import ctypes
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import models, register_model
 
 from proxkit._core.arrays import Array
-from proxkit._core.native.calls import WORD, CallSite
+from proxkit._core.native.calls import WORD, CallSite, pointer_at
 from proxkit._core.native.views import View, make_view
 
 CACHE_LINE = 64
+
+# NumPy's binary interface: the offsets of an array's fields, and of its dtype's character code.
+_DATA, _SHAPE, _DTYPE = (object.__basicsize__ + 8 * word for word in (0, 2, 5))
+_CHARACTER = object.__basicsize__ + 9
 
 
 class Layout(NamedTuple):
@@ -40,7 +46,7 @@ class EitherPrecision(types.Type):
         super().__init__(f"EitherPrecision({ndim})")
 
 
-# The value is the address of two words: the NumPy object, and its item size.
+# The value is the address of the NumPy object.
 register_model(EitherPrecision)(models.OpaqueModel)
 
 
@@ -48,7 +54,7 @@ def aligned_empty(count: int, dtype: str) -> Array:
     """Return a vector that starts on a cache line, so that no vector load straddles two."""
     itemsize = np.dtype(dtype).itemsize
     memory = np.empty(count + CACHE_LINE // itemsize, dtype)
-    skipped = -memory.ctypes.data % CACHE_LINE // itemsize
+    skipped = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % CACHE_LINE // itemsize
     return memory[skipped : skipped + count]
 
 
@@ -58,16 +64,17 @@ def array_type(layout: Layout) -> Any:
     return View(getattr(types, np.dtype(layout.dtype).type.__name__), layout.ndim)
 
 
-def read_array(site: CallSite, place: Any, kind: Any) -> Any:
-    """Return a view of the NumPy object whose address is at `place`.
-
-    NumPy's binary interface puts the data, the rank and the shape right after the object's header.
-    """
-    context, builder = site.context, site.builder
-    header = builder.add(builder.load(place), WORD(object.__basicsize__))
-    fields = builder.inttoptr(header, WORD.as_pointer())
-    data, lengths = builder.load(fields), builder.load(builder.gep(fields, [WORD(2)]))
-    lengths = builder.inttoptr(lengths, WORD.as_pointer())
+def read_array(site: CallSite, array: Any, kind: Any) -> Any:
+    """Return a view of the NumPy object at an address."""
+    builder, item = site.builder, site.context.get_data_type(kind.dtype)
+    data = builder.load(pointer_at(builder, array, _DATA, item.as_pointer()))
+    lengths = builder.load(pointer_at(builder, array, _SHAPE, WORD.as_pointer()))
     shape = [builder.load(builder.gep(lengths, [WORD(axis)])) for axis in range(kind.ndim)]
-    data = builder.inttoptr(data, context.get_data_type(kind.dtype).as_pointer())
     return make_view(builder, data, shape)
+
+
+def holds_singles(builder: Any, array: Any) -> Any:
+    """Test whether the NumPy object at an address is of single precision."""
+    dtype = builder.load(pointer_at(builder, array, _DTYPE))
+    code = builder.load(pointer_at(builder, dtype, _CHARACTER, ir.IntType(8)))
+    return builder.icmp_unsigned("==", code, code.type(ord("f")))

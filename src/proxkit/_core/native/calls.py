@@ -5,13 +5,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import callconv, cgutils
 from numba.core.typing import signature
 from numba.extending import lower_builtin, models, register_model
 
 from proxkit._core.native.views import View
 
 WORD = ir.IntType(64)
+
+
+def pointer_at(builder: Any, address: Any, offset: int, pointee: Any = cgutils.voidptr_t) -> Any:
+    """Return a typed pointer to what lies so many bytes beyond an address."""
+    return builder.bitcast(builder.gep(address, [WORD(offset)]), pointee.as_pointer())
 
 
 class CallType(types.Callable, types.Dummy):
@@ -59,25 +64,34 @@ class CallSite:
         self.context, self.builder = context, builder
 
     def call(self, address: Any, result: Any, kinds: Sequence[Any], values: Any) -> Any:
-        """Call a kernel by its address, and pass on any exception that it raises."""
-        builder, convention = self.builder, self.context.call_conv
-        callee = builder.bitcast(address, convention.get_function_type(result, kinds).as_pointer())
-        status, value = convention.call_function(builder, callee, result, kinds, values)
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
-        return value
+        """Call a kernel by its address, and pass on any exception that it raises.
 
-    def bound_lazily(self, find: Callable[[], int]) -> Any:
-        """Return the address that `find` gives when this place is first reached.
+        The callee gets the caller's own place for an exception, which spares most of the code.
+        """
+        builder, context = self.builder, self.context
+        prototype = context.call_conv.get_function_type(result, kinds)
+        returned = cgutils.alloca_once(builder, prototype.args[0].pointee)
+        flattened = context.get_arg_packer(kinds).as_arguments(builder, values)
+        arguments = [returned, builder.function.args[1], *flattened]
+        code = builder.call(builder.bitcast(address, prototype.as_pointer()), arguments)
+        successes = callconv.RETCODE_OK, callconv.RETCODE_NONE
+        is_error = builder.and_(*(builder.icmp_signed("!=", code, other) for other in successes))
+        with cgutils.if_unlikely(builder, is_error):
+            builder.ret(code)
+        return context.get_returned_value(builder, result, builder.load(returned))
+
+    def bound_lazily(self, find: Callable[[int], int], variants: int, variant: Any) -> Any:
+        """Return the address that `find(variant)` gives when this place first meets that variant.
 
         `find` is pickled into the code, which so holds no address and can be cached.
         """
-        builder, name = self.builder, self.builder.module.get_unique_name("address")
-        slot = cgutils.add_global_variable(builder.module, cgutils.voidptr_t, name)
-        slot.linkage, slot.initializer = "internal", cgutils.voidptr_t(None)
+        builder, table = self.builder, ir.ArrayType(cgutils.voidptr_t, variants)
+        slots = cgutils.add_global_variable(builder.module, table, "addresses")
+        slots.linkage, slots.initializer = "internal", table(None)
+        slot = builder.gep(slots, [WORD(0), variant])
         pickled = self.context.get_python_api(builder).serialize_object(find)
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
-            address = builder.call(self._finder(pickled.type), [pickled])
+            address = builder.call(self._finder(pickled.type), [pickled, variant])
             with builder.if_then(cgutils.is_null(builder, address)):
                 self.context.call_conv.return_exc(builder)
             builder.store(address, slot)
@@ -88,7 +102,7 @@ class CallSite:
         module = self.builder.module
         if "find_address" in module.globals:
             return module.globals["find_address"]
-        prototype = ir.FunctionType(cgutils.voidptr_t, [pickled_type])
+        prototype = ir.FunctionType(cgutils.voidptr_t, [pickled_type, WORD])
         finder = ir.Function(module, prototype, "find_address")
         finder.linkage = "internal"
         finder.attributes.add("noinline")
@@ -98,7 +112,9 @@ class CallSite:
         state = python.gil_ensure()
         find = python.unserialize(finder.args[0])
         with builder.if_then(cgutils.is_not_null(builder, find)):
-            found = python.call_function_objargs(find, [])
+            variant = python.long_from_longlong(finder.args[1])
+            found = python.call_function_objargs(find, [variant])
+            python.decref(variant)
             with builder.if_then(cgutils.is_not_null(builder, found)):
                 builder.store(python.long_as_voidptr(found), address)
             python.decref(found)

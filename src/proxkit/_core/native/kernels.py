@@ -11,12 +11,11 @@ from functools import cache, partial
 from typing import Any, TypeVar, cast, get_args
 
 from numba import types
-from numba.core import cgutils
 
 from proxkit._core.compile import compile_kernel
 from proxkit._core.fingerprint import fingerprint
-from proxkit._core.native import arrays, calls, pipeline, views
-from proxkit._core.native.arrays import EitherPrecision, read_array
+from proxkit._core.native import arrays, builtins, calls, pipeline, views
+from proxkit._core.native.arrays import EitherPrecision, holds_singles, read_array
 from proxkit._core.native.calls import WORD, CallSite, CallType
 from proxkit._core.native.views import View, item_size, make_view, parts_of
 
@@ -65,8 +64,12 @@ class Kernel:
         """All that a caller's machine code depends on."""
         return self.__module__, self.__name__, str(self.result), emitter_version()
 
-    def address(self, kinds: Sequence[Any]) -> int:
+    def address(self, kinds: Sequence[Any], variant: int = 0) -> int:
         """Return the entry point for these argument types, compiling or loading it if need be."""
+        kinds = list(kinds)
+        for bit, place in enumerate(_open_places(kinds)):
+            dtype = types.float32 if variant >> bit & 1 else types.float64
+            kinds[place] = View(dtype, kinds[place].ndim)
         self.dispatcher.compile(self.result(*kinds))
         compiled = self.dispatcher.overloads[tuple(kinds)]
         assert compiled.signature.return_type == self.result
@@ -82,11 +85,24 @@ class KernelType(CallType):
         return self.kernel.result, given
 
     def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> Any:
-        def call(kinds: Sequence[Any], values: Any) -> Any:
-            address = site.bound_lazily(partial(self.kernel.address, tuple(kinds)))
-            return site.call(address, self.kernel.result, kinds, values)
+        address, kinds, values = self.bind(site, kinds, values)
+        return site.call(address, self.kernel.result, kinds, values)
 
-        return for_each_precision(site, kinds, values, call)
+    def bind(self, site: CallSite, kinds: Sequence[Any], values: Any) -> tuple[Any, Any, Any]:
+        """Return the kernel's address for these arguments, and their types and values as passed.
+
+        The precision of an array that may have either is a bit of the variant that is called.
+        Views of both precisions are passed alike.
+        """
+        builder, passed, values, variant = site.builder, list(kinds), list(values), WORD(0)
+        places = _open_places(kinds)
+        for bit, place in enumerate(places):
+            is_single = holds_singles(builder, values[place])
+            variant = builder.select(is_single, builder.or_(variant, WORD(1 << bit)), variant)
+            passed[place] = View(types.float64, kinds[place].ndim)
+            values[place] = read_array(site, values[place], passed[place])
+        find = partial(self.kernel.address, tuple(kinds))
+        return site.bound_lazily(find, 1 << len(places), variant), passed, values
 
 
 class Builtin:
@@ -101,35 +117,15 @@ class Builtin:
         return str(kind), emitter_version(sys.modules[type(kind).__module__])
 
 
-def for_each_precision(
-    site: CallSite, kinds: Sequence[Any], values: Any, emit: Callable[[Any, Any], Any]
-) -> Any:
-    """Branch on the precision of each array that may have either, and `emit` in every branch."""
-    open_places = [i for i, kind in enumerate(kinds) if isinstance(kind, EitherPrecision)]
-    if not open_places:
-        return emit(kinds, values)
-    builder, place, outcomes = site.builder, open_places[0], []
-    words = builder.bitcast(values[place], WORD.as_pointer())
-    is_single = builder.icmp_signed("==", builder.load(cgutils.gep(builder, words, 1)), WORD(4))
-    with builder.if_else(is_single) as branches:
-        for branch, dtype in zip(branches, (types.float32, types.float64), strict=True):
-            with branch:
-                new_kinds, new_values = list(kinds), list(values)
-                new_kinds[place] = View(dtype, kinds[place].ndim)
-                new_values[place] = read_array(site, words, new_kinds[place])
-                result = for_each_precision(site, new_kinds, new_values, emit)
-                outcomes.append((result, builder.block))
-    merged = builder.phi(result.type)
-    for outcome in outcomes:
-        merged.add_incoming(*outcome)
-    return merged
+def _open_places(kinds: Sequence[Any]) -> list[int]:
+    return [place for place, kind in enumerate(kinds) if isinstance(kind, EitherPrecision)]
 
 
 @cache
 def emitter_version(*modules: Any) -> str:
     """Return a digest of modules that write machine code, so that an edit renews the cache."""
-    every: tuple[Any, ...] = (*modules, arrays, calls, pipeline, views, sys.modules[__name__])
-    return fingerprint([module.__loader__.get_data(module.__file__) for module in every])
+    every: tuple[Any, ...] = (arrays, builtins, calls, pipeline, views, sys.modules[__name__])
+    return fingerprint([module.__loader__.get_data(module.__file__) for module in every + modules])
 
 
 def linked(function: F) -> F:

@@ -1,6 +1,11 @@
-"""Records that Python and kernels share by reference."""
+"""Records that Python and kernels share by reference.
 
-import array
+A small solve sets some hundred fields, so none is set by Python code: numbers are the fields of a
+ctypes structure, and arrays and other records are the object's slots. A kernel gets the object's
+address, and reads both from there.
+"""
+
+import ctypes
 import sys
 from collections.abc import Callable, Sequence
 from types import FunctionType
@@ -8,7 +13,7 @@ from typing import Any, ClassVar, get_args, get_origin
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
+from numba.core import config
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
@@ -17,50 +22,101 @@ from numba.extending import (
     lower_setattr_generic,
     models,
     register_model,
+    typeof_impl,
     unbox,
 )
 
 from proxkit._core.fingerprint import fingerprint
-from proxkit._core.native.arrays import EitherPrecision, Layout, array_type, read_array
-from proxkit._core.native.calls import WORD, CallSite, CallType
+from proxkit._core.native.arrays import Layout, array_type, read_array
+from proxkit._core.native.calls import CallSite, CallType, pointer_at
 from proxkit._core.native.kernels import SCALARS, emitter_version
 from proxkit._core.native.views import View
 
+_NUMBERS = {bool: ctypes.c_bool, int: ctypes.c_int64, float: ctypes.c_double}
 
-class Record:
+
+class _Declared(type(ctypes.Structure)):  # type: ignore[misc]
+    """Turns the annotations of a class into its structure and its slots."""
+
+    def __new__(cls, name: str, bases: tuple[type, ...], body: dict[str, Any]) -> Any:
+        if bases == (ctypes.Structure,):
+            return super().__new__(cls, name, bases, body)
+        declared = {key: value for key, value in body.items() if key.startswith("__annotat")}
+        numbers, empties, layouts = [], {}, {}
+        for field, annotation in type(name, (), declared).__annotations__.items():
+            if annotation in _NUMBERS:
+                numbers.append((field, _NUMBERS[annotation]))
+            elif get_origin(annotation) is Callable:
+                numbers.append((f"_{field}_address", ctypes.c_void_p))
+                body[field] = _KernelField(field)
+            elif hasattr(annotation, "__metadata__"):
+                layouts[field] = layout = annotation.__metadata__[0]
+                empties[field] = np.empty((0,) * layout.ndim, layout.dtype)
+            else:
+                empties[field] = None
+        body.update(_fields_=numbers, __slots__=tuple(empties), _empties=empties, _layouts=layouts)
+        return super().__new__(cls, name, bases, body)
+
+    def __init__(cls, name: str, bases: tuple[type, ...], body: dict[str, Any]) -> None:
+        super().__init__(name, bases, body)
+        if bases != (ctypes.Structure,):
+            cls._numba_type_ = RecordType(cls)
+
+
+class Record(ctypes.Structure, metaclass=_Declared):
     """A subclass declares its fields by annotations, and a kernel gets one pointer to them all.
 
     | a field that is | in a kernel |
     | --- | --- |
     | a bool, int or float, at first zero | is read and written |
     | an array of `arrays.py`, at first empty | is a view of the NumPy array |
-    | a record | is that record |
+    | a record, at first None | is that record |
     | a `Callable`, set to a linked kernel | is called |
+
+    An array must be C-ordered and of the declared type, so a user's goes through
+    `np.ascontiguousarray`. Only `check_arrays_of_records` has that checked.
 
     A kernel may also call a method that takes integers. It runs in Python, so it can allocate;
     views of the arrays that it replaces must not be used afterwards.
     """
 
     _numba_type_: ClassVar["RecordType"]
-    _blank: ClassVar["array.array[int]"]
+    _empties: ClassVar[dict[str, Any]]
+    _layouts: ClassVar[dict[str, Layout]]
 
-    def __init_subclass__(cls) -> None:
-        cls._blank, fields = array.array("q", [0]), {}  # The first word is the Python object.
-        for name, annotation in cls.__annotations__.items():
-            place = len(cls._blank)
-            fields[name] = place, _numba_type(annotation, cls)
-            setattr(cls, name, _field(name, annotation, place, fields[name][1], cls._blank))
-        cls._numba_type_ = RecordType(cls, fields)
+    __hash__ = object.__hash__
 
     def __init__(self, **values: Any) -> None:
-        self._words = words = self._blank[:]
-        self._floats = memoryview(words).cast("B").cast("d")
-        self._address, words[0] = words.buffer_info()[0], id(self)
-        for name, value in values.items():
-            setattr(self, name, value)
+        super().__init__(**(self._empties | values))
 
     def __reduce__(self) -> str:
         raise TypeError(f"a {type(self).__name__} holds addresses, so it cannot be copied")
+
+
+def check_arrays_of_records() -> None:
+    """From now on, refuse an array that is not as its field declares. The tests run this way."""
+
+    def set_checked(record: Record, name: str, value: Any) -> None:
+        if layout := record._layouts.get(name):
+            dtypes = [layout.dtype] if layout.dtype else ["float32", "float64"]
+            if not (value.dtype in dtypes and value.ndim == layout.ndim and value.flags["C"]):
+                raise TypeError(f"{name} cannot hold {value.dtype} with strides {value.strides}")
+        ctypes.Structure.__setattr__(record, name, value)
+
+    Record.__setattr__ = set_checked  # type: ignore[assignment]
+
+
+if config.BOUNDSCHECK:  # type: ignore[attr-defined]
+    check_arrays_of_records()
+
+
+class _KernelField:
+    def __init__(self, name: str) -> None:
+        self._name, self._address_name = name, f"_{name}_address"
+
+    def __set__(self, record: Record, kernel: Any) -> None:
+        kind = record._numba_type_.fields[self._name][1]
+        setattr(record, self._address_name, kind.address_of(kernel))
 
 
 def _numba_type(annotation: Any, owner: type[Record]) -> Any:
@@ -74,63 +130,30 @@ def _numba_type(annotation: Any, owner: type[Record]) -> Any:
     return SCALARS.get(annotation) or annotation._numba_type_
 
 
-def _field(name: str, annotation: Any, place: int, kind: Any, blank: "array.array[int]") -> Any:
-    """Append a field's words to the blank record, and return the descriptor that fills them."""
-    if hasattr(annotation, "__metadata__"):
-        field = _ArrayField(name, place, annotation.__metadata__[0])
-        blank.extend([id(field.empty), field.empty.itemsize])
-        return field
-    blank.append(0)
-    if annotation in (bool, int, float):
-        return _NumberField(place, annotation)
-    return _ReferenceField(name, place, kind)
-
-
-class _NumberField:
-    def __init__(self, place: int, kind: type) -> None:
-        self._place, self._kind = place, kind
-
-    def __get__(self, record: Record, owner: type) -> Any:
-        return self._kind((record._floats if self._kind is float else record._words)[self._place])
-
-    def __set__(self, record: Record, value: Any) -> None:
-        (record._floats if self._kind is float else record._words)[self._place] = self._kind(value)
-
-
-class _ArrayField:
-    def __init__(self, name: str, place: int, layout: Layout) -> None:
-        self._name, self._place, self._ndim = name, place, layout.ndim
-        self._dtypes = [np.dtype(dtype) for dtype in ([layout.dtype] if layout.dtype else "df")]
-        self.empty = np.empty((0,) * layout.ndim, self._dtypes[0])
-
-    def __get__(self, record: Record, owner: type) -> Any:
-        return record.__dict__.get(self._name, self.empty)
-
-    def __set__(self, record: Record, value: Any) -> None:
-        if not (value.dtype in self._dtypes and value.ndim == self._ndim and value.flags["C"]):
-            raise TypeError(f"{self._name} cannot hold {value.dtype} with strides {value.strides}")
-        record.__dict__[self._name] = value
-        record._words[self._place], record._words[self._place + 1] = id(value), value.itemsize
-
-
-class _ReferenceField:
-    """Another record, or a kernel."""
-
-    def __init__(self, name: str, place: int, kind: Any) -> None:
-        self._name, self._place, self._kind = name, place, kind
-
-    def __set__(self, record: Record, value: Any) -> None:
-        record.__dict__[self._name] = value
-        is_kernel = isinstance(self._kind, AddressType)
-        record._words[self._place] = self._kind.address_of(value) if is_kernel else value._address
+def _offset_in(record: Record, address: int) -> int:
+    """Find where an object's memory holds an address, so that no layout need be assumed."""
+    size = ctypes.sizeof(ctypes.c_void_p)
+    words = (ctypes.c_void_p * (type(record).__basicsize__ // size)).from_address(id(record))
+    return size * list(words).index(address)
 
 
 class RecordType(types.Type):
-    def __init__(self, owner: type[Record], fields: dict[str, tuple[int, Any]]) -> None:
-        self.owner, self.fields = owner, fields
-        layout = repr([(name, str(kind)) for name, (_, kind) in fields.items()])
+    """`fields` has each field's type and offset: in the object if it is a slot, and otherwise in
+    the structure, whose address the object holds at `structure`."""
+
+    def __init__(self, owner: type[Record]) -> None:
+        self.owner, self.fields, probe = owner, {}, owner.__new__(owner)
+        self.structure = _offset_in(probe, ctypes.addressof(probe))
+        for name, annotation in owner.__annotations__.items():
+            if name in owner._empties:
+                ctypes.Structure.__setattr__(probe, name, marker := object())
+                offset = _offset_in(probe, id(marker))
+            else:
+                offset = vars(owner).get(f"_{name}_address", vars(owner)[name]).offset
+            self.fields[name] = offset, _numba_type(annotation, owner)
+        layout = repr([(name, offset, str(kind)) for name, (offset, kind) in self.fields.items()])
         version = emitter_version(sys.modules[__name__])
-        super().__init__(f"{owner.__name__}_{fingerprint(layout + version)}")
+        super().__init__(f"{owner.__name__}_{fingerprint((layout, self.structure, version))}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self.owner, "_numba_type_")
@@ -168,9 +191,8 @@ class MethodType(CallType):
 
     def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> None:
         def call(python: Any) -> Any:
-            owner = site.builder.load(site.builder.bitcast(callee, python.pyobj.as_pointer()))
             numbers = [python.long_from_longlong(value) for value in values]
-            result = python.call_method(owner, self._method, numbers)
+            result = python.call_method(callee, self._method, numbers)
             for number in numbers:
                 python.decref(number)
             return result
@@ -179,6 +201,11 @@ class MethodType(CallType):
 
 
 register_model(RecordType)(models.OpaqueModel)
+
+
+@typeof_impl.register(Record)
+def _type_of(record: Record, context: Any) -> RecordType:
+    return record._numba_type_
 
 
 @infer_getattr
@@ -193,35 +220,31 @@ class _Attributes(AttributeTemplate):
 
 @unbox(RecordType)
 def _unbox(kind: RecordType, record: Any, c: Any) -> Any:
-    address = c.pyapi.object_getattr_string(record, "_address")
-    pointer = c.pyapi.long_as_voidptr(address)
-    c.pyapi.decref(address)
-    return NativeValue(pointer)
+    return NativeValue(record)
 
 
-def _word(builder: Any, record: Any, place: int) -> Any:
-    return builder.gep(builder.bitcast(record, WORD.as_pointer()), [WORD(place)])
+def _in_structure(context: Any, builder: Any, owner: RecordType, record: Any, name: str) -> Any:
+    offset, kind = owner.fields[name]
+    structure = builder.load(pointer_at(builder, record, owner.structure))
+    structure.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return pointer_at(builder, structure, offset, context.get_data_type(kind))
 
 
 @lower_getattr_generic(RecordType)
-def _get(context: Any, builder: Any, record_type: RecordType, record: Any, name: str) -> Any:
-    if name not in record_type.fields:
+def _get(context: Any, builder: Any, owner: RecordType, record: Any, name: str) -> Any:
+    if name not in owner.fields:
         return record
-    place, kind = record_type.fields[name]
-    word = _word(builder, record, place)
-    if isinstance(kind, View):
-        return read_array(CallSite(context, builder), word, kind)
-    if isinstance(kind, EitherPrecision):
-        return builder.bitcast(word, cgutils.voidptr_t)
-    if kind == types.boolean:
-        return cgutils.is_not_null(builder, builder.load(word))
-    return builder.load(builder.bitcast(word, context.get_value_type(kind).as_pointer()))
+    offset, kind = owner.fields[name]
+    if name not in owner.owner._empties:
+        place = _in_structure(context, builder, owner, record, name)
+        return context.unpack_value(builder, kind, place)
+    held = builder.load(pointer_at(builder, record, offset))
+    return read_array(CallSite(context, builder), held, kind) if isinstance(kind, View) else held
 
 
 @lower_setattr_generic(RecordType)
 def _set(context: Any, builder: Any, sig: Any, args: Any, name: str) -> None:
-    place, kind = sig.args[0].fields[name]
+    _, kind = sig.args[0].fields[name]
     assert kind in SCALARS.values(), f"only Python can set {name}"
-    value = context.cast(builder, args[1], sig.args[1], kind)
-    value = builder.zext(value, WORD) if kind == types.boolean else builder.bitcast(value, WORD)
-    builder.store(value, _word(builder, args[0], place))
+    place = _in_structure(context, builder, sig.args[0], args[0], name)
+    context.pack_value(builder, kind, context.cast(builder, args[1], sig.args[1], kind), place)

@@ -16,13 +16,7 @@ from numba.core import cgutils
 
 from proxkit._core.native.arrays import Indices
 from proxkit._core.native.calls import WORD, CallSite, CallType
-from proxkit._core.native.kernels import (
-    Builtin,
-    exported,
-    for_each_precision,
-    inlined,
-    linked,
-)
+from proxkit._core.native.kernels import Builtin, exported, inlined, linked
 from proxkit._core.native.record import Record
 from proxkit._core.threads import run_in_background
 
@@ -144,26 +138,20 @@ class _ForkJoin(_Primitive):
     """
 
     def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> Any:
-        builder, team, parts, kernel = site.builder, values[0], values[1], kinds[2].kernel
-
-        def call(given: Sequence[Any], arguments: Any) -> Any:
-            every = (types.int64, types.int64, *given)
-            address = site.bound_lazily(partial(kernel.address, every))
-            with builder.if_else(builder.icmp_signed("==", parts, WORD(1))) as (alone, together):
-                with alone:
-                    site.call(address, types.none, every, [WORD(0), WORD(1), *arguments])
-                with together:
-                    packed = cgutils.make_anonymous_struct(builder, [address, *arguments])
-                    job = [
-                        _unpacker(site, packed.type, every),
-                        cgutils.alloca_once_value(builder, packed),
-                    ]
-                    words = [builder.ptrtoint(pointer, WORD) for pointer in job]
-                    sharing = (kinds[0], *[types.int64] * 3)
-                    _share._numba_type_.emit(site, None, sharing, [team, parts, *words])  # type: ignore[attr-defined]
-            return WORD(0)
-
-        return for_each_precision(site, kinds[3:], values[3:], call)
+        builder, team, parts = site.builder, values[0], values[1]
+        whole = [types.int64, types.int64, *kinds[3:]], [WORD(0), WORD(1), *values[3:]]
+        address, passed, arguments = kinds[2].bind(site, *whole)
+        with builder.if_else(builder.icmp_signed("==", parts, WORD(1))) as (alone, together):
+            with alone:
+                site.call(address, types.none, passed, arguments)
+            with together:
+                packed = cgutils.make_anonymous_struct(builder, [address, *arguments[2:]])
+                job = _unpacker(site, packed.type, passed)
+                place = cgutils.alloca_once_value(builder, packed)
+                words = [builder.ptrtoint(pointer, WORD) for pointer in (job, place)]
+                sharing = (kinds[0], *[types.int64] * 3)
+                _share._numba_type_.emit(site, None, sharing, [team, parts, *words])  # type: ignore[attr-defined]
+        return WORD(0)
 
 
 def _unpacker(site: CallSite, packed_type: Any, kinds: Sequence[Any]) -> Any:

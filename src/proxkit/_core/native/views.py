@@ -22,6 +22,7 @@ from numba.extending import (
     models,
     register_model,
 )
+from numba.np.numpy_support import as_dtype
 
 
 class View(types.IterableType):
@@ -66,8 +67,7 @@ def parts_of(builder: Any, view: Any) -> list[Any]:
 
 
 def item_size(context: Any, kind: View) -> Any:
-    size = context.get_abi_sizeof(context.get_data_type(kind.dtype))
-    return context.get_constant(types.int64, size)
+    return context.get_constant(types.int64, as_dtype(kind.dtype).itemsize)
 
 
 def _item_type(view: Any, index: Any) -> tuple[Any, Any] | None:
