@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import proxkit as pk
 from proxkit._core.native import dense, elementary
@@ -60,3 +61,30 @@ def test_a_new_process_runs_the_cached_kernels():
     )
     exec(program)
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@exported
+def use_builtins(out: Vector, first: float, second: float) -> None:
+    for i in range(7, 1, -2):
+        out[0] += i
+    for i in range(1, 7, 3):
+        out[1] += i
+    out[2], out[3], out[4] = min(first, second), max(first, second, 1), int(-2.7)
+    out[5] = len(out[2:]) + 10 * len(out[:3]) + 100 * len(out[4:99])
+
+
+@pytest.mark.parametrize("pair", [(0.5, 2.0), (np.nan, 2.0), (-3.0, np.nan)])
+def test_builtins_mean_what_they_do_in_python(pair):
+    compiled, plain = np.zeros((2, 6))
+    use_builtins(compiled, *pair)
+    use_builtins.function(plain, *pair)
+    np.testing.assert_array_equal(compiled, plain)
+
+
+def test_a_sparse_matrix_may_hold_strided_arrays():
+    X, y = gaussian(30, 8)
+    plain = scipy.sparse.csc_array(X)
+    strided = plain.copy()
+    strided.data, strided.indices = np.repeat(plain.data, 2)[::2], np.repeat(plain.indices, 2)[::2]
+    found = pk.minimize(pk.losses.LeastSquares(strided, y), pk.penalties.SquaredL2(1.0), tol=1e-12)
+    np.testing.assert_allclose(found.x, np.linalg.solve(X.T @ X + np.eye(8), X.T @ y), atol=1e-6)

@@ -54,7 +54,7 @@ def aligned_empty(count: int, dtype: str) -> Array:
     """Return a vector that starts on a cache line, so that no vector load straddles two."""
     itemsize = np.dtype(dtype).itemsize
     memory = np.empty(count + CACHE_LINE // itemsize, dtype)
-    skipped = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % CACHE_LINE // itemsize
+    skipped = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % CACHE_LINE // itemsize
     return memory[skipped : skipped + count]
 
 

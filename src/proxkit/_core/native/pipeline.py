@@ -9,6 +9,7 @@ from numba.core import cgutils, ir, lowering, typed_passes, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import PassManager, register_pass
+from numba.core.types.misc import unliteral
 
 from proxkit._core.native.builtins import BUILTINS
 
@@ -51,7 +52,7 @@ class _Typing:
 
     def resolve_function_type(self, function: Any, args: Any, kws: Any) -> Any:
         if isinstance(function, types.Dispatcher):
-            args = [types.unliteral(kind) for kind in args]  # One version serves all constants.
+            args = [unliteral(kind) for kind in args]  # One version serves all constants.
         key = function, *args, *dict(kws).items()
         if key not in _signatures:
             _signatures[key] = self._context.resolve_function_type(function, args, kws)

@@ -9,7 +9,7 @@ import ctypes
 import sys
 from collections.abc import Callable, Sequence
 from types import FunctionType
-from typing import Any, ClassVar, get_args, get_origin
+from typing import TYPE_CHECKING, Any, ClassVar, cast, get_args, get_origin
 
 import numpy as np
 from numba import types
@@ -35,15 +35,24 @@ from proxkit._core.native.views import View
 _NUMBERS = {bool: ctypes.c_bool, int: ctypes.c_int64, float: ctypes.c_double}
 
 
-class _Declared(type(ctypes.Structure)):  # type: ignore[misc]
+if TYPE_CHECKING:
+    from _ctypes import _PyCStructType as _StructureType
+else:
+    _StructureType = type(ctypes.Structure)
+
+
+class _Declared(_StructureType):
     """Turns the annotations of a class into its structure and its slots."""
 
     def __new__(cls, name: str, bases: tuple[type, ...], body: dict[str, Any]) -> Any:
         if bases == (ctypes.Structure,):
             return super().__new__(cls, name, bases, body)
         declared = {key: value for key, value in body.items() if key.startswith("__annotat")}
-        numbers, empties, layouts = [], {}, {}
-        for field, annotation in type(name, (), declared).__annotations__.items():
+        numbers: list[tuple[str, type]] = []
+        empties: dict[str, Any] = {}
+        layouts = {}
+        annotations: dict[str, Any] = type(name, (), declared).__annotations__
+        for field, annotation in annotations.items():
             if annotation in _NUMBERS:
                 numbers.append((field, _NUMBERS[annotation]))
             elif get_origin(annotation) is Callable:
@@ -60,7 +69,7 @@ class _Declared(type(ctypes.Structure)):  # type: ignore[misc]
     def __init__(cls, name: str, bases: tuple[type, ...], body: dict[str, Any]) -> None:
         super().__init__(name, bases, body)
         if bases != (ctypes.Structure,):
-            cls._numba_type_ = RecordType(cls)
+            cls._numba_type_ = RecordType(cast(Any, cls))
 
 
 class Record(ctypes.Structure, metaclass=_Declared):
@@ -106,7 +115,7 @@ def check_arrays_of_records() -> None:
     Record.__setattr__ = set_checked  # type: ignore[assignment]
 
 
-if config.BOUNDSCHECK:  # type: ignore[attr-defined]
+if config.BOUNDSCHECK:
     check_arrays_of_records()
 
 

@@ -33,8 +33,8 @@ def design_of(matrix: StoredMatrix, team: Team) -> Design:
         if not array.has_canonical_format:
             array = array.copy()
             array.sum_duplicates()
-        design.storage, design.values = SPARSE, array.data
-        design.rows = array.indices.astype(np.int32, copy=False).view(np.uint32)
+        design.storage, design.values = SPARSE, np.ascontiguousarray(array.data)
+        design.rows = np.ascontiguousarray(array.indices, np.int32).view(np.uint32)
         design.starts = array.indptr.astype(np.int64)
         return design
     assert isinstance(matrix, DenseMatrix)
