@@ -12,6 +12,7 @@ from proxkit._core.arrays import Array, Shape
 T = TypeVar("T")
 
 _KEPT_DTYPES = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
+_FLAGS = (int, np.integer, np.bool_)
 
 
 def check_unmasked(value: T, name: str) -> T:
@@ -61,7 +62,7 @@ def refuse_non_finite(name: str, value: complex, index: tuple[int, ...]) -> NoRe
 def check_finite(array: Array, name: str) -> None:
     """Refuse NaN and infinity."""
     finite = np.isfinite(array)
-    if not finite.all():
+    if np.count_nonzero(finite) < finite.size:
         index = tuple(map(int, np.unravel_index(np.argmin(finite), array.shape)))
         refuse_non_finite(name, array[index], index)
 
@@ -136,7 +137,7 @@ def check_integer(value: Any, name: str, *, at_least: int = 0) -> int:
 
 def check_flag(value: Any, name: str) -> bool:
     """Return `value` as a bool. A string such as "no" must not pass for True."""
-    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
+    if not isinstance(value, _FLAGS) or value not in (0, 1):
         raise ValueError(f"{name} must be True or False, but is {value!r}")
     return bool(value)
 
@@ -168,14 +169,19 @@ def check_mask(value: Any, name: str = "mask") -> Array:
     return np.asarray(entries != 0)
 
 
+def check_non_negative(array: Array, name: str) -> None:
+    """Refuse negative entries."""
+    if np.count_nonzero(array < 0):
+        raise ValueError(f"{name} must be non-negative, but contains {array.min():g}")
+
+
 def check_weight(value: Any, name: str, *, infinite: bool = False) -> float | Array:
     """Return a non-negative float, or a read-only float64 copy of an array of them."""
     if isinstance(value, float) or np.ndim(value) == 0:
         return check_number(value, name, at_least=0, infinite=infinite)
     weight = as_floating(value, name)
     check_array(np.where(np.isinf(weight), 0, weight) if infinite else weight, name, real=True)
-    if weight.min() < 0:
-        raise ValueError(f"{name} must be non-negative, but contains {weight.min():g}")
+    check_non_negative(weight, name)
     weight = weight.astype(np.float64)
     weight.flags.writeable = False
     return weight

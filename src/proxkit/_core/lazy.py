@@ -35,6 +35,14 @@ def fresh_copy(source: T) -> T:
     return other
 
 
+def replaced(source: T, **changes: Any) -> T:
+    """Do what `dataclasses.replace` does, in a fifth of its time, for a class with no checks."""
+    other, held = object.__new__(type(source)), vars(source)
+    names = source.__dataclass_fields__  # type: ignore[attr-defined]
+    vars(other).update(held if len(held) == len(names) else {n: held[n] for n in names}, **changes)
+    return other
+
+
 def share_lazy(source: object, target: object, *names: str) -> None:
     """Hand on those of the named `lazy` attributes that have been computed."""
     vars(target).update({name: vars(source)[name] for name in names if name in vars(source)})

@@ -33,8 +33,9 @@ class SeparableForm:
 
     @property
     def has_box(self) -> bool:
-        ends = self.lower, self.upper
-        return not all(isinstance(end, float) and math.isinf(end) for end in ends)
+        if isinstance(self.lower, float) and isinstance(self.upper, float):
+            return math.isfinite(self.lower) or math.isfinite(self.upper)
+        return True
 
     @property
     def floor(self) -> float | Array:

@@ -1,9 +1,10 @@
 """How close a point is to optimal, and whether that is close enough."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from proxkit._core.arrays import EPS
+from proxkit._core.lazy import replaced
 
 ROUNDING = 32 * EPS
 """No relative tolerance below this is asked of a certificate."""
@@ -37,12 +38,12 @@ def scale_of(certificate: Certificate) -> float:
 
 def with_scale(certificate: Certificate, scale: float) -> Certificate:
     """Return the same figures under another `scale_of`."""
-    return replace(certificate, _scale=scale)
+    return replaced(certificate, _scale=scale)
 
 
 def with_height(certificate: Certificate, height: float) -> Certificate:
     """Return the same figures, knowing that F is `height` once the loss's constant is taken out."""
-    return replace(certificate, _height=height)
+    return replaced(certificate, _height=height)
 
 
 def tolerated_error(tol: float, fun: float, height: float, rounding_scale: float) -> float:

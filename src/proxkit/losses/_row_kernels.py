@@ -49,7 +49,8 @@ class RowKernels(Record):
     extra_rows: int
 
     def __init__(self, weights: Vector, **fields: object) -> None:
-        inverse = 1 / (weights if weights.all() else np.where(weights > 0, weights, np.inf))
+        has_zeros = np.count_nonzero(weights) < len(weights)
+        inverse = np.reciprocal(np.where(weights > 0, weights, np.inf) if has_zeros else weights)
         super().__init__(weights=weights, inverse_weights=inverse, **fields)
 
 

@@ -86,7 +86,7 @@ class RowLoss(ABC):
     def mean(self, values: Array) -> Array:
         """Return the weighted mean over the rows."""
         if self.weights is None:
-            return np.asarray(values.mean(axis=0))
+            return np.asarray(np.add.reduce(values) / len(values))
         return np.asarray((self.weights * values).sum(axis=0) / self.weights.sum(axis=0))
 
     @abstractmethod

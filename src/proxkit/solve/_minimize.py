@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
+from proxkit._core.lazy import replaced
 from proxkit._core.loss import Loss, is_opaque
 from proxkit._core.penalty import Penalty, has_value
 from proxkit._core.result import Result, State, Status, warn
@@ -92,12 +92,12 @@ def plan(
     if continuation not in (True, False, "auto"):
         raise ValueError(f"continuation must be True, False or 'auto', but is {continuation!r}")
     wanted = solver == "auto" if continuation == "auto" else bool(continuation)
-    return replace(problem, continuation=wanted, is_auto=solver == "auto"), choose(solver, problem)
+    return replaced(problem, continuation=wanted, is_auto=solver == "auto"), choose(solver, problem)
 
 
 def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Result:
     """Run a solver that accepts the problem. It does not warn, so that callers can warn once."""
-    working = replace(problem, tol=working_tol(problem), out_of_time=controls.out_of_time)
+    working = replaced(problem, tol=working_tol(problem), out_of_time=controls.out_of_time)
     is_overdue = overdue_test(problem, solver.name) if solver.is_auto else None
     iterates = _iterates(working, solver, x0)
     outcome = run(solver.limits, iterates, working.tol, controls, is_overdue=is_overdue)

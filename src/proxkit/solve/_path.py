@@ -15,8 +15,8 @@ from proxkit._core.checks import (
     check_array,
     check_callable,
     check_integer,
+    check_non_negative,
     check_number,
-    check_weight,
 )
 from proxkit._core.loss import Loss
 from proxkit._core.penalty import Penalty, at_lambda
@@ -51,7 +51,7 @@ class Path:
     residual: Array = field(repr=False)
     nit: Array = field(repr=False)
     status: list[Status] = field(repr=False)
-    _intercepts: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
+    _intercepts: list[tuple[Array, Array]] = field(default_factory=list, init=False, repr=False)
 
     @property
     def success(self) -> bool:
@@ -64,7 +64,7 @@ class Path:
 
 def solver_intercepts(found: Path) -> dict[int, Array]:
     """Return, by point, the intercepts that the solver found along with x."""
-    return found._intercepts
+    return {int(row): c for run in found._intercepts for row, c in zip(*run, strict=True)}
 
 
 def path(
@@ -115,7 +115,7 @@ def path(
     controls = Controls(max_iter, max_time, watch)
     problem, method = plan(make_problem(f, g, x0, tol=tol), solver, continuation)
     grid = _grid(problem, n_lambdas, min_ratio) if lambdas is None else _checked(lambdas)
-    order = np.argsort(-grid, kind="stable")
+    order = (-grid).argsort(kind="stable")
     method, table = method.for_path(), _Table(problem, grid)
     with progress_bar(progress, "path", len(grid)) as bar:
         # A method's own way along the path cannot call back, or say why float32 is not enough.
@@ -174,10 +174,10 @@ class _Table:
         self.failures: list[str] = []
         self._problem, self._lambdas = problem, grid
         self._x: Any = None
-        self._figures = np.empty((3, len(grid)))
-        self._nit = np.ones(len(grid), int)
+        self._fun, self._gap, self._residual = (np.empty(len(grid)) for _ in range(3))
+        self._nit = np.empty(len(grid), int)
         self._status = [Status.CONVERGED] * len(grid)
-        self._intercepts: dict[int, Array] = {}
+        self._intercepts: list[tuple[Array, Array]] = []
 
     def _dense(self) -> Array:
         if self._x is None:
@@ -188,10 +188,10 @@ class _Table:
         """Record a segment, and return its last point."""
         x = self._dense()
         x.reshape(len(x), -1)[rows[segment.points], segment.entries] = segment.values
-        self._nit[rows] = segment.nit
-        self._figures[:, rows] = segment.fun, segment.gap, segment.residual
+        self._nit[rows], self._fun[rows] = segment.nit, segment.fun
+        self._gap[rows], self._residual[rows] = segment.gap, segment.residual
         if segment.intercepts.size:
-            self._intercepts.update(zip(rows.tolist(), segment.intercepts, strict=True))
+            self._intercepts.append((rows, segment.intercepts))
         return np.asarray(x[rows[-1]])
 
     def add(self, row: int, result: Result) -> None:
@@ -200,23 +200,24 @@ class _Table:
         elif self._x is None:
             self._x = [None] * len(self._lambdas)
         self._x[row], self._nit[row], self._status[row] = result.x, result.nit, result.status
-        gap = np.nan if result.gap is None else result.gap
-        self._figures[:, row] = result.fun, gap, result.residual
+        self._fun[row], self._residual[row] = result.fun, result.residual
+        self._gap[row] = np.nan if result.gap is None else result.gap
         if result.status not in (Status.CONVERGED, Status.STOPPED):
             self.failures.append(f"{self._lambdas[row]:.3g}: {result.message}")
 
     def path(self) -> Path:
-        fun, gap, residual = self._figures
         found = Path(
-            lambdas=self._lambdas, x=self._x, fun=fun, gap=gap, residual=residual, nit=self._nit,
-            status=self._status,
+            lambdas=self._lambdas, x=self._x, fun=self._fun, gap=self._gap,
+            residual=self._residual, nit=self._nit, status=self._status,
         )  # fmt: skip
-        found._intercepts.update(self._intercepts)
+        found._intercepts.extend(self._intercepts)
         return found
 
 
 def _checked(lambdas: ArrayLike) -> Array:
-    return np.array(check_weight(check_array(lambdas, "lambdas", ndim=1), "lambdas"))
+    grid = check_array(lambdas, "lambdas", real=True, ndim=1)
+    check_non_negative(grid, "lambdas")
+    return grid.astype(np.float64)
 
 
 def _grid(problem: Problem, count: int, min_ratio: float | None) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from proxkit._core.arrays import EPS, Array, epsilon
 from proxkit._core.lazy import lazy
 from proxkit._core.separable import SeparableForm, separable_form_in_box
-from proxkit.certificates._certificate import ROUNDING, Certificate, with_height, with_scale
+from proxkit.certificates._certificate import ROUNDING, Certificate, with_scale
 from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import natural_step
 from proxkit.losses._linear import linear_form
@@ -55,7 +55,7 @@ class WorkingSet(Solver):
             return "it needs a loss such as LeastSquares or Logistic on a stored matrix"
         if problem.dtype.kind == "c":
             return "it needs real data"
-        form = separable_form_in_box(problem.g, problem.shape)
+        form = problem.prepared(_separable)
         if form is None:
             return f"{problem.g!r} is not an ℓ1, elastic-net, group, MCP or SCAD penalty, or a box"
         if form.groups is not None:
@@ -175,8 +175,8 @@ def _compiled_certificate(state: State) -> Certificate | None:
     height = state.objective - state.shift_gain
     fun = height + state.lower_bound
     if state.model.penalty.concavity == CONVEX:
-        certificate = Certificate(fun, state.gap, state.residual)
-        return with_height(certificate, height) if state.gap < math.inf else None
+        has_gap = state.gap < math.inf
+        return Certificate(fun, state.gap, state.residual, 0.0, height) if has_gap else None
     # The engine has judged x in each column's own units. The loop tests residual ≤ tol·scale, so
     # the scale is chosen to give the same verdict.
     just_passing = state.residual / max(state.tol, ROUNDING)
@@ -192,7 +192,7 @@ def _remote_iterates(
     origin, build = nearest_to_zero(penalty, problem), source_of(form)
     assert build is not None
     point = problem.at_zero() if origin is None else problem.at(origin)
-    if x0.any() and problem.g(x0) < math.inf:
+    if np.count_nonzero(x0) and problem.g(x0) < math.inf:
         given = problem.at(np.clip(x0, penalty.floor, penalty.upper))
         point = given if problem.objective(given) <= problem.objective(point) else point
     return RemoteSolve(problem, penalty, build()).iterates(point)
@@ -211,7 +211,7 @@ def _started(
     """Return an engine at x0, or nearest to zero if x0 is worse, which would only crowd it."""
     engine, options = Engine(form, penalty, is_path), (lam, problem.tol, problem.continuation)
     origin = nearest_to_zero(penalty, problem)
-    if x0.any() and problem.g(x0) < math.inf:
+    if np.count_nonzero(x0) and problem.g(x0) < math.inf:
         engine.start(np.clip(x0, penalty.floor, penalty.upper), *options)
         limit = engine.state.value_at_start if origin is None else math.inf
         if engine.state.objective <= limit and engine.state.objective < math.inf:
@@ -230,8 +230,12 @@ def nearest_to_zero(penalty: SeparableForm, problem: Problem) -> Array | None:
     return origin if origin.any() else None
 
 
+def _separable(problem: Problem) -> SeparableForm | None:
+    return separable_form_in_box(problem.g, problem.shape)
+
+
 def _penalty_of(problem: Problem) -> SeparableForm:
-    form = separable_form_in_box(problem.g, problem.shape)
+    form = problem.prepared(_separable)
     assert form is not None
     return form
 
