@@ -40,7 +40,8 @@ class Path:
     x : ndarray or list of LowRankMatrix
         ``x[i]`` is the solution at ``lambdas[i]``.
     fun, gap, residual, nit : ndarray
-        As in `Result`. A missing gap is NaN.
+        As in `Result`. A missing gap is NaN. `nit` is zero at a point that was interpolated
+        between its neighbours, and certified from theirs.
     status : list of Status
     """
 
