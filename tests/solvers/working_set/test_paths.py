@@ -97,7 +97,7 @@ def test_a_nearly_exact_fit_leaves_the_gram_matrix_for_the_rows(rng, compression
 
 
 def test_screening_on_the_one_byte_copy_misses_nothing(rng, monkeypatch):
-    monkeypatch.setattr(_tuning, "COARSE_ENTRIES_ON_PATH", 0)
+    monkeypatch.setattr(_tuning, "COARSE_ENTRIES", 0)
     A, b = gaussian(300, 1500)
     # The copy clips these outliers, which are all that their columns have in common with b.
     A[np.argmax(b), ::7], A[:, 3] = 60, 0

@@ -20,10 +20,11 @@ _CHARACTER = object.__basicsize__ + 9
 
 
 class Layout(NamedTuple):
-    """A C-ordered array. No dtype means either precision, chosen when the program runs."""
+    """A C-ordered array. No dtype means float64 or `narrow`, chosen when the program runs."""
 
     dtype: str | None
     ndim: int
+    narrow: str = "float32"
 
 
 Vector: TypeAlias = Annotated[Array, Layout("float64", 1)]
@@ -35,15 +36,16 @@ Bytes: TypeAlias = Annotated[Array, Layout("int8", 2)]
 Singles: TypeAlias = Annotated[Array, Layout("float32", 1)]
 RealVector: TypeAlias = Annotated[Array, Layout(None, 1)]
 RealTable: TypeAlias = Annotated[Array, Layout(None, 2)]
+PackedTable: TypeAlias = Annotated[Array, Layout(None, 2, "int16")]
 
 
 class EitherPrecision(types.Type):
-    """An array of float32 or float64. It can only be passed to a kernel, which is compiled for
-    the precisions that it meets."""
+    """An array of float64 or a `narrow` type. It can only be passed to a kernel, which is compiled
+    for the precisions that it meets."""
 
-    def __init__(self, ndim: int) -> None:
-        self.ndim = ndim
-        super().__init__(f"EitherPrecision({ndim})")
+    def __init__(self, ndim: int, narrow: Any) -> None:
+        self.ndim, self.narrow = ndim, narrow
+        super().__init__(f"EitherPrecision({ndim}, {narrow})")
 
 
 # The value is the address of the NumPy object.
@@ -60,7 +62,7 @@ def aligned_empty(count: int, dtype: str) -> Array:
 
 def array_type(layout: Layout) -> Any:
     if layout.dtype is None:
-        return EitherPrecision(layout.ndim)
+        return EitherPrecision(layout.ndim, getattr(types, layout.narrow))
     return View(getattr(types, np.dtype(layout.dtype).type.__name__), layout.ndim)
 
 
@@ -73,8 +75,8 @@ def read_array(site: CallSite, array: Any, kind: Any) -> Any:
     return make_view(builder, data, shape)
 
 
-def holds_singles(builder: Any, array: Any) -> Any:
-    """Test whether the NumPy object at an address is of single precision."""
+def is_narrow(builder: Any, array: Any) -> Any:
+    """Test whether the NumPy object at an address holds anything but doubles."""
     dtype = builder.load(pointer_at(builder, array, _DTYPE))
     code = builder.load(pointer_at(builder, dtype, _CHARACTER, ir.IntType(8)))
-    return builder.icmp_unsigned("==", code, code.type(ord("f")))
+    return builder.icmp_unsigned("!=", code, code.type(ord("d")))

@@ -15,7 +15,7 @@ from numba import types
 from proxkit._core.compile import compile_kernel
 from proxkit._core.fingerprint import fingerprint
 from proxkit._core.native import arrays, builtins, calls, pipeline, views
-from proxkit._core.native.arrays import EitherPrecision, holds_singles, read_array
+from proxkit._core.native.arrays import EitherPrecision, is_narrow, read_array
 from proxkit._core.native.calls import WORD, CallSite, CallType
 from proxkit._core.native.views import View, item_size, make_view, parts_of
 
@@ -68,7 +68,7 @@ class Kernel:
         """Return the entry point for these argument types, compiling or loading it if need be."""
         kinds = list(kinds)
         for bit, place in enumerate(_open_places(kinds)):
-            dtype = types.float32 if variant >> bit & 1 else types.float64
+            dtype = kinds[place].narrow if variant >> bit & 1 else types.float64
             kinds[place] = View(dtype, kinds[place].ndim)
         self.dispatcher.compile(self.result(*kinds))
         compiled = self.dispatcher.overloads[tuple(kinds)]
@@ -97,8 +97,8 @@ class KernelType(CallType):
         builder, passed, values, variant = site.builder, list(kinds), list(values), WORD(0)
         places = _open_places(kinds)
         for bit, place in enumerate(places):
-            is_single = holds_singles(builder, values[place])
-            variant = builder.select(is_single, builder.or_(variant, WORD(1 << bit)), variant)
+            with_bit = builder.or_(variant, WORD(1 << bit))
+            variant = builder.select(is_narrow(builder, values[place]), with_bit, variant)
             passed[place] = View(types.float64, kinds[place].ndim)
             values[place] = read_array(site, values[place], passed[place])
         find = partial(self.kernel.address, tuple(kinds))
@@ -162,25 +162,31 @@ def looping(function: F) -> F:
     return _copied_into_callers(function, _REORDERED)
 
 
+def precision_of(kind: View) -> Any:
+    """Return the type that an array's entries are computed in: float32 for packed integers."""
+    return kind.dtype if isinstance(kind.dtype, types.Float) else types.float32
+
+
 class _InPrecisionOf(CallType):
     def signature(self, given: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
-        model, value = given
-        if isinstance(value, View):
-            return View(model.dtype, 1), given
-        return model.dtype, [model, model.dtype]
+        dtype = precision_of(given[0])
+        if isinstance(given[1], View):
+            return View(dtype, 1), given
+        return dtype, [given[0], dtype]
 
     def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> Any:
         if not isinstance(kinds[1], View):
             return values[1]
         builder, (data, length) = site.builder, parts_of(site.builder, values[1])
-        wanted, given = (item_size(site.context, kind) for kind in kinds)
-        data = builder.bitcast(data, parts_of(builder, values[0])[0].type)
+        result = View(precision_of(kinds[0]), 1)
+        wanted, given = (item_size(site.context, kind) for kind in (result, kinds[1]))
+        data = builder.bitcast(data, site.context.get_data_type(result.dtype).as_pointer())
         return make_view(builder, data, [builder.udiv(builder.mul(length, given), wanted)])
 
 
 in_precision_of: Any = Builtin(_InPrecisionOf("InPrecisionOf"))
-"""`in_precision_of(array, value)` rounds a number to the array's dtype, or reads a vector's
-memory as that dtype."""
+"""`in_precision_of(array, value)` rounds a number to the array's precision, or reads a vector's
+memory as numbers of that precision."""
 
 
 class _AsTable(CallType):

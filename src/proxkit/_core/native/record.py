@@ -107,7 +107,7 @@ def check_arrays_of_records() -> None:
 
     def set_checked(record: Record, name: str, value: Any) -> None:
         if layout := record._layouts.get(name):
-            dtypes = [layout.dtype] if layout.dtype else ["float32", "float64"]
+            dtypes = [layout.dtype] if layout.dtype else [layout.narrow, "float64"]
             if not (value.dtype in dtypes and value.ndim == layout.ndim and value.flags["C"]):
                 raise TypeError(f"{name} cannot hold {value.dtype} with strides {value.strides}")
         ctypes.Structure.__setattr__(record, name, value)

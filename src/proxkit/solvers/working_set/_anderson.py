@@ -56,19 +56,19 @@ def extrapolate(model: Model) -> None:
     if model.uses_gram:
         _mix(records, record, records, mix)
     else:
-        _mix(model.columns.lines, record, records, mix)
+        _mix(model.packed.lines, record, records, mix)
     correction = model.work[0][:size]
     for e in range(size):
         allowed = clip(y[e], model.lower[e], model.upper[e]) if last[e] != 0 else 0.0
         correction[e], y[e] = allowed - y[e], allowed
-    record_moves(model, 0, correction)
+    record_moves(model, model.state, 0, correction)
 
     change, before = penalty_change(model, last, y), records[depth - 1]
     for e in range(size):
         slope = (before[e] + model.slope[e]) / 2 if model.uses_gram else model.slope[e]
         change += slope * (y[e] - last[e])
     if not model.uses_gram:
-        change += _change_of_quadratic(model, model.columns.lines, before)
+        change += _change_of_quadratic(model, model.packed.lines, before)
     if not change < 0:
         copy(last, y, size)
         copy(before, record, len(record))

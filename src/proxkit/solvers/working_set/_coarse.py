@@ -16,7 +16,6 @@ from proxkit._core.native.dense import (
     add_multiple,
     fill,
     largest_magnitude,
-    total,
 )
 from proxkit._core.native.kernels import as_table, flat, hot, in_precision_of, inlined, linked
 from proxkit._core.native.team import fork_join, parts_for, share_of
@@ -30,19 +29,12 @@ SINGLE_EPS = 2.0**-23
 _RANGE, _LEVELS = 4.0, 127
 
 
-@linked
-def quantise(design: Design, weights: Vector, norms: Vector) -> None:
-    """Fill `design.coarse`, with each column's unit and its error as a share of its norm."""
-    parts = parts_for(design.team, tuning.DENSE_ENTRY * design.n * design.p)
-    fork_join(design.team, parts, _quantise, design, design.lines, weights, norms, total(weights))
-
-
 @hot
-def _quantise(
-    part: int, parts: int, design: Design, lines: Array, weights: Vector, norms: Vector, mass: float
+def quantise(
+    design: Design, lines: Array, start: int, stop: int, weights: Vector, norms: Vector, mass: float
 ) -> None:
-    first, end = share_of(design.p, part, parts)
-    for j in range(first, end):
+    """Fill in part of `design.coarse`, with each column's unit and its error over its norm."""
+    for j in range(start, stop):
         column, target, centre = lines[j], design.coarse[j], design.centres[j]
         unit, squares = _RANGE / _LEVELS * norms[j] / math.sqrt(mass), 0.0
         inverse = 1 / unit

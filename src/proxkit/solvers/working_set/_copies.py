@@ -3,7 +3,8 @@
 from proxkit._core.arrays import Array
 from proxkit._core.native.arrays import Table
 from proxkit._core.native.dense import fill
-from proxkit._core.native.kernels import hot, inlined, linked
+from proxkit._core.native.kernels import inlined, linked
+from proxkit._core.native.lanes import DOUBLES, load, load_doubles, prefetch, store
 from proxkit._core.native.team import fork_join, parts_for, share_of
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._design import (
@@ -54,15 +55,21 @@ def _root(roots: Table, tasks: Array, e: int) -> Array:
     return root
 
 
-@hot
+@linked
 def _gather_columns(
     out: Array, design: Design, lines: Array, features: Array, tasks: Array, roots: Table,
     first: int, start: int, length: int,
 ) -> None:  # fmt: skip
+    whole = length - length % DOUBLES
     for e in range(first, len(features)):
         source, centre = lines[line_of(design, features[e])][start:], design.centres[features[e]]
         target, root = out[e], _root(roots, tasks, e)[start:]
-        for i in range(length):
+        # The runs are too short for the processor to foresee the next.
+        upcoming = lines[line_of(design, features[min(e + 1, len(features) - 1)])][start:]
+        for i in range(0, whole, DOUBLES):
+            store(target, i, (load_doubles(source, i) - centre) * load(root, i))
+            prefetch(upcoming, i)
+        for i in range(whole, length):
             target[i] = (source[i] - centre) * root[i]
 
 

@@ -18,6 +18,7 @@ from proxkit._core.native.arrays import (
 )
 from proxkit._core.native.dense import add_multiple, total
 from proxkit._core.native.kernels import hot, inlined, linked
+from proxkit._core.native.lanes import DOUBLES, load, load_doubles, sum_of, zeros
 from proxkit._core.native.record import Record
 from proxkit._core.native.team import Team, fork_join, parts_for, share_of
 from proxkit.solvers.working_set import _tuning as tuning
@@ -107,13 +108,14 @@ def correlate(design: Design, features: Array, tasks: Array, u: Table, out: Vect
         correlate_by_row(design, features, u[0], out)
 
 
-@hot
+@linked
 def _correlate_columns(
     part: int, parts: int, design: Design, lines: Array, features: Array, tasks: Array, u: Table,
     out: Vector,
 ) -> None:  # fmt: skip
     start, stop = share_of(len(features), part, parts)
-    centres, last = design.centres, stop - 1
+    centres, last, n = design.centres, stop - 1, u.shape[1]
+    whole = n - n % DOUBLES
     # Four columns at a time keep more loads and sums in flight. The last may be repeated.
     for a in range(start, stop, 4):
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
@@ -122,8 +124,14 @@ def _correlate_columns(
         xc, xd = lines[line_of(design, jc)], lines[line_of(design, jd)]
         ua, ub, uc, ud = u[tasks[a]], u[tasks[b]], u[tasks[c]], u[tasks[d]]
         ma, mb, mc, md = centres[ja], centres[jb], centres[jc], centres[jd]
-        ta = tb = tc = td = 0.0
-        for i in range(len(ua)):
+        va = vb = vc = vd = zeros(u)
+        for i in range(0, whole, DOUBLES):
+            va += (load_doubles(xa, i) - ma) * load(ua, i)
+            vb += (load_doubles(xb, i) - mb) * load(ub, i)
+            vc += (load_doubles(xc, i) - mc) * load(uc, i)
+            vd += (load_doubles(xd, i) - md) * load(ud, i)
+        ta, tb, tc, td = sum_of(va), sum_of(vb), sum_of(vc), sum_of(vd)
+        for i in range(whole, n):
             ta += centred(xa[i], ma) * ua[i]
             tb += centred(xb[i], mb) * ub[i]
             tc += centred(xc[i], mc) * uc[i]
@@ -143,8 +151,9 @@ def _correlate_sparse(
     out: Vector,
 ) -> None:  # fmt: skip
     # Full and empty columns often lie in runs, so the parts take turns.
-    for run in range(8 * part, len(features), 8 * parts):
-        for e in range(run, min(run + 8, len(features))):
+    length = len(features) // (tuning.SPARSE_TURNS * parts) + 1
+    for run in range(length * part, len(features), length * parts):
+        for e in range(run, min(run + length, len(features))):
             out[e] = sparse_dot(design, values, features[e], u[tasks[e]])
 
 

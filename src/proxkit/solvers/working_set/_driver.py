@@ -22,7 +22,7 @@ from proxkit.solvers.working_set._certificate import (
     size_of_terms,
 )
 from proxkit.solvers.working_set._curvature import apply_curvature
-from proxkit.solvers.working_set._design import SPARSE, cost_of_pass
+from proxkit.solvers.working_set._design import SPARSE, correlate, cost_of_pass
 from proxkit.solvers.working_set._hessian import gram_cost, update_hessian
 from proxkit.solvers.working_set._lengths import can_fit_lengths, fit_lengths
 from proxkit.solvers.working_set._model import clip, drop_factor, penalty_value, touch_penalty
@@ -32,12 +32,18 @@ from proxkit.solvers.working_set._point import (
     load_entries,
     predict,
     step_cost,
+    working_columns,
 )
 from proxkit.solvers.working_set._prediction import predict_model
 from proxkit.solvers.working_set._screening import outside_violation, screen
-from proxkit.solvers.working_set._selection import drop_idle_blocks, revise_working_set
+from proxkit.solvers.working_set._selection import (
+    drop_idle_blocks,
+    order_blocks,
+    revise_working_set,
+)
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._subproblem import solve_model, start_at
+from proxkit.solvers.working_set._twins import drop_twins, is_plain_lasso
 
 
 @exported
@@ -48,8 +54,11 @@ def iterate(state: State, next_target: float) -> None:
         _revise(state)
     elif state.needs_curvature and model.uses_gram:
         drop_idle_blocks(selection, model, tuning.IDLE, False)
-    error_before, reduction = state.error, _inner_tolerance(state)
+    is_provisional = _is_provisional(state)
+    error_before, reduction = state.error, _inner_tolerance(state, is_provisional)
     update_hessian(state, -tuning.SWEEPS_PER_E_FOLD * math.log(reduction))
+    if not model.uses_gram:
+        order_blocks(selection, model, state.listed_features)
     fits_lengths = reduction < tuning.LOOSE / 2 and can_fit_lengths(model)
     if fits_lengths:
         reduction = min(math.sqrt(reduction), tuning.LOOSE / 2)
@@ -76,7 +85,7 @@ def iterate(state: State, next_target: float) -> None:
         screen(state, tuning.NEAR * selection.target, False)
     elif state.expected_gap <= allowed_gap(state) or state.is_stuck:
         certify(state, next_target)
-    elif selection.expects_more or state.is_sampled:
+    elif selection.expects_more or state.is_sampled or is_provisional:
         screen(state, selection.target, False)
     if not state.has_passed:
         _review(state, state.error / error_before, share, is_solved and reduction < tuning.LOOSE)
@@ -99,19 +108,46 @@ def _revise(state: State) -> None:
     # Idle entries are cheap to keep only while their part of the Hessian is.
     is_kept = not (state.needs_curvature or state.is_sampled) and model.uses_gram
     selection.is_sampled = state.sample > 0 and state.loss.is_quadratic
-    load_entries(state, revise_working_set(selection, model, is_kept, state.listed_gradient))
+    first = revise_working_set(selection, model, is_kept, state.listed_gradient)
+    if (
+        design.n * model.size > tuning.TWINS_SOUGHT
+        and design.p > tuning.FEW_ENTRIES
+        and is_plain_lasso(model.penalty)
+    ):
+        drop_twins(state, first)
+    load_entries(state, first)
+    if (
+        state.has_coarse_product
+        and selection.lam == selection.target
+        and not selection.expects_more
+    ):
+        # A tight solve would be wasted on the rough gradient of the blocks that have joined.
+        features, tasks = model.features[first : model.size], model.tasks[first:]
+        correlate(working_columns(state), features, tasks, state.dual, model.gradient[first:])
     state.objective = state.value + penalty_value(model, model.x)
     state.is_screened = False
     forecast(state)
 
 
 @linked
-def _inner_tolerance(state: State) -> float:
+def _is_provisional(state: State) -> bool:
+    """Say whether to screen again before a tight solve, which a missing block would waste."""
+    model, design = state.model, state.design
+    if model.uses_gram or state.is_path or not state.selection.has_missed:
+        return False
+    entries = len(design.rows) if design.storage == SPARSE else design.n * design.p
+    entry = tuning.SPARSE_ENTRY if design.storage == SPARSE else tuning.DENSE_ENTRY
+    return model.spent > entry * entries * len(state.z) / (4 if state.has_coarse_product else 1)
+
+
+@linked
+def _inner_tolerance(state: State, is_provisional: bool) -> float:
     """The forcing term of an inexact Newton method: the factor by which sweeps must shrink."""
     if state.selection.lam > state.selection.target or state.selection.expects_more:
         return tuning.LOOSE
     needed = tuning.FORCING * allowed_gap(state) / state.expected_gap
-    useful = tuning.TIGHT if state.loss.is_quadratic else math.sqrt(tuning.FRESH_CONTRACTION)
+    is_exact = state.loss.is_quadratic and not is_provisional
+    useful = tuning.TIGHT if is_exact else math.sqrt(tuning.FRESH_CONTRACTION)
     return clip(needed, useful, tuning.LOOSE / 2) if needed > 0 else useful
 
 
@@ -119,7 +155,7 @@ def _inner_tolerance(state: State) -> float:
 def _cost_with_gram(state: State) -> float:
     """Return what sweeps over the columns must beat: a Gram matrix, and a few factors of it."""
     factors = 2 * tuning.PRODUCT * state.model.size * state.model.size * state.model.size
-    return gram_cost(state, 0) + factors
+    return tuning.GRAM_ROUTE * (gram_cost(state, 0) + factors)
 
 
 @linked

@@ -75,7 +75,11 @@ class Engine:
         )  # fmt: skip
         state.model.curvature, state.model.is_softmax = Curvature(loss, tasks), loss.is_softmax
         selection.is_path = is_path
-        state.has_coarse_product = _has_coarse_product(design, tasks, is_path)
+        is_dense = design.storage != SPARSE
+        state.model.can_share = is_dense and self.team.size > 1 and not loss.is_softmax
+        state.has_coarse_product = _has_coarse_product(design, tasks)
+        if state.has_coarse_product and tasks == 1:
+            state.reserve_coarse_copy()
         if tasks > 1:
             room = self.team.size * (tuning.TILE_ROWS + 16) * (tuning.TILE_COLUMNS + tasks)
             state.tiles = aligned_empty(room, "f8")
@@ -126,15 +130,13 @@ def _takes_all(design: Design, blocks: Blocks, is_path: bool) -> bool:
     return not blocks.concavity and blocks.size <= tuning.FEW_ENTRIES and work < tuning.SMALL_GRAM
 
 
-def _has_coarse_product(design: Design, tasks: int, is_path: bool) -> bool:
+def _has_coarse_product(design: Design, tasks: int) -> bool:
     """Say whether screening should begin in low precision: with several tasks to save operations,
     and with one to save the traffic of a wide design that no cache holds."""
     if tasks > 2 or design.storage != BY_COLUMN:
         return tasks > 2 and design.storage != SPARSE
-    least = tuning.COARSE_ENTRIES_ON_PATH if is_path else tuning.COARSE_ENTRIES
-    return (
-        tasks == 1 and design.n * design.p > least and tuning.COARSE_ROWS < design.n < 2 * design.p
-    )
+    is_large = design.n * design.p > tuning.COARSE_ENTRIES
+    return tasks == 1 and is_large and tuning.COARSE_ROWS < design.n < 2 * design.p
 
 
 def sample_size(entries: int) -> int:

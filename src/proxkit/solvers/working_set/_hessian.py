@@ -9,13 +9,14 @@ import math
 
 from proxkit._core.arrays import Array
 from proxkit._core.native.kernels import linked
+from proxkit._core.native.team import fork_join, parts_for, share_of
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._columns import load_bend, product_of
-from proxkit.solvers.working_set._copies import copy_columns
 from proxkit.solvers.working_set._curvature import set_damped_curvature
 from proxkit.solvers.working_set._design import SPARSE, cost_of_pass
 from proxkit.solvers.working_set._gram import dense_gram_cost, fill_gram
 from proxkit.solvers.working_set._model import Model, drop_factor
+from proxkit.solvers.working_set._packed import pack_columns
 from proxkit.solvers.working_set._point import count_features, working_columns
 from proxkit.solvers.working_set._sparse_gram import sparse_gram_cost
 from proxkit.solvers.working_set._state import State
@@ -53,7 +54,8 @@ def update_hessian(state: State, sweeps: float) -> None:
         model.known = 0
         if uses_gram:
             state.release_sweep_columns()
-    if 2 * model.known < model.size:
+    has_outgrown = state.itemsize == 8 and gram_cost(state, 0) > tuning.DEAR_GRAM
+    if 2 * model.known < model.size or has_outgrown:
         is_rebuilt_often = state.is_path and not state.loss.is_quadratic
         is_cheap = uses_gram and gram_cost(state, 0) < tuning.CHEAP_GRAM and not is_rebuilt_often
         itemsize = 8 if state.needs_double or is_cheap else 4
@@ -78,6 +80,8 @@ def _gram_pays(state: State, sweeps: float) -> bool:
     # Of a loss that couples its rows, the columns know only a diagonal bound.
     if state.needs_gram or state.loss.couples_rows or build == math.inf:
         return build < math.inf
+    if model.uses_gram and model.known and model.factor_size and state.is_path:
+        return True  # With a factor, the next point costs only its changes of support.
     # A Gram matrix also serves later steps, and on a path many of them.
     build *= tuning.GRAM_SHARE_ON_PATH if state.is_path else tuning.GRAM_SHARE
     saved = _column_sweep_cost(state) - gram_sweep_cost(model.size, 4)
@@ -94,7 +98,10 @@ def _column_sweep_cost(state: State) -> float:
     model = state.model
     one_pass = cost_of_pass(state.design, model.features[: model.size])
     passes = (2 if state.needs_double else 1) * (2 if model.is_softmax else 1)
-    return passes * one_pass + tuning.VISIT * model.size
+    cost = passes * one_pass * (1.0 if state.design.storage == SPARSE else tuning.PACKED_SHARE)
+    cost += tuning.VISIT * model.size
+    is_shared = model.can_share and cost > 2 * tuning.SHARED_SWEEP
+    return cost / tuning.TWO_CORES if is_shared else cost
 
 
 @linked
@@ -118,13 +125,13 @@ def _complete_columns(state: State) -> None:
     model, source, missing = state.model, working_columns(state), state.listed_features
     features, is_held = model.features[: model.size], len(model.state) > 0
     if is_held and source.storage != SPARSE:
-        is_held = _shape_of(model.columns.lines)[1] == state.itemsize
-        is_held = is_held and copy_columns(source, model.columns, features, missing)
+        is_held = (_shape_of(model.packed.lines)[1] == 8) == (state.itemsize == 8)
+        is_held = is_held and pack_columns(source, model.packed, features, missing)
     if not is_held:
         state.reserve_sweep_columns(count_features(state), state.itemsize)
         if source.storage != SPARSE:
-            copy_columns(source, model.columns, features, missing)
-    load_bend(model, model.columns.lines)
+            pack_columns(source, model.packed, features, missing)
+    load_bend(model, model.packed.lines)
     model.sweep_cost = _column_sweep_cost(state)
 
 
@@ -134,23 +141,33 @@ def complete_blocks(model: Model) -> bool:
 
     Returns whether the diagonal is within the range of single precision.
     """
-    diagonal, is_in_range = model.diagonal, True
-    is_shared = not model.uses_gram and model.curvature.loss.is_quadratic
-    for e in range(model.known, model.size):
-        # A quadratic loss has the same curvature in every task.
-        if is_shared and e > 0 and model.features[e] == model.features[e - 1]:
-            diagonal[e] = diagonal[e - 1]
-            continue
-        diagonal[e] = product_of(model, e, e)
-        is_in_range &= diagonal[e] == 0 or abs(math.log(diagonal[e])) < tuning.SINGLE_RANGE
-    for b in range(model.block_count if model.penalty.is_grouped else 0):
-        first, end = model.starts[b], model.starts[b + 1]
-        if end <= model.known:
-            continue
-        relaxation = tuning.OVER_RELAXATION if end - first > 1 else 1.0
-        _complete_group(model, first, end, relaxation)
+    new, is_in_range = model.size - model.known, True
+    work = 0.0 if model.uses_gram else model.sweep_cost * new / model.size
+    fork_join(model.team, parts_for(model.team, work), _complete_share, model)
+    for value in model.diagonal[model.known : model.size]:
+        is_in_range &= value == 0 or abs(math.log(value)) < tuning.SINGLE_RANGE
     model.known = model.size
     return is_in_range
+
+
+@linked
+def _complete_share(part: int, parts: int, model: Model) -> None:
+    diagonal, starts, known_blocks = model.diagonal, model.starts, model.block_count
+    is_shared = not model.uses_gram and model.curvature.loss.is_quadratic
+    while known_blocks and starts[known_blocks] > model.known:
+        known_blocks -= 1
+    start, stop = share_of(model.block_count - known_blocks, part, parts)
+    own = starts[known_blocks + start]
+    for b in range(known_blocks + start, known_blocks + stop):
+        first, end = starts[b], starts[b + 1]
+        for e in range(first, end):
+            # A quadratic loss has the same curvature in every task.
+            if is_shared and e > own and model.features[e] == model.features[e - 1]:
+                diagonal[e] = diagonal[e - 1]
+            else:
+                diagonal[e] = product_of(model, e, e)
+        if model.penalty.is_grouped:
+            _complete_group(model, first, end, tuning.OVER_RELAXATION if end - first > 1 else 1.0)
 
 
 @linked

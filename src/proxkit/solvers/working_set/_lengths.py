@@ -17,9 +17,8 @@ from proxkit._core.native.dense import (
 )
 from proxkit._core.native.kernels import as_table, hot, in_precision_of, linked
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._columns import update_slope
+from proxkit.solvers.working_set._columns import record_moves, update_slope
 from proxkit.solvers.working_set._copies import padded
-from proxkit.solvers.working_set._design import combine
 from proxkit.solvers.working_set._face_newton import search_along
 from proxkit.solvers.working_set._model import Model, group_norm, is_at_breakpoint
 
@@ -59,7 +58,7 @@ def fit_lengths(model: Model) -> None:
         count += takes_part and model.diagonal[first] > 0
     if len(model.factor) < count:
         model.reserve_factor(count)
-    _form_hessian(model, model.columns.lines, chosen[:count], unit)
+    _form_hessian(model, model.packed.lines, chosen[:count], unit)
     extend_cholesky(model.team, model.factor, 0, count, tuning.LEAST_PIVOT, model.work[1])
     forward_solve(model.factor, right[:count])
     backward_solve(model.factor, right[:count])
@@ -75,19 +74,19 @@ def fit_lengths(model: Model) -> None:
 def _form_hessian(model: Model, lines: Array, chosen: Array, unit: Vector) -> None:
     """Fill the lower triangle of `factor` with H between the chosen groups' directions."""
     curvature, design, count, starts = model.curvature, model.columns, len(chosen), model.starts
-    n, image, is_one_task = design.n, model.image[:1], model.penalty.tasks == 1
-    if len(curvature.scratch) * 8 < count * padded(n) * lines.itemsize:
-        curvature.reserve(count * padded(n) * lines.itemsize // 8, 0)
+    n, is_one_task = design.n, model.penalty.tasks == 1
+    state = in_precision_of(lines, model.state)
+    if len(curvature.scratch) * 8 < count * padded(n) * state.itemsize:
+        curvature.reserve(count * padded(n) * state.itemsize // 8, 0)
     images = as_table(in_precision_of(lines, curvature.scratch), count, padded(n))
     for i in range(count):
         first, end = starts[chosen[i]], starts[chosen[i] + 1]
         fill(model.factor[i][:count], 0.0)
-        fill(image[0], 0.0)
         # With several tasks a group is one column, mixed over them.
         mix = unit[first:end] if is_one_task else design.ones[0][:1]
-        combine(design, model.features[first : first + len(mix)], model.tasks, mix, image)
+        record_moves(model, model.state, first, mix)
         fill(images[i], 0.0)
-        _scale(image[0], curvature.roots[0], images[i])
+        _take_image(state[model.tasks[first] * model.stride :], curvature.roots[0], images[i])
     add_inner_products(model.factor, 0, 1.0, images, images, padded(n), 0)
     for i in range(count):
         for c in range(0 if is_one_task else i + 1):
@@ -97,9 +96,10 @@ def _form_hessian(model: Model, lines: Array, chosen: Array, unit: Vector) -> No
 
 
 @hot
-def _scale(column: Vector, roots: Vector, out: Array) -> None:
-    for i in range(len(column)):
-        out[i] = column[i] * roots[i]
+def _take_image(state: Array, roots: Vector, out: Array) -> None:
+    """Turn the change DAd in the loss's slope into √D·Ad, and leave zeros behind."""
+    for i in range(len(roots)):
+        out[i], state[i] = state[i] / roots[i] if roots[i] > 0 else 0.0, 0
 
 
 @hot

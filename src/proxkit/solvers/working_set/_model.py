@@ -13,6 +13,7 @@ from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX, MCP, Blocks, at, member, span
 from proxkit.solvers.working_set._curvature import Curvature
 from proxkit.solvers.working_set._design import Design
+from proxkit.solvers.working_set._packed import PackedColumns
 
 REMEMBERED = 2
 """How many points before the latest one a path's prediction uses."""
@@ -70,12 +71,18 @@ class Model(Record):
     uses_gram: bool
     gram: RealTable
     within_group: Table  # Row e has entry e's products with its own group.
-    columns: Design
+    columns: Design  # Read in place if it is sparse, and otherwise through `packed`.
+    packed: PackedColumns
     bend: Vector
     stride: int  # From one task's row of `state` or `bend` to the next.
     bend_stride: int  # Zero if all tasks share the first row of `bend`.
-    image: Table
     state: Vector
+    can_share: bool  # Whether two cores may share a sweep over the columns.
+    own_states: Table  # One for each of them.
+    is_coupled: bool  # Whether their moves have got in each other's way.
+    sweep_order: Indices  # Of the blocks, while H is held as columns.
+    visits: Indices
+    understatement: float  # The factor on H's diagonal in a coordinate step.
     is_softmax: bool
 
     # LLᵀ = (H + diag l2)[order, order], with L the lower triangle of `factor`.
@@ -96,7 +103,7 @@ class Model(Record):
             penalty=penalty, team=team, uses_gram=True, small=np.empty((depth + 1, depth))
         )
         self._kept = np.empty((len(_VECTORS) + 2 * REMEMBERED + 1, 0))
-        self._indices = np.empty((5, 0), int)
+        self._indices = np.empty((7, 0), int)
         self._headroom = tuning.HEADROOM_ON_PATH if is_path else tuning.HEADROOM
         self._most = penalty.size + intercepts
         self.reserve(max(min(self._most, 512), intercepts))
@@ -120,7 +127,8 @@ class Model(Record):
             setattr(self, name, row)
         past = by_entry[len(_VECTORS) : -1]
         self.past_x, self.past_gradient = past[:REMEMBERED], past[REMEMBERED:]
-        self.features, self.tasks, self.blocks, self.starts, self.order = self._indices
+        self.features, self.tasks, self.blocks, self.starts, self.order = self._indices[:5]
+        self.sweep_order, self.visits = self._indices[5:]
         work = np.empty((_WORK_ROWS + 2 * depth + 6, max(room, self.penalty.largest, depth)))
         self.trial, self.slope, self.before_reweighting, self.is_free, self.dual_gradient = work[:5]
         self.sweep_slopes, self.work = work[5 : 5 + depth], work[-_WORK_ROWS:]

@@ -45,7 +45,7 @@ def predict_model(state: State) -> None:
         start = 0.0 if is_kinked and not y[e] * latest[e] > 0 else y[e]
         start = clip(start, model.lower[e], model.upper[e])
         move[e], y[e] = start - y[e], start
-    record_moves(model, 0, move[: model.size])
+    record_moves(model, model.state, 0, move[: model.size])
     duals, size = flat(state.past_duals), state.dual.size
     copy(duals, duals[size:], size)
     copy(flat(state.dual), duals, size)

@@ -17,7 +17,6 @@ from proxkit.solvers.working_set._coarse import (
     SINGLE_EPS,
     correlate_coarsely,
     correlate_tiles,
-    quantise,
 )
 from proxkit.solvers.working_set._design import BY_ROW, correlate, correlate_by_row, weighted_inner
 from proxkit.solvers.working_set._state import State
@@ -68,9 +67,6 @@ def measure_candidates(state: State, threshold: float, is_final: bool) -> None:
     selection, count = state.selection, _list_candidates(state, threshold)
     is_many = count > tuning.WHOLE_SHARE * len(selection.strength)
     is_rough = state.has_coarse_product and is_many
-    if is_rough and len(state.z) == 1 and not len(state.design.coarse):
-        # The copy costs a pass or two, so it waits until many passes are in sight.
-        is_rough = state.is_path or selection.lam > selection.target or not is_final
     if is_rough:
         count = _measure_roughly(state, count, threshold, is_final)
     if count and (is_final or not is_rough):
@@ -131,9 +127,6 @@ def _measure_roughly(state: State, count: int, threshold: float, is_final: bool)
         )
         count = _list_candidates(state, -1.0)
     else:
-        if not len(design.coarse):
-            state.reserve_coarse_copy()
-            quantise(design, state.loss.weights, state.column_norms)
         features = state.listed_features[: _list_entries(state, count)]
         correlate_coarsely(design, features, state.dual[0], state.tiles, state.listed_gradient)
         _keep_products(state, len(features))

@@ -32,6 +32,7 @@ class Selection(Record):
     takes_all: bool
     is_sampled: bool  # Whether the Hessian on the way down is from a sample of the rows.
     is_path: bool
+    has_missed: bool  # Whether any of the latest blocks to join was violated.
     expects_more: bool  # Whether the latest blocks to join are unlikely to be the last.
 
     def __init__(self, count: int) -> None:
@@ -104,7 +105,7 @@ def revise_working_set(
     set_lam(model, lam, first_block)
     is_many = violated > tuning.MANY_MISSED * held + tuning.FEW_MISSED
     selection.expects_more = is_many and not selection.takes_all
-    selection.candidate_count = 0
+    selection.candidate_count, selection.has_missed = 0, violated > 0
     return first_entry
 
 
@@ -180,6 +181,22 @@ def add_nonzeros(selection: Selection, model: Model, x: Vector) -> None:
             add_block(selection, model, block)
             for place in range(first, end):
                 model.x[model.size - end + place] = x[member(penalty, place)]
+
+
+@linked
+def order_blocks(selection: Selection, model: Model, places: Array) -> None:
+    """Have sweeps take the blocks as they lie in the design, where neighbours are often alike.
+
+    That converges sooner than the order in which they joined, and keeps neighbours on one core.
+    """
+    count = model.intercepts
+    for b in range(count):
+        model.sweep_order[b] = b
+    for b in range(count, model.block_count):
+        places[model.blocks[b]] = b
+    for block in range(len(selection.is_working)):
+        if selection.is_working[block]:
+            model.sweep_order[count], count = places[block], count + 1
 
 
 @linked

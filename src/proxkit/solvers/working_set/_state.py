@@ -9,6 +9,7 @@ from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._curvature import Curvature
 from proxkit.solvers.working_set._design import BY_COLUMN, SPARSE, Design
 from proxkit.solvers.working_set._model import Model
+from proxkit.solvers.working_set._packed import PackedColumns
 from proxkit.solvers.working_set._selection import Selection
 
 
@@ -89,20 +90,29 @@ class State(Record):
 
     def reserve_working_copy(self, count: int) -> None:
         """Make `working_copy` an empty copy with room for so many columns."""
-        self.working_copy = self._empty_copy(vars(self).get("working_copy"), count, 8)
+        design = self.design
+        if self.working_copy is not None:
+            self.working_copy.lines = np.empty((0, 0))  # So that the two are not held together.
+        room, length = min(count + count // 2 + 64, design.p + 1), -(-design.n // 16) * 16
+        self.working_copy = Design(
+            storage=BY_COLUMN, n=design.n, p=design.p, team=design.team, ones=design.ones,
+            room=room, centres=np.zeros(design.p), slots=np.full(design.p + 1, -1),
+            lines=aligned_empty(room * length, "f8").reshape(room, length),
+        )  # fmt: skip
 
     def reserve_sweep_columns(self, count: int, itemsize: int) -> None:
         """Give the model the columns to sweep over: the sparse design, or an empty dense copy."""
-        model, design = self.model, self.design
+        model, design, tasks = self.model, self.design, len(self.z)
+        model.gram = model.factor = np.empty((0, 0))
+        model.columns, model.packed = design, PackedColumns()
         if design.storage == SPARSE:
-            model.columns, itemsize = design, 8
+            model.stride, itemsize = design.n, 8
         else:
-            model.columns = self._empty_copy(vars(model).get("columns"), count, itemsize)
-        tasks, model.gram, model.factor = len(self.z), np.empty((0, 0)), np.empty((0, 0))
-        model.image = self.change
-        model.stride = design.n if design.storage == SPARSE else model.columns.lines.shape[1]
+            model.packed.reserve(design, count, itemsize == 8)
+            model.stride = model.packed.lines.shape[1]
         length = (tasks + self.loss.is_softmax) * model.stride * itemsize // 8
         model.state = aligned_empty(length, "f8")
+        model.own_states = aligned_empty(2 * model.can_share * length, "f8").reshape(-1, length)
         model.sweep_states = np.empty((tuning.ANDERSON_DEPTH, length))
         model.bend = aligned_empty((1 + self.loss.is_softmax) * tasks * model.stride, "f8")
         model.state[:] = model.bend[:] = 0
@@ -114,21 +124,9 @@ class State(Record):
         self.tiles = aligned_empty(length, "f8")
 
     def release_sweep_columns(self) -> None:
-        self.model.columns, self.model.state = self.design, np.empty(0)
+        self.model.packed, self.model.state = PackedColumns(), np.empty(0)
 
     def reserve_balancing(self, count: int) -> None:
         if not len(self.free_gram):
             self.exact_curvature = Curvature(self.loss, len(self.z))
         self.free_gram = np.empty((count, count))
-
-    def _empty_copy(self, old: Design | None, count: int, itemsize: int) -> Design:
-        design = self.design
-        if old is not None and old is not design:
-            old.lines = np.empty((0, 0))  # So that the old and the new are not held together.
-        room, length = min(count + count // 2 + 64, design.p + 1), -(-design.n // 16) * 16
-        return Design(
-            storage=BY_COLUMN, n=design.n, p=design.p, team=design.team,
-            ones=design.ones, room=room,
-            centres=np.zeros(design.p), slots=np.full(design.p + 1, -1),
-            lines=aligned_empty(room * length, f"f{itemsize}").reshape(room, length),
-        )  # fmt: skip

@@ -13,13 +13,16 @@ from proxkit.solvers.working_set._face_newton import newton_cost, newton_step
 from proxkit.solvers.working_set._model import Model, touch_penalty
 from proxkit.solvers.working_set._sweeps import sweep
 
+# The factor by which over-relaxation raises the squared length of a slow sweep's move.
+_RELAXED_LENGTH = tuning.OVER_RELAXATION / (2 - tuning.OVER_RELAXATION) ** 2
+
 
 @linked
 def start_at(model: Model, gradient: Vector) -> None:
     """Put `trial` at x, where the quadratic has this gradient."""
     copy(model.x, model.trial, model.size)
     copy(gradient, model.slope, model.size)
-    model.spent = 0.0
+    model.spent, model.is_coupled = 0.0, False
     fill(model.state, 0.0)
 
 
@@ -63,8 +66,10 @@ def _solve_by_sweeps(model: Model, reduction: float, alternative: float) -> bool
     depth = tuning.ANDERSON_DEPTH
     first = length = earlier = 0.0
     started = since_newton = model.spent
+    model.understatement = 1.0
     for sweeps in range(0, tuning.MOST_SWEEPS, depth):
         remember_sweep(model, 0)
+        before_batch = model.spent
         for count in range(depth):
             # Blocks at zero mostly stay there, and looking at one costs a pass over its columns.
             length = sweep(model, not model.uses_gram and count > 0 and sweeps + count > 1)
@@ -75,9 +80,11 @@ def _solve_by_sweeps(model: Model, reduction: float, alternative: float) -> bool
             remember_sweep(model, count + 1)
         rate = math.log(earlier / length) / (depth if sweeps else depth - 2)
         distance, earlier = math.log(length / first) - 2 * math.log(reduction), length
-        to_come = model.sweep_cost * distance / rate if rate > 0 else math.inf
+        to_come = (model.spent - before_batch) / depth * distance / rate if rate > 0 else math.inf
         spent = model.spent - started
-        if sweeps and to_come > depth * model.sweep_cost and spent + to_come > alternative:
+        # The rate of one batch is erratic, and that of all so far is too hopeful.
+        mean_rate = (max(rate, 0.0) + math.log(first / length) / (sweeps + depth)) / 2
+        if sweeps and not 0 < spent / (sweeps + depth) * distance / mean_rate < alternative:
             return False
         if is_polyhedral:
             cost = active_set_cost(model)
@@ -85,6 +92,10 @@ def _solve_by_sweeps(model: Model, reduction: float, alternative: float) -> bool
             if to_come > cost and (_support_changes(model) < 2 * depth or spent > 2 * cost):
                 return solve_by_active_set(model, model.gram)
         extrapolate(model)
+        if rate < tuning.SLOW_SWEEPS and model.understatement == 1 and not model.is_coupled:
+            model.understatement = 1 / tuning.OVER_RELAXATION
+            growth = 1.0 if model.penalty.is_grouped else _RELAXED_LENGTH
+            first, earlier = growth * first, growth * earlier
         if not is_polyhedral:
             cost = newton_cost(model)
             if to_come > 2 * cost and model.spent - since_newton > cost / 2:

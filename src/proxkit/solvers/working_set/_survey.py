@@ -6,8 +6,10 @@ from proxkit._core.arrays import EPS, Array
 from proxkit._core.native.arrays import Table, Vector
 from proxkit._core.native.dense import total
 from proxkit._core.native.kernels import hot, linked
+from proxkit._core.native.lanes import DOUBLES, load, load_doubles, sum_of, zeros
 from proxkit._core.native.team import fork_join, parts_for, share_of
 from proxkit.solvers.working_set import _tuning as tuning
+from proxkit.solvers.working_set._coarse import quantise
 from proxkit.solvers.working_set._design import BY_COLUMN, SPARSE, Design, centred
 
 UNDERFLOW = 2.3e-308
@@ -25,16 +27,27 @@ def survey(design: Design, weights: Vector, u: Vector, centring: bool, sums: Tab
     for i in range(n):
         origin = i if weights[i] > weights[origin] else origin
     origin = origin if centring else -1
+    mass, imbalance = total(weights), total(u)
+    if design.storage == BY_COLUMN:
+        parts = parts_for(team, tuning.DENSE_ENTRY * n * design.p)
+        fork_join(team, parts, _survey_share, design, weights, u, origin, sums, mass, imbalance)
+        return
     if design.storage == SPARSE:
         parts = parts_for(team, tuning.SPARSE_ENTRY * len(design.rows))
         fork_join(team, parts, _survey_sparse, design, design.values, weights, u, origin, sums)
-    elif design.storage == BY_COLUMN:
-        parts = parts_for(team, tuning.DENSE_ENTRY * n * design.p)
-        fork_join(team, parts, _survey_columns, design, design.lines, weights, u, origin, sums)
     else:
         _survey_by_row(design, design.lines, weights, u, origin, sums)
-    mass, imbalance, centres = total(weights), total(u), design.centres
-    for j in range(design.p):
+    _conclude(design, 0, design.p, centring, sums, mass, imbalance)
+
+
+@linked
+def _conclude(
+    design: Design, start: int, stop: int, centring: bool, sums: Table, mass: float,
+    imbalance: float,
+) -> None:  # fmt: skip
+    """Move the sums of some columns from their provisional centres to their means."""
+    n, centres = design.n, design.centres
+    for j in range(start, stop):
         is_full = design.storage != SPARSE or design.starts[j + 1] - design.starts[j] == n
         shift = sums[0, j] / mass if centring and is_full else 0.0
         centres[j] += shift
@@ -43,24 +56,55 @@ def survey(design: Design, weights: Vector, u: Vector, centring: bool, sums: Tab
         sums[2, j] -= shift * imbalance
 
 
-@hot
+@linked
+def _survey_share(
+    part: int, parts: int, design: Design, weights: Vector, u: Vector, origin: int, sums: Table,
+    mass: float, imbalance: float,
+) -> None:  # fmt: skip
+    """Survey some dense columns, and make their coarse copy, if there is room for one."""
+    first, end = share_of(design.p, part, parts)
+    together = 2 * (tuning.SURVEYED // (2 * design.n) + 1)
+    for start in range(first, end, together):
+        stop = min(start + together, end)
+        _survey_columns(design, design.lines, start, stop, weights, u, origin, sums)
+        _conclude(design, start, stop, origin >= 0, sums, mass, imbalance)
+        if len(design.coarse):
+            quantise(design, design.lines, start, stop, weights, sums[1], mass)
+
+
+@linked
 def _survey_columns(
-    part: int, parts: int, design: Design, lines: Array, weights: Vector, u: Vector, origin: int,
+    design: Design, lines: Array, start: int, stop: int, weights: Vector, u: Vector, origin: int,
     sums: Table,
 ) -> None:  # fmt: skip
-    start, stop = share_of(design.p, part, parts)
+    whole = len(u) - len(u) % DOUBLES
     for a in range(start, stop, 2):
         b = min(a + 1, stop - 1)
         xa, xb = lines[a], lines[b]
         ma, mb = (float(xa[origin]), float(xb[origin])) if origin >= 0 else (0.0, 0.0)
-        sum_a = square_a = product_a = sum_b = square_b = product_b = 0.0
-        for i in range(len(u)):
-            va, vb = centred(xa[i], ma), centred(xb[i], mb)
-            sum_a, sum_b = sum_a + weights[i] * va, sum_b + weights[i] * vb
-            square_a, square_b = square_a + weights[i] * va * va, square_b + weights[i] * vb * vb
-            product_a, product_b = product_a + u[i] * va, product_b + u[i] * vb
-        design.centres[a], sums[0, a], sums[1, a], sums[2, a] = ma, sum_a, square_a, product_a
-        design.centres[b], sums[0, b], sums[1, b], sums[2, b] = mb, sum_b, square_b, product_b
+        plain_a = squares_a = products_a = plain_b = squares_b = products_b = zeros(u)
+        for i in range(0, whole, DOUBLES):
+            va, vb = load_doubles(xa, i) - ma, load_doubles(xb, i) - mb
+            wa, wb, own = load(weights, i) * va, load(weights, i) * vb, load(u, i)
+            plain_a, squares_a, products_a = (
+                plain_a + wa,
+                squares_a + wa * va,
+                products_a + own * va,
+            )
+            plain_b, squares_b, products_b = (
+                plain_b + wb,
+                squares_b + wb * vb,
+                products_b + own * vb,
+            )
+        sums[0, a], sums[1, a], sums[2, a] = sum_of(plain_a), sum_of(squares_a), sum_of(products_a)
+        sums[0, b], sums[1, b], sums[2, b] = sum_of(plain_b), sum_of(squares_b), sum_of(products_b)
+        design.centres[a], design.centres[b] = ma, mb
+    for j in range(start, stop):
+        for i in range(whole, len(u)):
+            value = centred(lines[j, i], design.centres[j])
+            sums[0, j] += weights[i] * value
+            sums[1, j] += weights[i] * value * value
+            sums[2, j] += u[i] * value
 
 
 @linked
@@ -68,9 +112,9 @@ def _survey_sparse(
     part: int, parts: int, design: Design, values: Array, weights: Vector, u: Vector, origin: int,
     sums: Table,
 ) -> None:  # fmt: skip
-    starts = design.starts
-    for run in range(64 * part, design.p, 64 * parts):
-        for j in range(run, min(run + 64, design.p)):
+    starts, length = design.starts, design.p // (tuning.SPARSE_TURNS * parts) + 1
+    for run in range(length * part, design.p, length * parts):
+        for j in range(run, min(run + length, design.p)):
             column, rows = values[starts[j] : starts[j + 1]], design.rows[starts[j] :]
             centre = float(column[origin]) if origin >= 0 and len(column) == design.n else 0.0
             plain = square = product = 0.0

@@ -3,39 +3,98 @@
 import math
 
 from proxkit._core.arrays import Array
-from proxkit._core.native.arrays import Vector
+from proxkit._core.native.arrays import Table, Vector
+from proxkit._core.native.dense import copy
 from proxkit._core.native.kernels import hot, inlined, linked
+from proxkit._core.native.team import fork_join, share_of
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._columns import (
+from proxkit.solvers.working_set._columns import read_gradient, record_moves
+from proxkit.solvers.working_set._dense_columns import (
     dense_product,
-    read_gradient,
+    merge_states,
     record_dense,
-    record_moves,
-    record_sparse,
-    sparse_product,
+    slot_of,
 )
 from proxkit.solvers.working_set._design import SPARSE
-from proxkit.solvers.working_set._model import Model, clip, group_norm, soft_threshold
+from proxkit.solvers.working_set._model import Model, clip, soft_threshold
+from proxkit.solvers.working_set._sparse_columns import record_sparse, sparse_product
+
+# Each core has so many rows of `model.work`, and reports the length of its move in the last.
+_OWN_ROWS, _MOVED = 5, 4
 
 
 @linked
 def sweep(model: Model, skips_zeros: bool) -> float:
     """Update every block once, and return the squared length of the move in H's units."""
-    model.spent += model.sweep_cost
-    if model.penalty.is_grouped:
-        return _sweep_groups(model, skips_zeros)
-    if model.uses_gram:
+    if model.uses_gram and not model.penalty.is_grouped:
+        model.spent += model.sweep_cost
         return _sweep_gram(model, model.gram)
+    blocks = model.visits[: _list_visits(model, skips_zeros)]
+    cost = model.sweep_cost * len(blocks) / model.block_count
+    model.spent += cost
+    if model.uses_gram or not model.can_share or model.is_coupled or cost < tuning.SHARED_SWEEP:
+        return _sweep_blocks(model, blocks, model.state, model.work)
+    return _sweep_on_two_cores(model, blocks)
+
+
+@linked
+def _list_visits(model: Model, skips_zeros: bool) -> int:
+    y, starts, visits, count = model.trial, model.starts, model.visits, 0
+    for place in range(model.block_count):
+        b = place if model.uses_gram else model.sweep_order[place]
+        e = starts[b]
+        while e < starts[b + 1] - 1 and y[e] == 0:
+            e += 1
+        visits[count] = b
+        count += y[e] != 0 or not skips_zeros
+    return count
+
+
+@linked
+def _sweep_blocks(model: Model, blocks: Array, state: Vector, work: Table) -> float:
+    if model.penalty.is_grouped:
+        return _sweep_groups(model, blocks, state, work)
     if model.columns.storage == SPARSE:
-        return _sweep_sparse(model, model.columns.values, skips_zeros)
-    return _sweep_dense(model, model.columns.lines, skips_zeros)
+        return _sweep_sparse(model, model.columns.values, blocks)
+    return _sweep_dense(model, model.packed.lines, blocks, state)
+
+
+@linked
+def _sweep_on_two_cores(model: Model, blocks: Array) -> float:
+    """Each core sweeps half of the blocks, and sees the other's moves only between turns.
+
+    Two moves d and d′ that are made side by side gain dᵀHd′ less than each expects. Once that is
+    a real share of the gain, as when the columns have a common factor, one core does the rest.
+    """
+    moved, turns = 0.0, tuning.SWEEP_TURNS
+    for turn in range(turns):
+        if model.is_coupled:
+            for part in range(2):
+                start, stop = share_of(len(blocks), part * turns + turn, 2 * turns)
+                moved += _sweep_blocks(model, blocks[start:stop], model.state, model.work)
+            continue
+        fork_join(model.team, 2, _take_turn, model, blocks, turn)
+        length = model.work[_MOVED, 0] + model.work[_OWN_ROWS + _MOVED, 0]
+        model.is_coupled = merge_states(model, model.packed.lines) > tuning.COUPLED * length
+        moved += length
+    return moved
+
+
+@linked
+def _take_turn(part: int, parts: int, model: Model, blocks: Array, turn: int) -> None:
+    turns = tuning.SWEEP_TURNS
+    start, stop = share_of(len(blocks), part * turns + turn, parts * turns)
+    state, work = model.own_states[part], model.work[part * _OWN_ROWS :]
+    copy(model.state, state, len(state))
+    work[_MOVED, 0] = _sweep_blocks(model, blocks[start:stop], state, work)
 
 
 @inlined
 def _coordinate_step(model: Model, e: int, gradient: float) -> tuple[float, float]:
     """Minimise over one entry. Return its change, and the change's squared length."""
-    old, metric = model.trial[e], model.diagonal[e] + model.l2[e]
-    aim = soft_threshold(model.diagonal[e] * old - gradient, model.l1[e])
+    old, curvature = model.trial[e], model.understatement * model.diagonal[e]
+    metric = curvature + model.l2[e]
+    aim = soft_threshold(curvature * old - gradient, model.l1[e])
     new = clip(aim / metric if metric > 0 else 0.0, model.lower[e], model.upper[e])
     model.trial[e] = new
     return new - old, metric * (new - old) * (new - old)
@@ -54,52 +113,52 @@ def _sweep_gram(model: Model, gram: Array) -> float:
 
 
 @hot
-def _sweep_dense(model: Model, lines: Array, skips_zeros: bool) -> float:
+def _sweep_dense(model: Model, lines: Array, entries: Array, state: Vector) -> float:
     moved = 0.0
-    for e in range(model.size):
-        if not (skips_zeros and model.trial[e] == 0):
-            gradient = model.slope[e] + dense_product(model, lines, e)
-            change, length = _coordinate_step(model, e, gradient)
-            if change != 0:
-                record_dense(model, lines, e, change)
-                moved += length
+    for place in range(len(entries)):
+        e, following = entries[place], entries[min(place + 1, len(entries) - 1)]
+        column, unit = lines[slot_of(model, e)], model.packed.units[slot_of(model, e)]
+        gradient = model.slope[e] + unit * dense_product(model, column, state, model.tasks[e])
+        change, length = _coordinate_step(model, e, gradient)
+        if change != 0:
+            upcoming = lines[slot_of(model, following)]
+            record_dense(model, column, state, model.tasks[e], unit * change, upcoming)
+            moved += length
     return moved
 
 
 @linked
-def _sweep_sparse(model: Model, values: Array, skips_zeros: bool) -> float:
+def _sweep_sparse(model: Model, values: Array, entries: Array) -> float:
     moved = 0.0
-    for e in range(model.size):
-        if not (skips_zeros and model.trial[e] == 0):
-            gradient = model.slope[e] + sparse_product(model, values, e)
-            change, length = _coordinate_step(model, e, gradient)
-            if change != 0:
-                record_sparse(model, values, e, change)
-                moved += length
+    for e in entries:
+        gradient = model.slope[e] + sparse_product(model, values, e)
+        change, length = _coordinate_step(model, e, gradient)
+        if change != 0:
+            record_sparse(model, values, e, change)
+            moved += length
     return moved
 
 
 @hot
-def _sweep_groups(model: Model, skips_zeros: bool) -> float:
+def _sweep_groups(model: Model, blocks: Array, state: Vector, work: Table) -> float:
     """Take proximal steps on each group, in the metric of a diagonal above its block of H."""
-    gradient, z, aim, metric = model.work[0], model.work[1], model.work[2], model.work[3]
+    gradient, z, aim, metric = work[0], work[1], work[2], work[3]
     has_blocks, moved = len(model.within_group) > 0, 0.0
-    for b in range(model.block_count):
+    for b in blocks:
         first, size = model.starts[b], model.starts[b + 1] - model.starts[b]
-        if skips_zeros and group_norm(model, b, model.trial) == 0:
-            continue
         y, majorant, l1 = model.trial[first:], model.majorant[first:], model.l1[first:]
         l2, lower, upper = model.l2[first:], model.lower[first:], model.upper[first:]
-        read_gradient(model, first, gradient[:size])
+        read_gradient(model, state, first, gradient[:size])
+        squares = 0.0
         for i in range(size):
-            z[i], metric[i] = y[i], majorant[i] + l2[i]
-        first_length = 0.0
+            z[i], metric[i], squares = y[i], majorant[i] + l2[i], squares + y[i] * y[i]
+        first_length, radius = 0.0, math.sqrt(squares)
         for repeat in range(tuning.BLOCK_STEPS if has_blocks and size > 1 else 1):
             for i in range(size):
                 pull = soft_threshold(majorant[i] * z[i] - gradient[i], l1[i])
                 is_blocked = (upper[i] == 0) | ((lower[i] == 0) & (pull < 0))
                 aim[i] = pull if metric[i] > 0 and not is_blocked else 0.0
-            _shrink_group(aim[:size], metric, model.weight[b])
+            radius = _shrink_group(aim[:size], metric, model.weight[b], radius)
             length = 0.0
             for i in range(size):
                 aim[i], z[i] = aim[i] - z[i], aim[i]
@@ -116,14 +175,17 @@ def _sweep_groups(model: Model, skips_zeros: bool) -> float:
             aim[i], y[i] = z[i] - y[i], z[i]
             length += metric[i] * aim[i] * aim[i]
         if length > 0:
-            record_moves(model, first, aim[:size])
+            record_moves(model, state, first, aim[:size])
             moved += length
     return moved
 
 
 @hot
-def _shrink_group(v: Vector, metric: Vector, weight: float) -> None:
-    """Replace v by argmin_z Σ (metricᵢ/2)zᵢ² − vᵢzᵢ + weight·‖z‖."""
+def _shrink_group(v: Vector, metric: Vector, weight: float, guess: float) -> float:
+    """Replace v by argmin_z Σ (metricᵢ/2)zᵢ² − vᵢzᵢ + weight·‖z‖, from a guess at its norm.
+
+    Returns that norm, if the weight is positive.
+    """
     squares, steepest = 0.0, 0.0
     for i in range(len(v)):
         squares += v[i] * v[i]
@@ -131,16 +193,20 @@ def _shrink_group(v: Vector, metric: Vector, weight: float) -> None:
     if not squares > weight * weight:
         for i in range(len(v)):
             v[i] = 0.0
-        return
-    # Newton's method climbs to ‖z‖ from this lower bound, which is exact for an even metric.
-    radius, step = (math.sqrt(squares) - weight) / steepest, math.inf
-    while weight > 0 and step > 1e-8 * radius:
+        return 0.0
+    # Newton's method climbs to ‖z‖ from below, where its first step lands. The lower bound is
+    # exact for an even metric.
+    least, step = (math.sqrt(squares) - weight) / steepest, math.inf
+    radius = guess if guess > least and weight > 0 else least
+    while weight > 0 and abs(step) > 1e-4 * radius:
         total, slope = 0.0, 0.0
         for i in range(len(v)):
             inverse = 1 / (metric[i] * radius + weight)
             total += (v[i] * inverse) ** 2
             slope += (v[i] * inverse) ** 2 * metric[i] * inverse
-        step = total * (math.sqrt(total) - 1) / slope
-        radius += step
+        newton = radius + total * (math.sqrt(total) - 1) / slope
+        newton = newton if newton > least else least
+        radius, step = newton, newton - radius
     for i in range(len(v)):
         v[i] = v[i] * radius / (metric[i] * radius + weight) if v[i] != 0 else 0.0
+    return radius

@@ -12,6 +12,10 @@ SPARSE_PAIR = 0.8
 """One product of two stored entries, for a sparse Gram matrix."""
 PRODUCT = 0.008
 """One multiply-add inside a matrix product, for each byte of its precision."""
+PACKED_SHARE = 0.8
+"""Sweeping over a packed column, as a share of reading the exact one."""
+TWO_CORES = 1.6
+"""How much quicker a sweep is on two cores."""
 VISIT = 25.0
 """The fixed part of visiting one coordinate."""
 ROW = 5.0
@@ -49,12 +53,18 @@ MANY_MISSED, FEW_MISSED = 0.1, 5
 """If violated blocks exceed this share of the support by so many, more are expected to follow."""
 VERY_MANY_MISSED = 0.3
 """Beyond this share, only violated blocks join."""
-COARSE_ENTRIES, COARSE_ENTRIES_ON_PATH, COARSE_ROWS = 5e6, 2e6, 250
+COARSE_ENTRIES, COARSE_ROWS = 2e6, 250
 """A design of more entries and rows than this is screened on a copy of one byte an entry."""
 FEW_ENTRIES, SMALL_GRAM = 100, 5e6
 """Up to so many entries, and multiply-adds in their Gram matrix, all work from the start."""
+TWINS_SOUGHT = 3e4
+"""Equal columns are looked for once the working columns have so many entries."""
 WHOLE_SHARE = 0.15
 """From this share of the columns on, a product with all of them is quicker, where there is one."""
+SPARSE_TURNS = 8
+"""Each part of a job on sparse columns takes so many runs of them."""
+SURVEYED = 1 << 15
+"""So many entries are surveyed at a time, and then copied from the cache."""
 COPIED_SHARE = 0.35
 """A single solve copies the working columns of a design stored by row up to this share of it."""
 
@@ -66,10 +76,14 @@ MODEST_GRAM = 1500
 """Up to this many rows, it may also be far larger than its rank."""
 HEADROOM, HEADROOM_ON_PATH = 1.0, 1.25
 """Room for it and its factor is made for this many times their size, and a few rows more."""
+PACKED_ROOM = 16
+"""Room is made for so many times the packed columns, up to half of all columns."""
 TINY_GRAM = 2e6
 """A problem whose whole Gram matrix takes fewer multiply-adds has no use for threads."""
 GRAM_SHARE, GRAM_SHARE_ON_PATH = 0.7, 0.1
 """The share of its cost that the first step on a Gram matrix has to pay."""
+GRAM_ROUTE = 2.0
+"""What a solve on it costs in all, as a multiple of forming it and two factors."""
 UNEVEN_ROWS = 3.0
 """How many more products a sparse Gram matrix takes than it would with equally full rows."""
 SINGLE_RIDGE = 2.4e-7
@@ -82,8 +96,8 @@ MOST_SUMS = 1 << 22
 """Threads hold at most this many entries of their own sums for it."""
 TILE_ROWS, TILE_COLUMNS = 512, 32
 """The part of the design that is copied at a time for a product with several tasks."""
-CHEAP_GRAM = 2.5e4
-"""Up to this cost, it is formed in double precision at once."""
+CHEAP_GRAM, DEAR_GRAM = 2.5e4, 1e6
+"""Up to the first cost it is formed in double precision, which it keeps up to the second."""
 LATER_SWEEPS = 8
 """So many sweeps of later steps are expected to gain from it too."""
 MOST_WHITENED = 1 << 25
@@ -132,15 +146,19 @@ FEW_SWEEPS, FEW_SWEEPS_WITH_FACTOR = 15, 60
 """The active-set method starts at once if it costs no more than so many sweeps."""
 SWEEPS_SPARED = 12
 """What a step in the lengths of the groups may cost, in sweeps."""
-SHARED_GROUP = 6000
-"""Two cores share the products of a group whose columns hold more entries than this."""
+SHARED_SWEEP, SWEEP_TURNS = 3e4, 4
+"""Two cores share a sweep of more than this cost, and exchange their moves so often in it."""
+COUPLED = 0.25
+"""They stop if the product of their moves exceeds this share of the moves' squared lengths."""
 ANDERSON_DEPTH = 5
 MOST_SWEEPS = 400
-OVER_RELAXATION = 1.25
-"""Steps on groups are lengthened by this factor, which spares a fifth of the sweeps."""
+OVER_RELAXATION = 1.3
+"""Steps on groups are lengthened by this factor, which spares up to a third of the sweeps."""
+SLOW_SWEEPS = 1.0
+"""So are those on entries, once a sweep shrinks the squared move by fewer factors of e."""
 BLOCK_STEPS = 4
 """The most proximal steps on a group for one visit to its columns."""
-FEW_PRODUCTS = 50
+FEW_PRODUCTS = 100
 """Conjugate gradients are not begun for less than the cost of so many sweeps."""
 CONJUGATE_REDUCTION = 1e-4
 """They stop at this reduction, since the face is likely to change."""

@@ -1,0 +1,163 @@
+"""The model's Hessian acting through packed dense columns; see `_columns.py`."""
+
+from proxkit._core.arrays import Array
+from proxkit._core.native.arrays import Vector
+from proxkit._core.native.kernels import as_table, hot, in_precision_of, inlined, linked, looping
+from proxkit._core.native.lanes import lane_count, load, prefetch, store, sum_of, zeros
+from proxkit.solvers.working_set._model import Model
+
+
+@inlined
+def slot_of(model: Model, e: int) -> int:
+    return int(model.packed.slots[model.features[e]])
+
+
+@looping
+def dense_product(model: Model, column: Array, state: Vector, task: int) -> float:
+    """Return what `state` adds to one entry of the gradient, in its column's units."""
+    n, width = len(column), lane_count(column)
+    own, even, odd = in_precision_of(column, state)[task * n :], zeros(column), zeros(column)
+    for i in range(0, n, 2 * width):
+        even += load(column, i) * load(own, i)
+        odd += load(column, i + width) * load(own, i + width)
+    if model.is_softmax:
+        bend = in_precision_of(column, model.bend)[task * n :]
+        mean = in_precision_of(column, state)[model.penalty.tasks * n :]
+        for i in range(0, n, width):
+            odd = odd - load(column, i) * load(bend, i) * load(mean, i)
+    return float(sum_of(even + odd))
+
+
+@looping
+def record_dense(
+    model: Model, column: Array, state: Vector, task: int, change: float, upcoming: Array
+) -> None:
+    """Let `state` follow a multiple of one column, and meanwhile fetch the `upcoming` one."""
+    n, width = len(column), lane_count(column)
+    own = in_precision_of(column, state)[task * n :]
+    bend = in_precision_of(column, model.bend)[task * model.bend_stride :]
+    for i in range(0, n, width):
+        store(own, i, load(own, i) + change * load(column, i) * load(bend, i))
+        prefetch(upcoming, i)
+    if model.is_softmax:
+        mean, share = own[(model.penalty.tasks - task) * n :], bend[model.penalty.tasks * n :]
+        for i in range(0, n, width):
+            store(mean, i, load(mean, i) + change * load(column, i) * load(share, i))
+
+
+@linked
+def read_dense_entries(model: Model, lines: Array, state: Vector, first: int, out: Vector) -> None:
+    n, tasks, units = lines.shape[1], model.tasks[first:], model.packed.units
+    if model.is_softmax:
+        for a in range(len(out)):
+            slot = slot_of(model, first + a)
+            out[a] = units[slot] * dense_product(model, lines[slot], state, tasks[a])
+        return
+    rows, last = as_table(in_precision_of(lines, state), model.penalty.tasks, n), len(out) - 1
+    # Four entries at a time keep more loads and sums in flight. The last may be repeated.
+    for a in range(0, len(out), 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        ja, jb = slot_of(model, first + a), slot_of(model, first + b)
+        jc, jd = slot_of(model, first + c), slot_of(model, first + d)
+        xa, xb, xc, xd = lines[ja], lines[jb], lines[jc], lines[jd]
+        ua, ub, uc, ud = rows[tasks[a]], rows[tasks[b]], rows[tasks[c]], rows[tasks[d]]
+        ta = tb = tc = td = zeros(lines)
+        if ja == jb == jc == jd:
+            for i in range(0, n, lane_count(lines)):
+                x = load(xa, i)
+                ta, tb = ta + x * load(ua, i), tb + x * load(ub, i)
+                tc, td = tc + x * load(uc, i), td + x * load(ud, i)
+        else:
+            for i in range(0, n, lane_count(lines)):
+                ta, tb = ta + load(xa, i) * load(ua, i), tb + load(xb, i) * load(ub, i)
+                tc, td = tc + load(xc, i) * load(uc, i), td + load(xd, i) * load(ud, i)
+        out[d], out[c] = units[jd] * sum_of(td), units[jc] * sum_of(tc)
+        out[b], out[a] = units[jb] * sum_of(tb), units[ja] * sum_of(ta)
+
+
+@linked
+def record_dense_entries(
+    model: Model, lines: Array, state: Vector, first: int, changes: Vector
+) -> None:
+    if model.is_softmax or (model.penalty.tasks > 1 and model.bend_stride):
+        for a in range(len(changes)):
+            if changes[a] != 0:
+                slot = slot_of(model, first + a)
+                column, change = lines[slot], changes[a] * model.packed.units[slot]
+                record_dense(model, column, state, model.tasks[first + a], change, column)
+    elif model.penalty.tasks > 1:
+        _record_tasks(model, lines, state, first, changes)
+    else:
+        _record_features(model, lines, state, first, changes)
+
+
+@linked
+def _record_tasks(model: Model, lines: Array, state: Vector, first: int, changes: Vector) -> None:
+    """Two neighbouring tasks of one feature share the loads of its column and of the curvature."""
+    n, a, bend = lines.shape[1], 0, in_precision_of(lines, model.bend)
+    rows = as_table(in_precision_of(lines, state), model.penalty.tasks, n)
+    features, tasks = model.features[first:], model.tasks[first:]
+    while a < len(changes):
+        b = a + 1 if a + 1 < len(changes) and features[a + 1] == features[a] else a
+        slot = slot_of(model, first + a)
+        wa, wb = changes[a] * model.packed.units[slot], changes[b] * model.packed.units[slot]
+        column, ua, ub, a = lines[slot], rows[tasks[a]], rows[tasks[b]], b + 1
+        for i in range(0, n if wa != 0 or wb != 0 else 0, lane_count(lines)):
+            bent, old = load(column, i) * load(bend, i), load(ub, i)
+            store(ua, i, load(ua, i) + wa * bent)
+            store(ub, i, old + wb * bent)
+
+
+@linked
+def _record_features(
+    model: Model, lines: Array, state: Vector, first: int, changes: Vector
+) -> None:
+    """Four columns at a time spare traffic on `state`. The last may be repeated, with weight 0."""
+    own, bend = in_precision_of(lines, state), in_precision_of(lines, model.bend)
+    units, last = model.packed.units, len(changes) - 1
+    for a in range(0, len(changes), 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        ja, jb = slot_of(model, first + a), slot_of(model, first + b)
+        jc, jd = slot_of(model, first + c), slot_of(model, first + d)
+        wa, wb = changes[a] * units[ja], changes[b] * units[jb] * (b > a)
+        wc, wd = changes[c] * units[jc] * (c > b), changes[d] * units[jd] * (d > c)
+        if wa == wb == wc == wd == 0:
+            continue
+        xa, xb, xc, xd = lines[ja], lines[jb], lines[jc], lines[jd]
+        for i in range(0, len(own), lane_count(lines)):
+            mix = wa * load(xa, i) + wb * load(xb, i) + wc * load(xc, i) + wd * load(xd, i)
+            store(own, i, load(own, i) + load(bend, i) * mix)
+
+
+@linked
+def dense_hessian_entry(model: Model, lines: Array, e: int, f: int) -> float:
+    """Return H[e, f], for two entries of one task."""
+    n, width, units = lines.shape[1], lane_count(lines), model.packed.units
+    j, k, even, odd = slot_of(model, e), slot_of(model, f), zeros(lines), zeros(lines)
+    first, second = lines[j], lines[k]
+    bend = in_precision_of(lines, model.bend)[model.tasks[e] * model.bend_stride :]
+    if model.is_softmax:
+        share = bend[model.penalty.tasks * n :]
+        for i in range(0, n, width):
+            even += load(first, i) * load(second, i) * load(bend, i) * (1 - load(share, i))
+    else:
+        for i in range(0, n, 2 * width):
+            even += load(first, i) * load(second, i) * load(bend, i)
+            odd += load(first, i + width) * load(second, i + width) * load(bend, i + width)
+    return float(units[j] * sum_of(even + odd) * units[k])
+
+
+@hot
+def merge_states(model: Model, lines: Array) -> float:
+    """Add both cores' changes to `state`, and return the product of their moves under H."""
+    stride, product = model.stride, in_precision_of(lines, 0)
+    for task in range(model.penalty.tasks):
+        state = in_precision_of(lines, model.state)[task * stride :]
+        first = in_precision_of(lines, model.own_states[0])[task * stride :]
+        second = in_precision_of(lines, model.own_states[1])[task * stride :]
+        bend = in_precision_of(lines, model.bend)[task * model.bend_stride :]
+        for i in range(stride):
+            one, other = first[i] - state[i], second[i] - state[i]
+            state[i] = first[i] + other
+            product += one / bend[i] * other if bend[i] > 0 else in_precision_of(lines, 0)
+    return float(product)

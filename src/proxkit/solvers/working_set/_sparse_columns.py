@@ -1,0 +1,75 @@
+"""The model's Hessian acting through sparse columns; see `_columns.py`."""
+
+from proxkit._core.arrays import Array
+from proxkit._core.native.arrays import Vector
+from proxkit._core.native.kernels import linked, looping
+from proxkit.solvers.working_set._design import Design, sparse_dot
+from proxkit.solvers.working_set._model import Model
+
+
+@looping
+def sparse_product(model: Model, values: Array, e: int) -> float:
+    """Return what `state` adds to one entry of the gradient."""
+    design, j, product = model.columns, model.features[e], 0.0
+    own, bend = model.state[model.tasks[e] * design.n :], model.bend[model.tasks[e] * design.n :]
+    mean = model.state[model.penalty.tasks * design.n :]
+    if j == design.p:
+        for i in range(design.n):
+            product += own[i] - bend[i] * mean[i] if model.is_softmax else own[i]
+        return product
+    for k in range(design.starts[j], design.starts[j + 1] if model.is_softmax else 0):
+        row = design.rows[k]
+        product -= (values[k] - design.centres[j]) * bend[row] * mean[row]
+    return product + sparse_dot(design, values, j, own)
+
+
+@looping
+def record_sparse(model: Model, values: Array, e: int, change: float) -> None:
+    design, j, shift = model.columns, model.features[e], model.penalty.tasks * model.columns.n
+    own = model.state[model.tasks[e] * design.n :]
+    bend = model.bend[model.tasks[e] * model.bend_stride :]
+    for _ in range(1 + model.is_softmax):
+        if j == design.p:
+            for i in range(design.n):
+                own[i] += change * bend[i]
+        else:
+            column, centre = values[design.starts[j] : design.starts[j + 1]], design.centres[j]
+            rows = design.rows[design.starts[j] :]
+            for k in range(len(column)):
+                own[rows[k]] += change * (column[k] - centre) * bend[rows[k]]
+        own, bend = model.state[shift:], bend[shift:]
+
+
+@linked
+def read_sparse_entries(model: Model, values: Array, first: int, out: Vector) -> None:
+    for a in range(len(out)):
+        out[a] = sparse_product(model, values, first + a)
+
+
+@linked
+def record_sparse_entries(model: Model, values: Array, first: int, changes: Vector) -> None:
+    for a in range(len(changes)):
+        if changes[a] != 0:
+            record_sparse(model, values, first + a, changes[a])
+
+
+@linked
+def sparse_hessian_entry(design: Design, values: Array, root: Array, j: int, k: int) -> float:
+    rows, product = design.rows, 0.0
+    if j == design.p:
+        for i in range(len(root)):
+            product += root[i] * root[i]
+        return product
+    if j == k:
+        for own in range(design.starts[j], design.starts[j + 1]):
+            scaled = root[rows[own]] * (values[own] - design.centres[j])
+            product += scaled * scaled
+        return product
+    other, end = design.starts[k], design.starts[k + 1]
+    for own in range(design.starts[j], design.starts[j + 1]):
+        while other < end and rows[other] < rows[own]:
+            other += 1
+        if other < end and rows[other] == rows[own]:
+            pair = (values[own] - design.centres[j]) * (values[other] - design.centres[k])
+            product += root[rows[own]] ** 2 * pair
+    return product
