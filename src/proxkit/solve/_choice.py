@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from proxkit import solvers
 from proxkit._core.loss import NoLoss, weighted_summands
 from proxkit._core.penalty import has_iterative_prox, has_value
-from proxkit._core.piecewise import PiecewiseRows
+from proxkit._core.piecewise import PiecewiseRows, piecewise_form
 from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
 from proxkit.losses import ObservedEntries
@@ -81,10 +81,11 @@ def _suits_admm(problem: Problem) -> bool:
 
 def _suits_interior_point(problem: Problem) -> bool:
     """Kinks that no prox removes, on stored data or along a sequence."""
-    forms = (in_memory_form(f) for _, f in weighted_summands(problem.f))
-    has_kinked_rows = any(form and isinstance(form.row_loss, PiecewiseRows) for form in forms)
-    if offers(problem.g, "prox") and _has_exact_prox(problem) and not has_kinked_rows:
-        return False
+    if offers(problem.g, "prox") and _has_exact_prox(problem):
+        forms = (in_memory_form(f) for _, f in weighted_summands(problem.f))
+        has_kinked_rows = any(form and isinstance(form.row_loss, PiecewiseRows) for form in forms)
+        if not has_kinked_rows or piecewise_form(problem.g, problem.shape) is None:
+            return False
     is_structured = has_stored_data(problem) or (
         len(problem.shape) == 1 and not _is_denoising(problem)
     )

@@ -7,18 +7,18 @@ quadratic that Newton's equations stand for, plus h, by the steps of proximal Ne
 import math
 
 import numpy as np
+import scipy
 
 from proxkit._core.arrays import Array
-from proxkit._core.dual import feasible_scalings
 from proxkit._core.lazy import lazy
-from proxkit._core.linalg import cholesky, cholesky_solve
+from proxkit._core.linalg import cholesky, cholesky_solve, has_cancelled
 from proxkit.solvers._second_order import CANCELLATION
 from proxkit.solvers.interior_point._method import CentralPath, Linearisation
 from proxkit.solvers.interior_point._program import Program
 from proxkit.solvers.interior_point._rounding import dual_bound
 from proxkit.solvers.interior_point._start import Variables
 from proxkit.solvers.interior_point._systems import DenseSystem
-from proxkit.solvers.proximal_newton._hessians import StoredHessian
+from proxkit.solvers.proximal_newton._hessians import DesignHessian, Hessian, StoredHessian
 from proxkit.solvers.proximal_newton._prox import FlatTerm
 from proxkit.solvers.proximal_newton._proximal_point import ProximalSteps
 from proxkit.solvers.proximal_newton._subproblem import ProximalStep
@@ -55,11 +55,19 @@ class RemainderLinearisation(Linearisation):
     """The last step of the latest direction."""
 
     @lazy
-    def _reduced(self) -> tuple[StoredHessian, Array, Array]:
+    def _reduced(self) -> tuple[Hessian, Array, Array]:
         """The Hessian once the auxiliary variables are eliminated, their factor, and coupling."""
         size, delta = self.program.size, self.path.delta.copy()
         delta[:size] = 0
-        matrix = self.path.system.matrix(self.weights, delta)
+        system, count = self.path.system, len(delta) - size
+        matrix = system.matrix(self.weights, delta)
+        whole, failed = scipy.linalg.lapack.dpotrf(matrix.T)
+        if (failed or has_cancelled(whole, matrix)) and system.can_hold_root:
+            # The matrix has lost its null space to rounding, and there h's curvature decides.
+            root = np.linalg.qr(np.roll(system.root(self.weights, delta), count, 1), mode="r")
+            factor = root[:count, :count]
+            coupling = cholesky_solve(factor, factor.T @ root[:count, count:])
+            return DesignHessian.of_root(root[count:, count:]), factor, coupling
         factor = cholesky(matrix[size:, size:])
         coupling = cholesky_solve(factor, matrix[size:, :size])
         reduced = matrix[:size, :size] - matrix[:size, size:] @ coupling
@@ -113,7 +121,7 @@ class RemainderLinearisation(Linearisation):
         if not (left <= CANCELLATION * self.terms[size:]).all() or not np.isfinite(imbalance).all():
             return -math.inf
         bounds = [-math.inf]
-        for scale, conjugate in feasible_scalings(h.g, -imbalance[:size].reshape(h.shape)):
+        for scale, conjugate in h.conjugates(-imbalance[:size], self.step.x, self.terms[:size]):
             # c and the rows that have a single slope in it cannot be scaled alone.
             if scale == 1 or not program.c.any():
                 bounds.append(program.dual_value(scale * x, scale * y) - conjugate)

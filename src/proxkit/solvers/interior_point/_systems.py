@@ -28,6 +28,7 @@ _PER_SPARSE_ENTRY, _PER_SPARSE_CALL = 10_000, 2e7
 _NEGLIGIBLE = 1e7
 # The most numbers that a factor may hold.
 _MAX_ENTRIES = 1e8
+_TINY = np.finfo(float).tiny
 
 
 class NewtonSystem(ABC):
@@ -101,11 +102,10 @@ class DenseSystem(NewtonSystem):
     def factorised(self, weights: Array, delta: Array) -> Solve:
         K, total = self._program.K, self.matrix(weights, delta)
         factor, failed = scipy.linalg.lapack.dpotrf(total.T)
-        if failed or has_cancelled(factor, total):
-            if K.shape[0] * K.shape[1] <= _MAX_ENTRIES:
-                factor = self._by_reflections(weights, delta, np.sqrt(total.diagonal()))
-            elif failed:
-                factor = cholesky(total)
+        if (failed or has_cancelled(factor, total)) and self.can_hold_root:
+            factor = np.asfortranarray(np.linalg.qr(self.root(weights, delta), mode="r"))
+        elif failed:
+            factor = cholesky(total)
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
             dx = cholesky_solve(factor, a + K.backward(weights * b))
@@ -113,12 +113,18 @@ class DenseSystem(NewtonSystem):
 
         return solve
 
-    def _by_reflections(self, weights: Array, delta: Array, units: Array) -> Array:
+    @property
+    def can_hold_root(self) -> bool:
+        """Whether `root` fits in memory."""
+        return math.prod(self._program.K.shape) <= _MAX_ENTRIES
+
+    def root(self, weights: Array, delta: Array) -> Array:
+        """Return rows R with RᵀR = Q + δ + KᵀDK, in the order that suits a QR factorisation."""
         rows = self._program.K.dense_rows(np.ones(len(weights), bool))
         rows = np.vstack([np.sqrt(weights)[:, None] * rows, self._root_of_Q, np.diag(delta**0.5)])
         # Householder's method keeps light rows accurate if the heavy ones come first.
-        heaviest_first = np.argsort(-(np.abs(rows) / units).max(axis=1))
-        return np.asfortranarray(np.linalg.qr(rows[heaviest_first], mode="r"))
+        sizes = (np.abs(rows) / np.maximum(np.linalg.norm(rows, axis=0), _TINY)).max(axis=1)
+        return np.asarray(rows[np.argsort(-sizes)])
 
 
 def _add_gram(block: Array, weights: Array, total: Array) -> None:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from proxkit._core.arrays import Array, Entries, norm
-from proxkit._core.dual import feasible_scalings
 from proxkit._core.linalg import cholesky, cholesky_solve
 from proxkit._core.loss import Point
 from proxkit.solvers._second_order import CANCELLATION
@@ -58,7 +57,7 @@ def balanced_bound(point: Point, hessian: Array, multipliers: list[Multiplier]) 
         is_rounding = np.abs(imbalance) <= CANCELLATION * terms
         if is_rounding.all():
             charge = float(np.abs(imbalance) @ np.abs(point.x.ravel()))
-            bound = _dual_value(point, multipliers, ys) - charge
+            bound = _dual_value(point, multipliers, ys, terms) - charge
             return bound if bound < math.inf else -math.inf
         move = -cholesky_solve(factor, imbalance)
         point = point.at(point.x + move.reshape(shape))
@@ -69,7 +68,7 @@ def balanced_bound(point: Point, hessian: Array, multipliers: list[Multiplier]) 
     return -math.inf
 
 
-def _dual_value(point: Point, multipliers: list[Multiplier], ys: list[Array]) -> float:
+def _dual_value(point: Point, multipliers: list[Multiplier], ys: list[Array], terms: Array) -> float:
     """Return the dual objective at balanced multipliers, all scaled alike into their domains."""
     x, pairs = point.x.ravel(), list(zip(multipliers, ys, strict=True))
     if all(m.response is None for m in multipliers):
@@ -85,7 +84,7 @@ def _dual_value(point: Point, multipliers: list[Multiplier], ys: list[Array]) ->
         if m.response is None:
             conjugates.append((1.0, float(y @ m.z) - m.h.at_prox(m.z)))
         else:
-            scalings = feasible_scalings(m.h.g, y.reshape(m.h.shape))
+            scalings = m.h.conjugates(y, m.z, terms if m.K is None else np.zeros(len(y)))
             conjugates.append(max((s for s in scalings if s[1] < math.inf), default=(0.0, 0.0)))
     scale, dual = min(reached for reached, _ in conjugates), point.dual(None)
     if not scale or dual is None:

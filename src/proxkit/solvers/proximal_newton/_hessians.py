@@ -85,6 +85,11 @@ class DesignHessian(Hessian):
         total = weights.sum()
         self._shares = weights / total if is_centred and total else None
 
+    @staticmethod
+    def of_root(root: Array) -> "DesignHessian":
+        """Return the Hessian RᵀR of a dense R."""
+        return DesignHessian(DenseMatrix(root, "A"), np.ones(len(root)), False)
+
     def _weighted(self, images: Array) -> Array:
         """Turn images under A, one to a row, into images under R."""
         if self._shares is not None:
@@ -128,7 +133,7 @@ class DesignHessian(Hessian):
         columns = self._weighted(self._A.columns(entries).T)
         if len(entries) <= _GRAM_PER_ROW * len(self._roots):
             return StoredHessian(columns @ columns.T)
-        return DesignHessian(DenseMatrix(columns.T, "A"), np.ones(len(self._roots)), False)
+        return DesignHessian.of_root(columns.T)
 
     def dense(self) -> Array:
         stored = self._A.array

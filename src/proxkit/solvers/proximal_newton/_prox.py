@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, Shape, Weight, norm
+from proxkit._core.dual import feasible_scalings
 from proxkit._core.face import Face, face_of
 from proxkit._core.lazy import lazy
 from proxkit._core.penalty import Penalty, is_entrywise, is_indicator
 from proxkit._core.term import offers
-from proxkit.solvers._second_order import ELEMENTWISE, PER_CALL
+from proxkit.solvers._second_order import CANCELLATION, ELEMENTWISE, PER_CALL
 
 # Finite differences move each entry by this share of its size.
 _PROBE = 1e-7
@@ -19,6 +20,10 @@ _JOINT_PROBE = 1e-9
 _LONGEST_PROBED = 10.0
 # Slopes of the prox that are this close to 0 or to 1 are taken to be so.
 _SLOPE_NOISE = 1e-6
+# Without a conjugate, y is shrunk by these shares in turn until it is a subgradient somewhere.
+_SHRINKAGES = (0.0, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3)
+# The steps that look for that place, in units of ‖z‖/‖y‖.
+_SEARCH_LENGTHS = (1e6, 1e12, 1e6, 1e6, 1e3, 1e3, 1.0)
 
 
 class FlatTerm:
@@ -53,6 +58,37 @@ class FlatTerm:
         if is_indicator(self.g) or not self.g.prox(zero, 1.0).any():
             return self.at_prox(zero)
         return -float(self.g.conjugate(zero)) if offers(self.g, "conjugate") else -math.inf
+
+    def conjugates(self, y: Array, near: Array, terms: Array) -> list[tuple[float, float]]:
+        """Return pairs (s, g*(s·y)) with s ≤ 1, for a y that is all but a subgradient at `near`.
+
+        `terms` is the size of what has cancelled in each entry of y.
+        """
+        if offers(self.g, "conjugate") or offers(self.g, "dual_norm"):
+            return feasible_scalings(self.g, y.reshape(self.shape))
+        for shrinkage in _SHRINKAGES if y.any() else ():
+            if (value := self._conjugate_by_prox((1 - shrinkage) * y, near, terms)) < math.inf:
+                return [(1 - shrinkage, value)]
+        return []
+
+    def _conjugate_by_prox(self, y: Array, near: Array, terms: Array) -> float:
+        """Return g*(y) = ⟨y, z⟩ − g(z) if proximal-point steps find a z with subgradient y, or ∞.
+
+        Long steps search for z. The last one is short, so that its subgradient is exact to rounding.
+        """
+        z = near
+        for length in _SEARCH_LENGTHS:
+            step = length * (max(norm(z), norm(near)) or 1.0) / norm(y)
+            if not step * norm(y) < math.inf:
+                return math.inf
+            v = z + step * y
+            z = self.prox(v, step)
+        found = (v - z) / step
+        error = np.abs(found - y)
+        if not (error <= CANCELLATION * (terms + self.rounding_scale(y))).all():
+            return math.inf
+        rounding = CANCELLATION * float(np.abs(found) @ np.abs(z))
+        return float(found @ z + error @ np.abs(near)) - self.at_prox(z) + rounding
 
     def prox(self, v: Array, step: Weight) -> Array:
         if not isinstance(step, np.ndarray):

@@ -15,7 +15,6 @@ from proxkit._core.linalg import as_dense, cholesky, cholesky_solve
 from proxkit._core.loss import Point, is_quadratic, lower_bound_of
 from proxkit._core.operator import Operator, entries_of, product
 from proxkit._core.penalty import Penalty, split_terms
-from proxkit._core.term import offers
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterate, Iterates
@@ -216,11 +215,8 @@ class _RoundIterate(Iterate):
             )
         if multipliers:
             held = [m._replace(response=None) for m in multipliers]
-            moving = [
-                m if offers(m.h.g, "conjugate") else fixed
-                for m, fixed in zip(multipliers, held, strict=True)
-            ]
-            bound = max(bound, *(balanced_bound(point, self._hessian, ms) for ms in (moving, held)))
+            for ms in (multipliers, held):
+                bound = max(bound, balanced_bound(point, self._hessian, ms))
         penalty = problem.g(problem.zeros())
         if at_zero := problem.magnitude_at_zero + (abs(penalty) if penalty < math.inf else 0.0):
             magnitude = min(magnitude, MOST_CANCELLED * at_zero)
