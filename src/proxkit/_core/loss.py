@@ -131,8 +131,11 @@ class Point:
     def prefetch(self, other: Point, t: float) -> None:
         """Hint that `toward(other, t)` comes next, so that one pass over the data serves both."""
 
-    def excess(self, base: Point, move: Array) -> float:
-        """Return f(x) − f(base) − ⟨∇f(base), move⟩, where move = x − base.x."""
+    def excess(self, base: Point, move: Array, allowed: float = 0.0) -> float:
+        """Return f(x) − f(base) − ⟨∇f(base), move⟩, where move = x − base.x.
+
+        A result below `allowed` may be nothing but rounding.
+        """
         excess = self.value - base.value - inner(base.grad, move)
         is_single = looks_single(self.value) and looks_single(base.value)
         is_lost = abs(excess) <= (1e-5 if is_single else 1e-10) * abs(base.value)
@@ -361,7 +364,7 @@ class _SumPoint(Point):
         for mine, theirs in self._paired(other):
             mine.prefetch(theirs, t)
 
-    def excess(self, base: Point, move: Array) -> float:
+    def excess(self, base: Point, move: Array, allowed: float = 0.0) -> float:
         pairs = self._paired(base)
         return float(self.loss._total(mine.excess(theirs, move) for mine, theirs in pairs))
 

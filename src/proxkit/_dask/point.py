@@ -54,7 +54,7 @@ class DaskPoint(FormPoint):
             point.evaluation = self._evaluator.blended(*ends, point.x, t)
         return point
 
-    def excess(self, base: Point, move: Array) -> float:
+    def excess(self, base: Point, move: Array, allowed: float = 0.0) -> float:
         # A move that is only rounding says nothing about curvature.
         if norm(move) <= 4 * EPS * norm(base.x):
             return 0.0

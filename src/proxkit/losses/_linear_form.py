@@ -17,6 +17,8 @@ from proxkit._core.loss import Loss, Point
 from proxkit._core.operator import Operator, adjoint_product, product
 from proxkit.losses._free_entries import FreeColumns
 from proxkit.losses._rows import RowLoss, check_offset_shape
+from proxkit.operators._blocks import SMALL
+from proxkit.operators._matrix import DenseMatrix
 
 MakeRowLoss: TypeAlias = Callable[[Array, Array | None], RowLoss]
 
@@ -102,6 +104,14 @@ class InMemoryForm(LinearForm):
     def lower_bound(self) -> float:
         return self.row_loss.lower_bound
 
+    @lazy
+    def small_array(self) -> Array | None:
+        """A's own array, if a product with it costs about as much as a few calls do."""
+        A = self.A
+        if isinstance(A, DenseMatrix) and A.array.size <= SMALL and A.dtype == np.float64:
+            return np.asarray(A.array)
+        return None
+
     def at(self, loss: Loss, x: Array) -> "LinearPoint":
         return LinearPoint(loss, x, self)
 
@@ -138,8 +148,10 @@ class LinearPoint(FormPoint):
     """A point that keeps Ax, so that combinations of points need no new product."""
 
     def __init__(self, loss: Loss, x: Array, form: InMemoryForm) -> None:
-        super().__init__(loss, x)
-        self.form = form
+        self.loss, self.x, self.form = loss, x, form
+
+    def at(self, x: Array) -> Self:
+        return type(self)(self.loss, x, self.form)
 
     def with_image(self, x: Array, image: Array) -> Self:
         """Return the same loss at another x, whose Ax is known."""
@@ -150,6 +162,8 @@ class LinearPoint(FormPoint):
     @lazy
     def image(self) -> Array:
         """Ax."""
+        if (array := self.form.small_array) is not None:
+            return array.dot(self.x)  # type: ignore[no-any-return]
         return as_double(product(self.form.A, self.x))
 
     @lazy
@@ -177,8 +191,10 @@ class LinearPoint(FormPoint):
 
     def _new_slope(self) -> Array:
         rows = self.form.row_loss
+        if not self.form.has_intercept:
+            return rows.derivative(self.image)
         slope = rows.derivative(self.prediction)
-        if not self.form.has_intercept or not rows.diagonal:
+        if not rows.diagonal:
             return slope
         # The intercept leaves rounding in Σu, which columns with a large mean would amplify.
         if rows.quadratic and rows.weights is None:
@@ -189,6 +205,8 @@ class LinearPoint(FormPoint):
 
     @lazy
     def grad(self) -> Array:
+        if (array := self.form.small_array) is not None:
+            return array.T.dot(self.slope())  # type: ignore[no-any-return]
         return as_double(adjoint_product(self.form.A, self.slope()))
 
     def hessian_product(self, v: Array) -> Array:
@@ -214,20 +232,23 @@ class LinearPoint(FormPoint):
     def toward(self, other: Point, t: float) -> Point:
         assert isinstance(other, LinearPoint)
         point = self.with_image(blend(self.x, other.x, t), blend(self.image, other.image, t))
-        if self.form.row_loss.quadratic:
+        if self.form.row_loss.quadratic and self.form.small_array is None:
             point.grad = blend(self.grad, other.grad, t)
         return point
 
-    def excess(self, base: Point, move: Array) -> float:
+    def excess(self, base: Point, move: Array, allowed: float = 0.0) -> float:
         assert isinstance(base, LinearPoint)
         rows = self.form.row_loss
-        change = self.prediction - base.prediction
+        has_intercept = self.form.has_intercept
+        change = self.prediction - base.prediction if has_intercept else self.image - base.image
         if rows.quadratic:
             excess = 0.5 * inner(change, rows.weighted(change))
         else:
             excess = self.value - base.value - inner(base.slope(), change)
             if abs(excess) <= 1e-10 * abs(base.value):
                 excess = 0.5 * inner(self.slope() - base.slope(), change)
+        if 0 <= excess < allowed:
+            return excess
         # A change that is only the rounding of two products says nothing about curvature.
         is_noise = inner(change, change) <= (4 * EPS) ** 2 * inner(base.image, base.image)
         return 0.0 if is_noise and math.isfinite(excess) else excess

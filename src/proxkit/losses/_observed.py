@@ -125,7 +125,7 @@ class _DensePoint(Point):
     def grad(self) -> Array:
         return self.loss._spread(self.misfit)
 
-    def excess(self, base: Point, move: Array) -> float:
+    def excess(self, base: Point, move: Array, allowed: float = 0.0) -> float:
         seen = move[self.loss.rows, self.loss.cols]
         # A step of exactly 1/L must pass even if the two sums round differently.
         return 0.5 * (1 - 16 * EPS) * inner(seen, seen)

@@ -243,7 +243,7 @@ class _QuadraticPoint(Point):
         point.image = blend(self.image, other.image, t)
         return point
 
-    def excess(self, base: Point, move: Array) -> float:
+    def excess(self, base: Point, move: Array, allowed: float = 0.0) -> float:
         assert isinstance(base, _QuadraticPoint)
         change = self.image - base.image
         # A change that is only the rounding of two products says nothing about curvature.

@@ -67,8 +67,9 @@ class _Elastic(Penalty, HasSlopes, HasSumRules):
 
     def _checked(self, x: ArrayLike, name: str) -> Array:
         x = as_floating(x, name)
-        check_broadcast(self._l1, x.shape, "the ℓ1 weight")
-        check_broadcast(self._l2, x.shape, "the ℓ2 weight")
+        if type(self._l1) is not float or type(self._l2) is not float:
+            check_broadcast(self._l1, x.shape, "the ℓ1 weight")
+            check_broadcast(self._l2, x.shape, "the ℓ2 weight")
         if self._positive:
             check_real(x, "positive=True")
         return x

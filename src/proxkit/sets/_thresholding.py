@@ -75,7 +75,7 @@ def soft_threshold(v: Array, threshold: Weight) -> Array:
         out = np.empty_like(v)
         _soft_threshold(read_only(v.ravel("K")), threshold, out.ravel("K"))
         return out
-    return np.asarray(v - np.minimum(np.maximum(v, -threshold), threshold), v.dtype)
+    return np.asarray(v - v.clip(-threshold, threshold), v.dtype)
 
 
 def excess(rows: Array, total: float, masses: Array | None = None) -> Array:

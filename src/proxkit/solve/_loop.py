@@ -20,6 +20,9 @@ from proxkit.solvers._base import Breakdown, Iterate, Iterates, Limits
 OVERDUE = "the steps make slow progress"
 """Why a run ends that could have gone on, were there no quicker method."""
 
+# A check costs about as much as this many first-order steps: more if they are small.
+_STEPS_PER_CHECK = 3
+
 _ADVICE = {
     Status.MAX_ITER: "Raise max_iter, loosen tol, or rescale the columns of the data.",
     Status.MAX_TIME: "Raise max_time or loosen tol.",
@@ -109,8 +112,9 @@ class _Monitor:
 
     def check(self, iterate: Iterate, nit: int) -> tuple[Status, str] | None:
         self.latest = certificate = iterate.certificate
-        # Often at first, since easy problems end early; then rarely enough to cost little.
-        self.due = nit + min(max(1, nit // 4), max(20, nit // 20))
+        # Often at first, since easy problems end early; then at the interval that minimises the
+        # checks' cost plus the steps that are taken past the end.
+        self.due = nit + min(max(1, nit // 4), math.isqrt(2 * _STEPS_PER_CHECK * nit) + 1)
         if not self.history.nit or nit > self.history.nit[-1]:
             self._record(iterate, nit)
         prox_log = self._prox_log

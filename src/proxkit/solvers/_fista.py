@@ -8,7 +8,6 @@ from proxkit._core.checks import check_choice, check_flag
 from proxkit._core.loss import is_quadratic
 from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterates, PointIterate, Solver, lacks_prox
-from proxkit.solvers._small_fista import small_gradient, small_iterates
 from proxkit.solvers._steps import Stepper, check_step, rises, step_refusal
 
 
@@ -54,35 +53,29 @@ class FISTA(Solver):
         return t + 0.5 if self.momentum == "simple" else (1 + math.sqrt(1 + 4 * t * t)) / 2
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
-        is_default = self.step == "backtracking" and self.restart and not self.monotone
-        if is_default and problem.convex and (gradient := small_gradient(problem)) is not None:
-            return small_iterates(problem, x0, gradient, self._following)
-        return self._general_iterates(problem, x0)
-
-    def _general_iterates(self, problem: Problem, x0: Array) -> Iterates:
         restart, monotone = (self.restart, self.monotone) if problem.convex else (True, True)
         point = ahead = problem.at(x0)
         del x0
         # The 1/k² bound holds only for steps that never grow; restarts make growth safe.
         stepper = Stepper(problem, self.step, point, regrow=restart)
         t, fun = 1.0, problem.objective(point) if monotone else math.inf
+        has_domain = not is_quadratic(problem.f)
         while True:
             yield PointIterate(problem, point, stepper.certifying_step)
             # A step without momentum is always taken, so that one too long shows as divergence.
             is_plain = ahead is point
-            lead = (1 - t) / self._following(t)
-            trial, move = stepper.advance(ahead, (point, lead) if t > 1 else None)
-            if restart and inner(move, trial.x - point.x) < 0:
-                t = 1.0
-            del ahead, move  # Each point holds three arrays, and images are large.
             t, t_old = self._following(t), t
+            trial, move = stepper.advance(ahead, (point, (1 - t_old) / t) if t_old > 1 else None)
+            if restart and inner(move, trial.x - point.x) < 0:
+                t, t_old = self._following(1.0), 1.0
+            del ahead, move  # Each point holds three arrays, and images are large.
             trial_fun = problem.objective(trial) if monotone else fun
-            if is_plain or not rises(trial_fun, fun):
+            if is_plain or not monotone or not rises(trial_fun, fun):
                 ahead = trial.toward(point, (1 - t_old) / t) if t_old > 1 else trial
                 point, fun = trial, trial_fun
             elif restart:
                 ahead, t = point, 1.0
             else:
                 ahead = point.toward(trial, t_old / t)
-            if not is_quadratic(problem.f) and not math.isfinite(ahead.value):
+            if has_domain and not math.isfinite(ahead.value):
                 ahead, t = point, 1.0  # The momentum left f's domain.

@@ -5,13 +5,15 @@ from typing import Any
 
 from proxkit._core.arrays import EPS, Array, inner, norm
 from proxkit._core.checks import check_choice, check_number
-from proxkit._core.loss import Point, lipschitz_of, point_at
+from proxkit._core.loss import Point, is_quadratic, lipschitz_of
 from proxkit._core.result import Status
 from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import forward_backward, natural_step
 from proxkit.solvers._base import Breakdown
 
-GROWTH = 1.1
+# A step that has room grows by a share of itself. After a rejection, which wastes a product, that
+# share starts again from the least, and each growth raises it.
+_LEAST_GROWTH, _MOST_GROWTH = 0.005, 0.1
 MAX_SHRINKS = 200
 # A fixed step is too long once this many steps in a row have overshot to no avail.
 _MAX_OVERSHOOTS = 50
@@ -63,7 +65,7 @@ class Stepper:
             self.step = self._margin / constant
         else:
             self.step = natural_step(start)
-        self._next = self.step
+        self._next, self._growth, self._checks_gradient = self.step, _MOST_GROWTH, True
         self._ceiling = 1e12 * self.step
         self._runaway = 1e12 * (abs(start.value) + self.step * inner(start.grad, start.grad))
         # A user's step may be far from 1/L, where a residual would prove nothing.
@@ -79,11 +81,14 @@ class Stepper:
 
     def advance(self, base: Point, then: tuple[Point, float] | None = None) -> tuple[Point, Array]:
         """Return T(base), and the move to it. `then` is what its `toward` is likely to be given."""
-        f, g = self._problem.f, self._problem.g
-        require_gradient(base)
+        g = self._problem.g
+        if self._checks_gradient:
+            require_gradient(base)
+            # A quadratic's later gradients can only overflow, and then the step is rejected.
+            self._checks_gradient = self._fixed or not is_quadratic(self._problem.f)
         for _ in range(MAX_SHRINKS):
             self.step = self._next
-            point = point_at(f, forward_backward(base, g, self.step))
+            point = base.at(forward_backward(base, g, self.step))
             if then is not None:
                 point.prefetch(*then)
             move = point.x - base.x
@@ -91,15 +96,23 @@ class Stepper:
                 self._require_stable(point, base, move)
                 return point, move
             allowed = self._margin * inner(move, move) / (2 * self.step)
-            excess = point.excess(base, move)
+            excess = point.excess(base, move, allowed)
             # Where the curvature is the same in all directions, the two differ by rounding only.
             if excess <= allowed * (1 + 1e-9):
-                if self._regrow and allowed > 0 and GROWTH * excess <= allowed:
-                    self._next = min(GROWTH * self.step, self._ceiling)
+                if self._regrow and allowed > 0 and (1 + self._growth) * excess <= allowed:
+                    self._grow()
                 return point, move
-            self._next *= shrinkage(allowed, excess)
+            if not math.isfinite(excess):
+                require_gradient(base)
+            self._next, self._growth = self.step * shrinkage(allowed, excess), _LEAST_GROWTH
             del point, move
         raise no_descent()
+
+    def _grow(self) -> None:
+        if self.step < self._ceiling:
+            self._next = (1 + self._growth) * self.step
+        if self._growth < _MOST_GROWTH:
+            self._growth += _LEAST_GROWTH
 
     def _require_stable(self, point: Point, base: Point, move: Array) -> None:
         runs_away = (
