@@ -29,7 +29,8 @@ class FrankWolfe(Solver):
 
     g is a bounded convex set with `lmo`, and ⟨∇f(x), x − s⟩ is the gap. The result also holds
     `atoms` and their `coefficients`, which are positive and sum to one. If the set has a projection
-    and holds x0, then x0 is the first atom; otherwise x0 only decides which atom comes first.
+    and holds x0, then x0 is the first atom; otherwise x0 only decides which atom comes first,
+    unless f overflows at that atom and the set holds x0.
 
     Over `sets.NuclearBall`, x is a `LowRankMatrix` and the atoms are its singular pairs times the
     radius, whose coefficients sum to at most one. Re-optimisation then rotates them within their
@@ -92,7 +93,9 @@ class FrankWolfe(Solver):
     def _over_atoms(self, problem: Problem, x0: Array) -> Iterates:
         first = problem.at(x0)
         if not (x0.any() and offers(problem.g, "prox") and problem.g(x0) == 0):
-            first = _best_atom(problem, first)
+            vertex = _best_atom(problem, first)
+            if math.isfinite(norm(vertex.grad)) or problem.g(x0) != 0:
+                first = vertex
         hull = Hull.of((first,), np.ones(1))
         if not math.isfinite(norm(first.grad)):
             # The next atom cannot be found, and the solve needs a point to report.
