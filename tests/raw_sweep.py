@@ -1,27 +1,45 @@
 """Seeded problems on raw data: every convex term, on correlated columns up to 1e6 apart.
 
-`python -m tests.raw_sweep 640` prints the share that ends certified at the defaults. A point from
+`python -m tests.raw_sweep 0 640` prints the share that ends certified at the defaults. A point from
 CVXPY that is better than an answer's certificate allows is a fault.
 """
 
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 
 import proxkit as pk
-from tests.raw_terms import OF_MATRICES, OF_VECTORS, TERMS
+from tests.raw_terms import OF_MATRICES, OF_VECTORS, TERMS, in_hull
 
 MAX_ITER, MAX_SECONDS = 1000, 20
 L = pk.losses
+_EVENTS = 10
 
 
 def _labels(z):
     labels = 1.0 * (z > np.median(z))
     labels[0], labels[1] = 0, 1
     return labels
+
+
+def _cox(A, time, intercept):
+    """The earliest rows have events, and the rest are censored."""
+    return L.Cox(A, time, time <= np.sort(time)[_EVENTS - 1])
+
+
+def _partial_likelihood(z, time):
+    order = np.argsort(time)
+    return cp.hstack([cp.log_sum_exp(z[order[k:]]) - z[order[k]] for k in range(_EVENTS)])
+
+
+def _classes(z):
+    classes = z.argmax(axis=1)
+    classes[: z.shape[1]] = range(z.shape[1])
+    return classes
 
 
 # name: (the class, targets from noisy predictions, the rows' losses in CVXPY)
@@ -36,12 +54,24 @@ LOSSES = {
     ),
     "quantile": (L.Quantile, lambda z: z, lambda z, b: cp.abs(z - b) / 2),
     "hinge": (L.Hinge, _labels, lambda z, b: cp.pos(1 - cp.multiply(2 * b - 1, z))),
+    "gamma": (
+        partial(L.Tweedie, power=2),
+        lambda z: np.exp(np.clip(z, -3, 3)),
+        lambda z, b: z + cp.multiply(b, cp.exp(-z)),
+    ),
+    "cox": (_cox, lambda z: np.exp(-z), _partial_likelihood),
+    "multinomial": (
+        L.Multinomial,
+        _classes,
+        lambda z, b: cp.log_sum_exp(z, axis=1) - z[np.arange(len(b)), b],
+    ),
 }
 
-# These keep x away from zero by about r, where exp(Ax) would overflow on a column of size 1e3.
-_UNFIT = {"poisson": ("FixedEntries", "ConvexHull")}
-# A set without a projection needs a smooth loss.
-_UNFIT |= dict.fromkeys(["quantile", "hinge"], ("ConvexHull", "AtomicBall"))
+# The pairs that `minimize` refuses: by the shape of x, or as kinks beside a set with no projection.
+_REFUSED = {"cox": TERMS.keys() - OF_VECTORS.keys(), "multinomial": OF_VECTORS}
+_REFUSED |= dict.fromkeys(["quantile", "hinge"], ("ConvexHull", "AtomicBall"))
+# These terms keep x about r from zero. Under exp(Ax), r is in the units of the longest column.
+_FAR_FROM_ZERO, _EXPONENTIAL = ("FixedEntries", "ConvexHull"), ("poisson", "gamma")
 
 
 @dataclass
@@ -54,14 +84,15 @@ class Case:
     units: np.ndarray
 
 
-def make_case(seed):
+def make_case(seed, loss=None):
     rng = np.random.default_rng(seed)
 
     def pick(*choices):
         return choices[rng.integers(len(choices))]
 
     term = list(TERMS)[seed % len(TERMS)]
-    loss = pick(*(name for name in LOSSES if term not in _UNFIT.get(name, ())))
+    drawn = pick(*(name for name in LOSSES if term not in _REFUSED.get(name, ())))
+    loss = loss or drawn
     n, rho, decades = pick(20, 60, 200), pick(0.5, 0.9, 0.99), pick(2, 4, 6, 6)
     shape = (pick(6, 30, 100),) if term in OF_VECTORS else (pick(6, 30), 2)
     shape = shape if term in OF_VECTORS or term in OF_MATRICES else (6, 6)
@@ -76,6 +107,8 @@ def make_case(seed):
     exponents = rng.permutation(np.r_[-0.5, 0.5, rng.uniform(-0.5, 0.5, shape[0] - 2)])
     scales = 10 ** (decades * exponents)
     w, r = pick(0.003, 0.1, 3.0) * n**0.5, pick(0.01, 1.0, 30.0)
+    if term in _FAR_FROM_ZERO and loss in _EXPONENTIAL:
+        r /= 30 * scales.max()
 
     # CVXPY is given the columns in equal units.
     scaled, units = cp.Variable(shape), (np.ones(shape).T / scales).T
@@ -98,17 +131,19 @@ def rival(case):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            optimum = case.reference.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+            case.reference.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
         except cp.SolverError:
             return np.inf
         if case.scaled.value is None:
             return np.inf
         x = case.scaled.value * case.units
+        if (shares := case.reference.var_dict.get("shares")) is not None:
+            return case.f(in_hull(case.g, shares.value, x.size))
         try:
             x = x if case.g(x) < np.inf else case.g.prox(x, 0.0)
-            return case.f(x) + case.g(x)
         except NotImplementedError:  # The term has no prox to mend x with.
-            return optimum + 1e-5 * abs(optimum) if case.reference.status == "optimal" else np.inf
+            return np.inf
+        return case.f(x) + case.g(x)
 
 
 def check(case):

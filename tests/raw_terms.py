@@ -60,8 +60,16 @@ def fair(x):
 
 
 def hull(x, r, is_exact):
-    c = cp.Variable(12, nonneg=True)
-    return [x == gaussian(12, x.size).T @ c, cp.sum(c) == r if is_exact else cp.sum(c) <= r]
+    c = cp.Variable(12, nonneg=True, name="shares")
+    return [x == r * gaussian(12, x.size).T @ c, cp.sum(c) == 1 if is_exact else cp.sum(c) <= 1]
+
+
+def in_hull(g, shares, size):
+    """Return the point of `hull` with these shares, exactly inside the set."""
+    shares = np.maximum(shares, 0)
+    if isinstance(g, S.ConvexHull):
+        return shares / shares.sum() @ g.atoms
+    return shares / max(shares.sum(), 1) @ (g.radius * gaussian(12, size))
 
 
 def best_atom(u):

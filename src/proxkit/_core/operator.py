@@ -402,6 +402,13 @@ class Parallel(Operator):
         return total.real if self._real_domain else total
 
 
+def parallel_parts(A: Operator) -> list[Operator]:
+    """Return the maps that A stacks or adds, or else A alone."""
+    if not isinstance(A, Parallel):
+        return [A]
+    return [leaf for part in A._parts for leaf in parallel_parts(part)]
+
+
 class _Sum(Parallel):
     def __init__(self, first: Operator, second: Operator) -> None:
         parts = [B for A in (first, second) for B in (A._parts if isinstance(A, _Sum) else [A])]

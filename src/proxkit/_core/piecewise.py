@@ -1,4 +1,4 @@
-"""Piecewise linear-quadratic terms, in the form that the interior-point method takes."""
+"""Piecewise linear-quadratic terms and Euclidean norms, as the interior-point method takes them."""
 
 import math
 from abc import ABC, abstractmethod
@@ -31,6 +31,9 @@ class Kinks:
     =============  =====  =====  ========
 
     The auxiliary variables t belong to this block alone, as an intercept or the top of a maximum.
+
+    A row r₀ ≤ 0 and the run of rows r₁ after it that `is_tail` marks, whose slopes are infinite,
+    stand together for the second-order cone ‖r₁‖ ≤ −r₀.
     """
 
     K: Entries
@@ -39,6 +42,7 @@ class Kinks:
     center: Weight = 0.0
     softness: Weight = 0.0
     E: Entries | None = None
+    is_tail: Array | bool = False
 
     def scaled(self, factor: float) -> "Kinks":
         """Return the function times a positive factor."""
@@ -70,11 +74,13 @@ def piecewise_form(g: Separability, shape: Shape) -> PiecewiseForm | None:
     if isinstance(g, HasPiecewiseForm):
         return g._piecewise(shape)
     form = separable_form(g, shape)
-    if form is None or form.concave or np.any(form.group_weight):
+    if form is None or form.concave:
         return None
     blocks = [squares(shape, form.l2)] if np.any(form.l2) else []
     if form.positive or np.any(form.l1):
         blocks.append(on_entries(shape, -math.inf if form.positive else -form.l1, form.l1))
+    if form.groups is not None and np.any(form.group_weight):
+        blocks += group_norms(shape, form.groups, form.group_weight)
     return blocks
 
 
@@ -175,3 +181,35 @@ def under_tops(tops: Entries, sums: Entries, lower: float, upper: float, center:
     parameters = ([0.0, lower], [math.inf, upper], [0.0, center])
     lowers, uppers, centers = (np.repeat(pair, [2 * size, count]) for pair in parameters)
     return Kinks(K.tocsr(), lowers, uppers, centers, E=E)
+
+
+def group_norms(
+    shape: Shape, groups: Array | int, weights: Weight, radius: float | None = None
+) -> PiecewiseForm:
+    """Return Σ_G weights_G·‖x_G‖₂ for a label on each entry, or the ball of it with a radius."""
+    labels = per_entry(groups, shape)
+    weights = np.asarray(weights, float)[labels] if np.ndim(weights) else per_entry(weights, shape)
+    is_fixed = (weights > 0) & (np.isinf(weights) | (radius == 0))
+    limits = np.where(is_fixed, 0.0, math.inf).reshape(shape)
+    blocks = bounds(shape, -limits, limits)
+    if not len(entries := np.flatnonzero((weights > 0) & ~is_fixed)):
+        return blocks
+    entries = entries[np.argsort(labels[entries], kind="stable")]
+    firsts = np.flatnonzero(np.diff(labels[entries], prepend=-1))
+    count, weights = len(firsts), weights[entries[firsts]]
+    # Each group has a variable t ≥ ‖x_G‖, and the last rows hold the weights.
+    if radius is None:
+        sums, lower, upper = identity(count), -weights, weights
+    else:
+        sums, lower, upper = scipy.sparse.csr_array(weights[None]), np.zeros(1), np.full(1, np.inf)
+    heads, size = firsts + np.arange(count), count + len(entries)
+    is_tail = np.ones(size, bool)
+    is_tail[heads] = False
+    rows = size + len(lower)
+    K = selection(np.flatnonzero(is_tail), rows).T @ selection(entries, len(labels))
+    E = scipy.sparse.vstack([-selection(heads, size).T, sums], "csr")
+    lower = np.append(np.where(is_tail, -math.inf, 0.0), lower)
+    upper = np.append(np.full(size, math.inf), upper)
+    center = np.append(np.zeros(size), np.full(rows - size, radius or 0.0))
+    is_tail = np.pad(is_tail, (0, rows - size))
+    return [*blocks, Kinks(K.tocsr(), lower, upper, center, E=E, is_tail=is_tail)]

@@ -65,8 +65,6 @@ class Problem:
     continuation: bool = False
     start: Array | None = None
     """Where a user's own f was started, if not at zero. It is then never called at zero."""
-    is_auto: bool = False
-    """Whether the user left the method to us."""
     out_of_time: Callable[[], bool] = lambda: False
     """Whether the solve's `max_time` has passed."""
 

@@ -16,6 +16,7 @@ from proxkit._core.penalty import Penalty, Set
 from proxkit._core.piecewise import (
     HasPiecewiseForm,
     PiecewiseForm,
+    group_norms,
     identity,
     on_entries,
     under_tops,
@@ -82,7 +83,7 @@ class _Lp(ScaledNorm, HasFace, HasPiecewiseForm):
         if self._p == 1 or not self.weight:
             return [on_entries(shape, -self.weight, self.weight)]
         if self._p < math.inf:
-            return None
+            return group_norms(shape, 0, self.weight) if self._p == 2 else None
         tops = scipy.sparse.csr_array(np.ones((math.prod(shape), 1)))
         return [under_tops(tops, identity(1), self.weight, self.weight, 0.0)]
 

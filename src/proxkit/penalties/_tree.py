@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array
+from proxkit._core.arrays import Array, Shape
 from proxkit._core.checks import check_weight
 from proxkit._core.dual import free_entries
 from proxkit._core.penalty import Penalty
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, piecewise_sum
 from proxkit.penalties._base import Norm, dual_norm_from_prox
 from proxkit.penalties._group import GroupL1
 from proxkit.sets._groups import are_index_lists, index_lists
@@ -38,7 +39,7 @@ def _heights(groups: list[Array]) -> Array:
     return heights
 
 
-class TreeGroup(Norm):
+class TreeGroup(Norm, HasPiecewiseForm):
     """The hierarchical group penalty, g(x) = Σ_G w_G‖x_G‖₂ over nested groups.
 
     The prox shrinks the groups in turn, leaves first.
@@ -91,6 +92,9 @@ class TreeGroup(Norm):
                 return None
             free &= unweighted
         return free if free.any() else None
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        return piecewise_sum(self._layers, shape)
 
     def _scaled(self, factor: float) -> Penalty:
         return self._with(

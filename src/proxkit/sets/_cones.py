@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from proxkit._core.arrays import Array, Shape, Weight, as_double, norm
 from proxkit._core.face import Face, HasFace, free_face, runs_face
 from proxkit._core.penalty import membership_slack
-from proxkit._core.piecewise import HasPiecewiseForm, Kinks, PiecewiseForm, differences
+from proxkit._core.piecewise import HasPiecewiseForm, Kinks, PiecewiseForm, differences, identity
 from proxkit.sets._base import CheckedSet
 from proxkit.sets._spectral_face import semidefinite_face
 
@@ -34,7 +34,7 @@ class _VectorCone(Cone):
             raise ValueError(f"{type(self).__name__} needs a vector, but x has shape {shape}")
 
 
-class SecondOrderCone(_VectorCone, HasFace):
+class SecondOrderCone(_VectorCone, HasFace, HasPiecewiseForm):
     """The cone {x : ‖x[1:]‖₂ ≤ x[0]}."""
 
     def _project(self, v: Array) -> Array:
@@ -51,6 +51,12 @@ class SecondOrderCone(_VectorCone, HasFace):
         ray, normal = np.append(1, v[1:] / width), np.append(-1, v[1:] / width)
         axes, curvature = np.column_stack([ray, normal]) / math.sqrt(2), (width / z[0] - 1) / step
         return Face(np.arange(len(v)), None, None, curvature, axes, np.array([0.0, math.inf]))
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        self._check_shape(shape)
+        is_tail = np.arange(shape[0]) > 0
+        lower = np.where(is_tail, -math.inf, 0.0)
+        return [Kinks(-identity(shape[0]), lower, math.inf, is_tail=is_tail)]
 
 
 class Monotone(_VectorCone, HasFace, HasPiecewiseForm):

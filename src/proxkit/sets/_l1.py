@@ -18,6 +18,7 @@ from proxkit._core.piecewise import (
     Kinks,
     PiecewiseForm,
     bounds,
+    group_norms,
     identity,
     per_entry,
     selection,
@@ -195,7 +196,7 @@ class L1Ball(NormBall, HasSumRules, HasFace, HasPiecewiseForm):
         return [block.composed(selection(weighted, math.prod(shape)))]
 
 
-class GroupL1Ball(NormBall, HasSumRules, HasFace):
+class GroupL1Ball(NormBall, HasSumRules, HasFace, HasPiecewiseForm):
     """The ball {x : Σ_G w_G‖x_G‖₂ ≤ radius}.
 
     Parameters
@@ -275,3 +276,8 @@ class GroupL1Ball(NormBall, HasSumRules, HasFace):
         slopes = parts.resized(z, norms, np.where(norms > 0, weights, 0.0)).ravel()[face.entries]
         multiplier = pressure / self.radius / float(step)
         return replace(face.scaled(multiplier), flat_normal=slopes / norm(slopes))
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        parts = self._groups.of(shape)
+        ball = group_norms(shape, parts.labels, parts.weights(self.weights), self.radius)
+        return ball + bounds(shape, 0.0 if self.positive else -math.inf, math.inf)

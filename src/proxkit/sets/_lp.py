@@ -12,7 +12,7 @@ from proxkit._core.arrays import EPS, Array, Shape, Weight, as_double, inner, no
 from proxkit._core.checks import check_broadcast, check_number
 from proxkit._core.face import Face, HasFace, free_face
 from proxkit._core.penalty import membership_slack
-from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, bounds
+from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, bounds, group_norms, per_entry
 from proxkit.sets._base import NormBall, frozen, in_double, promoted
 from proxkit.sets._groups import Slices, check_axis
 from proxkit.sets._l1 import L1Ball
@@ -20,7 +20,7 @@ from proxkit.sets._roots import power_root
 from proxkit.sets._thresholding import with_sizes
 
 
-class L2Ball(NormBall, HasFace):
+class L2Ball(NormBall, HasFace, HasPiecewiseForm):
     """The Euclidean ball {x : ‖x − center‖₂ ≤ radius}; on a matrix, the Frobenius ball.
 
     Parameters
@@ -88,6 +88,12 @@ class L2Ball(NormBall, HasFace):
         excess = norm(v - self._center) / self.radius - 1
         face = Face(np.arange(z.size), curvature=max(excess, 0.0) / step)
         return face.normal_to(v - self._center) if excess > 0 else face
+
+    def _piecewise(self, shape: Shape) -> PiecewiseForm | None:
+        if self.axis is not None:
+            return None
+        origin = per_entry(self._center, shape)
+        return [block.shifted(origin) for block in group_norms(shape, 0, 1.0, self.radius)]
 
 
 class LinfBall(NormBall, HasFace, HasPiecewiseForm):

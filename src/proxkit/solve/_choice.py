@@ -9,9 +9,8 @@ from proxkit._core.penalty import has_iterative_prox, has_value
 from proxkit._core.piecewise import PiecewiseRows, piecewise_form
 from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
-from proxkit.losses import ObservedEntries
+from proxkit.losses import LogDet, ObservedEntries
 from proxkit.losses._linear import in_memory_form
-from proxkit.operators._matrix import StoredMatrix
 from proxkit.penalties._tv import VariationBall
 from proxkit.solve._costs import (
     SECOND_ORDER_NAMES,
@@ -23,6 +22,7 @@ from proxkit.solve._kinked_losses import OnKinkedLoss, has_kinks, with_smooth_lo
 from proxkit.solve._norm_ball import OnNormBall, norm_of_ball
 from proxkit.solvers._base import Method, Solver
 from proxkit.solvers._plug_and_play import plug_and_play
+from proxkit.solvers.interior_point._solver import has_coupled_remainder
 from proxkit.solvers.splitting._denoising import as_denoising
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._system import has_fast_solve
@@ -39,6 +39,14 @@ _TINY = 16
 
 def _always(problem: Problem) -> bool:
     return True
+
+
+def _is_covariance(problem: Problem) -> bool:
+    return isinstance(problem.f, LogDet)
+
+
+def _is_completion(problem: Problem) -> bool:
+    return isinstance(weighted_summands(problem.f)[0][1], ObservedEntries)
 
 
 def _has_exact_prox(problem: Problem) -> bool:
@@ -75,8 +83,7 @@ def _suits_admm(problem: Problem) -> bool:
         # Each further term, and conjugate gradients, would hold several more copies of x.
         return len(split.terms) == 1 and has_fast_solve(split, iterating=False)
     # Conjugate gradients bear the poor conditioning of data matrices; plain steps do not.
-    is_stored = isinstance(getattr(problem.f, "A", getattr(problem.f, "Q", None)), StoredMatrix)
-    return is_stored or has_fast_solve(split, iterating=True)
+    return has_stored_data(problem) or has_fast_solve(split, iterating=True)
 
 
 def _suits_interior_point(problem: Problem) -> bool:
@@ -89,19 +96,23 @@ def _suits_interior_point(problem: Problem) -> bool:
     is_structured = has_stored_data(problem) or (
         len(problem.shape) == 1 and not _is_denoising(problem)
     )
-    return is_structured and is_cheaper(solvers.InteriorPoint(), problem)
+    if not is_structured or not is_cheaper(solvers.InteriorPoint(), problem):
+        return False
+    # One step length for all entries suits the augmented Lagrangian better than the barrier.
+    return not (has_coupled_remainder(problem) and _suits_proximal_newton(problem))
 
 
 def _suits_proximal_newton(problem: Problem) -> bool:
     if has_iterative_prox(problem.g) and _needs_no_splitting(problem):
         return False
-    return has_stored_data(problem) and is_cheaper(solvers.ProximalNewton(), problem)
+    has_data = has_stored_data(problem) or _is_covariance(problem)
+    return has_data and is_cheaper(solvers.ProximalNewton(), problem)
 
 
 # "auto" takes the first solver whose condition holds and which accepts the problem.
 _TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
-    (solvers.Glasso, _always),
-    (solvers.LowRankFISTA, _always),
+    (solvers.Glasso, _is_covariance),
+    (solvers.LowRankFISTA, _is_completion),
     (solvers.WorkingSet, _always),
     (solvers.ProximalPoint, _is_penalty_alone),
     (solvers.InteriorPoint, _suits_interior_point),
@@ -120,8 +131,10 @@ _TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
 
 def method_for(solver: Solver, problem: Problem) -> Method:
     """Return the solver's hooks, as they apply to this problem."""
-    if has_kinks(problem):
-        return OnKinkedLoss(solver)
+    return OnKinkedLoss(solver) if has_kinks(problem) else _on_smooth_loss(solver, problem)
+
+
+def _on_smooth_loss(solver: Solver, problem: Problem) -> Method:
     if isinstance(solver, solvers.WorkingSet) and norm_of_ball(problem.g) is not None:
         return OnNormBall(solver)
     return Method(solver)
@@ -129,9 +142,12 @@ def method_for(solver: Solver, problem: Problem) -> Method:
 
 def _accepting(problem: Problem, left_out: Collection[str] = ()) -> Method | None:
     smooth = with_smooth_loss(problem)
-    kinds = (kind for kind, suits in _TABLE if kind.name not in left_out and suits(smooth))
-    methods = (method_for(kind(), problem) for kind in kinds)
-    return next((method for method in methods if method.refusal(problem) is None), None)
+    for kind, suits in _TABLE:
+        if kind.name not in left_out and suits(smooth):
+            method = _on_smooth_loss(kind(), problem) if smooth is problem else OnKinkedLoss(kind())
+            if method.refusal(problem) is None:
+                return method
+    return None
 
 
 def successor(problem: Problem, tried: list[str]) -> Method | None:

@@ -13,10 +13,11 @@ import numpy as np
 
 from proxkit import solvers
 from proxkit._core.loss import NoLoss
-from proxkit._core.operator import Operator
+from proxkit._core.operator import parallel_parts
 from proxkit._core.penalty import has_iterative_prox, split_terms
 from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
+from proxkit.losses import LogDet
 from proxkit.operators._matrix import StoredMatrix
 from proxkit.solve._kinked_losses import with_smooth_loss
 from proxkit.solve._loop import Outcome
@@ -50,9 +51,10 @@ _ROUNDED_GAP = 1e-10
 
 
 def _stored_operators(problem: Problem) -> list[StoredMatrix]:
-    operators: list[Operator | None] = [*data_operators(problem)]
+    operators = data_operators(problem)
     if isinstance(problem.f, NoLoss):
-        operators = [K for _, K in split_terms(problem.g, problem.shape)]
+        maps = (K for _, K in split_terms(problem.g, problem.shape) if K is not None)
+        operators = [part for K in maps for part in parallel_parts(K)]
     return [A for A in operators if isinstance(A, StoredMatrix)]
 
 
@@ -88,6 +90,9 @@ def is_cheaper(solver: SecondOrderSolver, problem: Problem) -> bool:
 def _spread(problem: Problem) -> float:
     """Return the longest stored column over the shortest, which first-order steps multiply by."""
     spread = 1.0
+    if isinstance(problem.f, LogDet) and (variances := problem.f.S.diagonal()).any():
+        # Entry (i, j) of the precision matrix acts like a column of length √(SᵢᵢSⱼⱼ).
+        spread = float(variances.max() / variances[variances > 0].min())
     for A in _stored_operators(problem):
         squares = column_squares(A.array, np.ones(A.shape[0]))
         if squares.any():

@@ -24,7 +24,9 @@ from proxkit.solve._minimize import solve
 from proxkit.solve._setup import make_problem
 
 
-def certify(f: Loss | None, g: Penalty | None, x: Any) -> Certificate:
+def certify(
+    f: Loss | None, g: Penalty | None, x: Any, *, max_time: float | None = None
+) -> Certificate:
     """Measure how close any x is to minimising F = f + g.
 
     If g is a sum without a prox, the multipliers of its terms take a solve from x to find.
@@ -34,6 +36,9 @@ def certify(f: Loss | None, g: Penalty | None, x: Any) -> Certificate:
     f : Loss or None
     g : Penalty or None
     x : array_like or LowRankMatrix
+    max_time : float, optional
+        Some terms need a solve from x to find a bound. It is stopped after this many seconds,
+        checked after each iteration, and the gap is then larger, or None.
         The point to judge, such as another library's answer.
 
     Returns
@@ -44,8 +49,8 @@ def certify(f: Loss | None, g: Penalty | None, x: Any) -> Certificate:
     """
     if x is None:
         raise ValueError("x must be a point, but is None")
-    problem = make_problem(f, g, x, name="x")
-    problem = replace(problem, f=with_exact_conjugate(problem.f))
+    controls, problem = Controls(max_time=max_time), make_problem(f, g, x, name="x")
+    problem = replace(problem, f=with_exact_conjugate(problem.f), out_of_time=controls.out_of_time)
     solver = choose("auto", problem)
     with np.errstate(all="ignore"):
         start = solver.start(problem, x, "x")

@@ -92,7 +92,7 @@ def plan(
     if continuation not in (True, False, "auto"):
         raise ValueError(f"continuation must be True, False or 'auto', but is {continuation!r}")
     wanted = solver == "auto" if continuation == "auto" else bool(continuation)
-    return replaced(problem, continuation=wanted, is_auto=solver == "auto"), choose(solver, problem)
+    return replaced(problem, continuation=wanted), choose(solver, problem)
 
 
 def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Result:
@@ -104,6 +104,7 @@ def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Resu
     # A method that was only overdue may come back if the others fail.
     name, tried = solver.name, [] if outcome.cause == OVERDUE else [solver.name]
     while solver.is_auto and may_gain(outcome) and (following := successor(problem, tried)):
+        following.is_auto = True
         earlier, x = outcome, outcome.iterate.x
         is_usable = isinstance(x, np.ndarray) and math.isfinite(earlier.iterate.certificate.fun)
         iterates = _iterates(working, following, x if is_usable else x0)
@@ -120,7 +121,7 @@ def _iterates(problem: Problem, solver: Method, x0: Any) -> Iterates:
         iterates = continued(solver, problem, start)
     else:
         iterates = solver.iterates(problem, start)
-    return _restarting_at_lower_points(solver, problem, iterates) if problem.is_auto else iterates
+    return _restarting_at_lower_points(solver, problem, iterates) if solver.is_auto else iterates
 
 
 def _restarting_at_lower_points(solver: Method, problem: Problem, iterates: Iterates) -> Iterates:

@@ -9,7 +9,7 @@ import scipy
 
 from proxkit._core.arrays import EPS, Array, Entries
 from proxkit._core.loss import Point, weighted_summands
-from proxkit._core.operator import Operator
+from proxkit._core.operator import Operator, parallel_parts
 from proxkit._core.penalty import split_terms
 from proxkit._core.result import Status
 from proxkit.certificates._certificate import ROUNDING, Certificate, passes
@@ -35,6 +35,8 @@ MOST_CANCELLED = 100.0
 """Rounding is excused in terms up to this many times F at the start, however far x has drifted."""
 
 _MAX_PROJECTIONS = 20
+# A solve for the sake of a bound makes progress when the gap falls to this share.
+_SHARPER = 0.9
 # Rounding never excuses a gap above this share of F, unless F is itself only rounding.
 _WORST_SHARE = 1e-4
 # An F below this share of f(0) is zero, as it nearly is where two classes are separable.
@@ -54,13 +56,19 @@ class SecondOrderSolver(Solver):
         problem = replace(problem, tol=1e-10)
         fun, bound = problem.objective(problem.at(x)), -math.inf
         iterates = self._iterates(problem, x)
-        own = next(iterates).certificate
+        own, idle = next(iterates).certificate, 0
         try:
             for _, iterate in zip(range(self._max_iter), iterates, strict=False):
-                if iterate.worth_checking and (found := iterate.certificate).gap is not None:
-                    bound = max(bound, found.fun - found.gap) if found.fun < math.inf else bound
-                    if passes(found, problem.tol) or found.gap <= 0.1 * (fun - found.fun):
-                        break
+                if iterate.worth_checking:
+                    idle += 1
+                    if (found := iterate.certificate).gap is not None and found.fun < math.inf:
+                        if fun - (found.fun - found.gap) < _SHARPER * (fun - bound):
+                            idle = 0
+                        bound = max(bound, found.fun - found.gap)
+                        if passes(found, problem.tol) or found.gap <= 0.1 * (fun - found.fun):
+                            break
+                if idle > self._patience or problem.out_of_time():
+                    break
         except Breakdown:
             pass
         finally:
@@ -90,10 +98,11 @@ def column_squares(matrix: Entries, weights: Array) -> Array:
 
 
 def data_operators(problem: Problem) -> list[Operator]:
-    """Return the operators in f."""
+    """Return the operators in f, with stacks and sums taken apart."""
     losses = [f for _, f in weighted_summands(problem.f)]
     forms = [form.A for f in losses if (form := linear_form(f)) is not None]
-    return forms + [f.Q for f in losses if isinstance(f, Quadratic)]
+    operators = forms + [f.Q for f in losses if isinstance(f, Quadratic)]
+    return [part for A in operators for part in parallel_parts(A)]
 
 
 def gradient_cost(problem: Problem) -> float:

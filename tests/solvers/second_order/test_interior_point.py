@@ -89,12 +89,46 @@ def test_constraints_hold_with_exact_bounds():
     assert (result.x == 0).any()
 
 
-def test_one_term_may_be_any_with_a_prox():
+def test_quantile_regression_with_groups_has_exact_zeros():
     X, y, x = rng.normal(size=(40, 9)), rng.normal(size=40), cp.Variable(9)
     groups = sum(cp.norm(x[k : k + 3]) for k in (0, 3, 6))
     optimum = least(cp.norm1(X @ x - y) / 2 + 4 * groups)
     result = assert_solves(losses.Quantile(X, y), penalties.GroupL1(4.0, 3), optimum)
     assert np.array_equal(result.x == 0, np.abs(x.value) < 1e-6)
+
+
+def test_one_term_may_be_any_with_a_prox():
+    rng = np.random.default_rng(4)
+    X, y, x = rng.normal(size=(40, 9)), rng.normal(size=40), cp.Variable(9)
+    optimum = least(cp.norm1(X @ x - y) / 2 + cp.sum(cp.abs(x) ** 1.5) + cp.norm(x))
+    assert_solves(losses.Quantile(X, y), penalties.Power(1.0, 1.5) + penalties.L2(), optimum)
+
+
+def test_groups_in_a_box_end_with_exact_zeros_and_bounds():
+    rng = np.random.default_rng(2)
+    A, x = rng.normal(size=(40, 12)), cp.Variable(12)
+    y, units = A[:, 6:].sum(axis=1) + rng.normal(size=40), np.repeat([1e-3, 0.1, 1.0, 1e3], 3)
+    norms = sum(cp.norm(x[i : i + 3] / units[i]) for i in range(0, 12, 3))
+    optimum = least(cp.sum_squares(A @ x - y) / 2 + 8 * norms, cp.abs(x / units) <= 0.5)
+    f, g = losses.LeastSquares(A * units, y), penalties.GroupL1(8.0, 3) + sets.Box(-0.5, 0.5)
+    result = assert_solves(f, g, optimum)
+    assert not result.x[:6].any()
+    assert (result.x[6:9] == 0.5).all()
+
+
+@pytest.mark.parametrize("radius", [None, 0.0, 0.3])
+def test_groups_may_be_free_or_fixed(radius):
+    rng = np.random.default_rng(3)
+    A, y, x = rng.normal(size=(30, 7)), rng.normal(size=30), cp.Variable(7)
+    weights, groups = [0.0, np.inf, 0.5], [[0, 5], [1, 3], [2, 4]]
+    fit, constraints = cp.norm1(A @ x - y) / 2, [x[[1, 3]] == 0]
+    if radius is None:
+        g, fit = penalties.GroupL1(weights, groups), fit + 0.5 * cp.norm(x[[2, 4]])
+    else:
+        g = sets.GroupL1Ball(radius, groups, weights=weights)
+        constraints.append(0.5 * cp.norm(x[[2, 4]]) <= radius)
+    result = assert_solves(losses.Quantile(A, y), g, least(fit, *constraints))
+    assert not result.x[[1, 3]].any()
 
 
 def test_inconsistent_constraints_end_infeasible():
@@ -112,6 +146,6 @@ def test_an_unbounded_program_is_no_success():
 
 
 def test_a_refusal_names_the_term():
-    f, g = denoising(np.ones(4)), penalties.L2() + penalties.Lp(p=3)
-    with pytest.raises(ValueError, match=r"L2\(.*is not piecewise linear-quadratic"):
+    f, g = denoising(np.ones(4)), penalties.Lp(p=1.5) + penalties.Lp(p=3)
+    with pytest.raises(ValueError, match=r"Lp\(.*is not piecewise linear-quadratic"):
         pk.minimize(f, g, solver="interior-point")

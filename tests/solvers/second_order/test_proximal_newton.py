@@ -35,6 +35,51 @@ def test_raw_problems_end_certified(first):
     assert all(check(make_case(seed)).success for seed in range(first, first + 12, 2))
 
 
+@pytest.mark.parametrize(
+    ("seed", "loss"),
+    [
+        (431, "quantile"),  # A shifted ℓ2 norm, on an exact fit.
+        (1141, "quantile"),  # A sum of two norms.
+        (374, "quantile"),  # A user's norm, which has no conjugate to take up an imbalance.
+        (1719, "hinge"),  # A user's set.
+        (1237, "hinge"),  # A cone's multiplier must not start small.
+        (2054, "quantile"),  # An exact fit inside a ball, where F is only rounding.
+        (80, "poisson"),  # f overflows at the first vertex.
+    ],
+)
+def test_hard_raw_problems_end_with_a_gap(seed, loss):
+    result = check(make_case(seed, loss))
+    assert result.success
+    assert result.gap is not None
+    assert result.nit <= 60
+
+
+def test_a_stack_of_stored_matrices_counts_as_stored():
+    A = PLAIN * UNITS
+    f, x = losses.LeastSquares(operators.Stack([A[:25], A[25:]]), Y.reshape(2, 25)), cp.Variable(12)
+    optimum = least(cp.sum_squares(PLAIN @ x - Y) / 2 + cp.tv(x / UNITS))
+    result = pk.minimize(f, penalties.TV1D(1.0))
+    assert_optimal(result, optimum)
+    assert result.nit <= 50
+
+
+def test_a_ridge_on_a_precision_matrix_in_mixed_units():
+    S = np.cov((PLAIN[:, :6] * UNITS[2:8]).T)
+    roots = np.linalg.eigvalsh(S)
+    roots = 2 / (roots + np.sqrt(roots**2 + 4 * 0.1))  # Each eigenvalue solves s − 1/x + 0.1x = 0.
+    optimum = np.sum(1 - 0.1 * roots**2 / 2 - np.log(roots))
+    result = pk.minimize(losses.LogDet(S), penalties.SquaredL2(0.1))
+    assert_optimal(result, optimum)
+    assert result.nit <= 100
+
+
+def test_certify_keeps_to_its_time_limit():
+    f, g = losses.Quantile(PLAIN * UNITS, Y), penalties.Lp(1.0, 1.5)
+    result = pk.minimize(f, g)
+    hurried, full = (pk.certify(f, g, result.x, max_time=limit) for limit in (0, None))
+    assert full.gap <= 2e-6 * result.fun < 1e-3 * hurried.gap
+
+
 def test_the_sweep_has_every_convex_term():
     exported = {name for module in (sets, penalties) for name in module.__all__}
     nonconvex = {"L0", "MCP", "SCAD", "Sparse", "LowRank", "Orthogonal", "Denoiser"}
@@ -87,8 +132,9 @@ def test_a_group_ball_goes_through_the_working_set_whether_it_binds_or_not(radiu
     assert_optimal(result, optimum, "working-set")
 
 
+@pytest.mark.parametrize("solver", ["auto", "proximal-newton"])
 @pytest.mark.parametrize("is_sum", [False, True])
-def test_overlapping_groups_end_with_a_gap_and_exact_zeros(is_sum):
+def test_overlapping_groups_end_with_a_gap_and_exact_zeros(is_sum, solver):
     X, truth, x = rng.normal(size=(40, 202)), np.zeros(202), cp.Variable(202)
     truth[50:70] = 1
     y, groups = X @ truth + rng.normal(size=40), [list(range(i, i + 10)) for i in range(0, 193, 8)]
@@ -96,8 +142,8 @@ def test_overlapping_groups_end_with_a_gap_and_exact_zeros(is_sum):
     if is_sum:
         g = penalties.GroupL1(10.0, groups[::2]) + penalties.GroupL1(10.0, groups[1::2])
     optimum = least(cp.sum_squares(X @ x - y) / 2 + 10 * sum(cp.norm(x[G]) for G in groups))
-    result = pk.minimize(losses.LeastSquares(X, y), g)
-    assert_optimal(result, optimum)
+    result = pk.minimize(losses.LeastSquares(X, y), g, solver=solver)
+    assert_optimal(result, optimum, "interior-point" if solver == "auto" else solver)
     assert result.x[np.abs(x.value) > 1e-4].all()
     assert np.count_nonzero(result.x) < 1.2 * np.count_nonzero(np.abs(x.value) > 1e-9) < 150
 

@@ -5,7 +5,8 @@ y − lower), and parts π ≥ 0 of r on the two sides of the kink. The central 
 
     Qx + c + Kᵀy = 0,    r − softness·y = π₀ − π₁,    π∘s = μ,
 
-where y = ℓ′(Kx) on the smooth rows. On a side whose slope is infinite, π is 0 and s is 1.
+where y = ℓ′(Kx) on the smooth rows. On a side whose slope is infinite, π is 0 and s is 1. On a
+cone, s₁ = y and π₁ = −r are vectors in it, and ∘ is its Jordan product.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 
 from proxkit._core.arrays import EPS, Array
 from proxkit._core.lazy import lazy
+from proxkit.solvers.interior_point._cones import Scaling, Weights
 from proxkit.solvers.interior_point._program import Program
 from proxkit.solvers.interior_point._start import SIGNS, Variables, centred_start, resistance
 from proxkit.solvers.interior_point._systems import NewtonSystem
@@ -69,11 +71,21 @@ class Linearisation:
         return float(slopes @ rounded + curved) / EPS + float(self.terms @ x)
 
     @lazy
-    def weights(self) -> Array:
+    def scaling(self) -> Scaling | None:
+        if (cones := self.program.cones) is None:
+            return None
+        return Scaling(cones, self.at.parts[1, cones.rows], self.at.slacks[1, cones.rows])
+
+    @lazy
+    def weights(self) -> Weights:
         """D: the second derivative of each row's smooth loss, or of its smoothed kink."""
         program = self.program
         compliance = program.softness + (self.at.parts / self.at.slacks).sum(axis=0)
         compliance[program.is_equation] = math.inf
+        in_cones = np.empty(0, np.intp)
+        if self.scaling is not None:
+            in_cones = self.scaling.cones.rows
+            compliance[in_cones] = self.scaling.eta**2
         weights = np.concatenate([program.curvatures(self.image), 1 / compliance])
         if not program.is_quadratic:
             # While the barrier outweighs the loss, it must not drive x to where the loss is flat.
@@ -82,7 +94,7 @@ class Linearisation:
         if program.is_equation.any():
             stiff = self.path.stiffness(weights)[program.kinked][program.is_equation]
             weights[program.kinked][program.is_equation] = _EQUATION_STIFFNESS * stiff
-        return np.asarray(np.maximum(weights, _LIGHTEST))
+        return Weights(np.maximum(weights, _LIGHTEST), program.smooth.stop + in_cones, self.scaling)
 
     @lazy
     def factor(self) -> "Factor":
@@ -92,15 +104,32 @@ class Linearisation:
         """Return the dx and dy that remove the imbalance, with K·dx − dy/D = mismatch."""
         return self.factor.solve(-self.imbalance, mismatch, refinements)
 
-    def direction(self, targets: Array | float, refinements: int = 0) -> tuple[Variables, Array]:
-        """Return Newton's direction towards π∘s = targets, and the change in y on all rows."""
+    def direction(
+        self, mu: float, curving: Variables | None = None, refinements: int = 0
+    ) -> tuple[Variables, Array]:
+        """Return Newton's direction towards π∘s = μ, and the change in y on all rows.
+
+        The second-order term of π∘s along `curving` is taken off the target.
+        """
         program, (_, y, slacks, parts) = self.program, self.at
-        wanted = targets / slacks
+        targets = program.is_finite * mu
+        wanted = (targets if curving is None else targets - curving.parts * curving.slacks) / slacks
+        if (W := self.scaling) is not None:
+            cones, rows = W.cones, W.cones.rows
+            target = targets[1, rows]
+            if curving is not None:
+                scaled = W.times(curving.parts[1, rows], -1), W.times(curving.slacks[1, rows], 1)
+                target = target - cones.product(*scaled)
+            wanted[0, rows], wanted[1, rows] = 0.0, W.times(cones.quotient(target, W.lam), 1)
         mismatch = np.zeros(len(self.y))
         mismatch[program.kinked] = program.softness * y - self.residuals + wanted[0] - wanted[1]
         dx, dy = self.solved(mismatch, refinements)
         slack_changes = self.path.signs * dy[program.kinked]
         part_changes = wanted - parts * (1 + slack_changes / slacks)
+        if W is not None:
+            part_changes[0, rows] = 0.0
+            part_changes[1, rows] = wanted[1, rows] - parts[1, rows]
+            part_changes[1, rows] -= W.times(slack_changes[1, rows], 2)
         return Variables(dx, dy[program.kinked], slack_changes, part_changes), dy
 
     @lazy
@@ -112,7 +141,7 @@ class Linearisation:
 class Factor:
     """The Newton equations for some row weights, solved with iterative refinement."""
 
-    def __init__(self, path: "CentralPath", weights: Array) -> None:
+    def __init__(self, path: "CentralPath", weights: Weights) -> None:
         self._program, self._weights = path.program, weights
         self._solve = path.system.factorised(weights, path.delta)
 
@@ -123,7 +152,7 @@ class Factor:
         for _ in range(refinements):
             rest_of_a = a - program.curved(dx) - program.K.backward(dy)
             more_dx, more_dy = self._solve(
-                rest_of_a, b - program.K.forward(dx) + dy / self._weights
+                rest_of_a, b - program.K.forward(dx) + self._weights.solve(dy)
             )
             dx, dy = dx + more_dx, dy + more_dy
         return dx, dy
@@ -135,6 +164,7 @@ class CentralPath:
     def __init__(self, program: Program, system: NewtonSystem, x: Array) -> None:
         self.program, self.system = program, system
         self.signs = SIGNS * program.is_finite
+        self.signs[1, program.is_tail] = 1.0
         self.start, (self.energy, self._units, self._softest) = centred_start(program, x)
         self.first_curvatures = program.curvatures(program.K.forward(x))
         self.delta = system.regularisation * self._softest
@@ -158,7 +188,7 @@ class CentralPath:
         while True:
             yield here
             at, predictor = here.at, here.predictor
-            step = min(_longest_step(at, predictor), 1.0)
+            step = min(self._longest_step(at, predictor), 1.0)
             ahead = np.vdot(at.parts + step * predictor.parts, at.slacks + step * predictor.slacks)
             centring = (ahead / here.complementarity) ** 3 if here.complementarity else 0.0
             mu = centring * here.complementarity / self.program.sides
@@ -166,9 +196,10 @@ class CentralPath:
                 # μ must not outrun the error that Newton's method leaves in a smooth loss.
                 error = self._smooth_energy(here, predictor.x)
                 mu = max(mu, min(_LAG * error, 0.5 * here.complementarity) / self.program.sides)
-            second_order = predictor.parts * predictor.slacks * (step if step < _BLOCKED else 1.0)
-            direction, _ = here.direction(self.program.is_finite * mu - second_order, refinements=1)
-            step = min(_TO_BOUNDARY * _longest_step(at, direction), 1.0)
+            if step < _BLOCKED:
+                predictor = predictor._replace(parts=step * predictor.parts)
+            direction, _ = here.direction(mu, predictor, refinements=1)
+            step = min(_TO_BOUNDARY * self._longest_step(at, direction), 1.0)
             if not self.program.is_quadratic:
                 step = self._damped(here, direction.x, step)
             if not step > 0 or not np.isfinite(direction.x).all():
@@ -191,13 +222,13 @@ class CentralPath:
     def _smooth_energy(self, here: Linearisation, dx: Array) -> float:
         """Return dxᵀ∇²f·dx for the smooth rows."""
         smooth = self.program.smooth
-        return float(here.weights[smooth] @ self.program.K.forward(dx)[smooth] ** 2)
+        return float(here.weights.diagonal[smooth] @ self.program.K.forward(dx)[smooth] ** 2)
 
     def _damped(self, here: Linearisation, dx: Array, step: float) -> float:
         """Halve the step until the smooth loss bends no more than the Newton equations allow."""
         program = self.program
         change = program.K.forward(dx)
-        change_energy = here.weights * change**2
+        change_energy = change * here.weights.times(change)
         change_energy[program.kinked][program.is_equation] = 0
         allowed = float(change_energy.sum() + dx @ program.curved(dx))
         slopes, change = here.y[program.smooth], change[program.smooth]
@@ -209,10 +240,16 @@ class CentralPath:
             step /= 2
         return 0.0
 
-
-def _longest_step(at: Variables, direction: Variables) -> float:
-    """Return the step at which a slack or a part reaches zero."""
-    # Sides that do not exist give 0/0, which fmin skips.
-    falls = (direction.slacks / at.slacks, direction.parts / at.parts)
-    steepest = min(float(np.fmin.reduce(fall, axis=None, initial=0.0)) for fall in falls)
-    return -1 / steepest if steepest else math.inf
+    def _longest_step(self, at: Variables, direction: Variables) -> float:
+        """Return the step at which a slack or a part reaches zero, or leaves its cone."""
+        cones, longest = self.program.cones, math.inf
+        for values, changes in ((at.slacks, direction.slacks), (at.parts, direction.parts)):
+            falls = changes / values
+            if cones is not None:
+                falls[:, cones.rows] = 0.0
+                step = cones.longest_step(values[1, cones.rows], changes[1, cones.rows])
+                longest = min(longest, step)
+            # Sides that do not exist give 0/0, which fmin skips.
+            if steepest := float(np.fmin.reduce(falls, axis=None, initial=0.0)):
+                longest = min(longest, -1 / steepest)
+        return longest

@@ -10,6 +10,7 @@ from proxkit._core.lazy import lazy
 from proxkit._core.linalg import as_dense
 from proxkit._core.piecewise import Kinks, PiecewiseForm
 from proxkit.losses._rows import RowLoss
+from proxkit.solvers.interior_point._cones import Cones
 from proxkit.solvers.interior_point._matrix import StackedMatrix
 
 # An array with a smaller share of nonzeros, such as np.diff(np.eye(n)), is taken to be sparse.
@@ -49,26 +50,30 @@ class Program:
         ends = np.cumsum([0, *(block.K.shape[0] for block in smooth)]).tolist()
         self._losses = list(zip(map(slice, ends, ends[1:]), smooth, strict=True))
         self.smooth, self.kinked = slice(0, ends[-1]), slice(ends[-1], None)
-        parameters = [np.empty((4, 0))]
+        parameters = [np.empty((5, 0))]
         for position, block in enumerate(kinks, len(smooth)):
             matrices[position], kept = self._without_linear_rows(matrices[position], block)
             parameters.append(kept)
-        self.lower, self.upper, self.center, self.softness = np.hstack(parameters)
+        self.lower, self.upper, self.center, self.softness, tails = np.hstack(parameters)
+        self.is_tail = tails > 0
+        self.cones = Cones(self.is_tail) if self.is_tail.any() else None
         self.K = StackedMatrix([matrix for matrix in matrices if matrix.shape[0]], columns)
         self.is_quadratic = all(block.loss.quadratic for block in smooth)
         self.is_equation = np.isinf(self.lower) & np.isinf(self.upper) & (self.softness == 0)
+        self.is_equation &= ~self.is_tail
         self.is_finite = np.isfinite([self.upper, self.lower])
         self.sides = max(int(self.is_finite.sum()), 1)
 
     def _without_linear_rows(self, matrix: Entries, block: Kinks) -> tuple[Entries, Array]:
         """Move rows with a single slope into c, and return the others with their parameters."""
-        parameters = np.empty((4, matrix.shape[0]))
+        parameters = np.empty((5, matrix.shape[0]))
         parameters[0], parameters[1] = block.lower, block.upper
         parameters[2], parameters[3] = block.center, block.softness
+        parameters[4] = block.is_tail
         is_linear = parameters[0] == parameters[1]
         if not is_linear.any():
             return matrix, parameters
-        slope, _, center, softness = np.where(is_linear, parameters, 0.0)
+        slope, _, center, softness, _ = np.where(is_linear, parameters, 0.0)
         self.c += matrix.T @ slope
         self.constant -= float(slope @ (center + softness * slope / 2))
         return matrix[np.flatnonzero(~is_linear)], parameters[:, ~is_linear]
@@ -134,10 +139,19 @@ class Program:
         parts = (b.factor * b.loss.curvature(_part(image, at, b)) for at, b in self._losses)
         return np.concatenate([np.empty(0), *parts], axis=None)
 
+    def clipped(self, y: Array) -> Array:
+        """Return the multipliers of all rows, with the kinked ones moved within their limits."""
+        kinked = np.clip(y[self.kinked], self.lower, self.upper)
+        if self.cones is not None:
+            kinked[self.cones.rows] = self.cones.raised(kinked[self.cones.rows])
+        return np.concatenate([y[self.smooth], kinked])
+
     def dual_value(self, x: Array, y: Array) -> float:
         """Return the dual objective, which bounds the minimum from below if Qx + c + Kᵀy = 0."""
         kinked = y[self.kinked]
         if (kinked < self.lower).any() or (kinked > self.upper).any():
+            return -np.inf
+        if self.cones is not None and (self.clipped(y) > y).any():
             return -np.inf
         smooth = (b.factor * b.loss.conjugate(_part(y, at, b) / b.factor) for at, b in self._losses)
         conjugates = sum(smooth) + kinked @ (self.center + self.softness * kinked / 2)

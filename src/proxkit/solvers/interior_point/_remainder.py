@@ -64,7 +64,8 @@ class RemainderLinearisation(Linearisation):
         whole, failed = scipy.linalg.lapack.dpotrf(matrix.T)
         if (failed or has_cancelled(whole, matrix)) and system.can_hold_root:
             # The matrix has lost its null space to rounding, and there h's curvature decides.
-            root = np.linalg.qr(np.roll(system.root(self.weights, delta), count, 1), mode="r")
+            rows = np.roll(system.root(self.weights, delta), count, axis=1)
+            root = np.asarray(np.linalg.qr(rows, mode="r"))
             factor = root[:count, :count]
             coupling = cholesky_solve(factor, factor.T @ root[:count, count:])
             return DesignHessian.of_root(root[count:, count:]), factor, coupling
@@ -76,7 +77,7 @@ class RemainderLinearisation(Linearisation):
     def solved(self, mismatch: Array, refinements: int) -> tuple[Array, Array]:
         path, K, size = self.path, self.program.K, self.program.size
         (hessian, factor, coupling), x = self._reduced, self.at.x[:size]
-        right = K.backward(self.weights * mismatch) - self.imbalance
+        right = K.backward(self.weights.times(mismatch)) - self.imbalance
         gradient = right[size:] @ coupling - right[:size] + hessian.times(path.latest - x)
         if path.steps is None:
             path.steps = ProximalSteps(path.h, hessian)
@@ -88,13 +89,13 @@ class RemainderLinearisation(Linearisation):
         path.latest = self.step.x
         own = self.step.x - x
         dx = np.append(own, cholesky_solve(factor, right[size:]) - coupling @ own)
-        return dx, self.weights * (K.forward(dx) - mismatch)
+        return dx, self.weights.times(K.forward(dx) - mismatch)
 
     def answer(self) -> tuple[Array, float]:
         """Return the end of a step towards the central path, and a lower bound from there."""
-        targets = self.program.is_finite * (0.5 * self.complementarity / self.program.sides)
-        self.direction(targets)
-        direction, dy = self.direction(targets, refinements=_POLISHING_STEPS)
+        mu = 0.5 * self.complementarity / self.program.sides
+        self.direction(mu)
+        direction, dy = self.direction(mu, refinements=_POLISHING_STEPS)
         x, y, h = self.at.x + direction.x, self.y + dy, self.path.h
         z, slope, _ = self.step.tangent
         z, slope = h.sharpened(z, slope, float(np.max(self.step.sigma)))
@@ -114,8 +115,8 @@ class RemainderLinearisation(Linearisation):
             pull = face.prox_response(sigma * (right[:size] - right[size:] @ coupling), sigma)
             own = hessian.newton_step(face, sigma, pull)
             dx = np.append(own, cholesky_solve(factor, right[size:]) - coupling @ own)
-            x, y = x + dx, y + self.weights * program.K.forward(dx)
-        y[program.kinked] = np.clip(y[program.kinked], program.lower, program.upper)
+            x, y = x + dx, y + self.weights.times(program.K.forward(dx))
+        y = program.clipped(y)
         imbalance = program.imbalance(x, y)
         left = np.abs(imbalance[size:])
         if not (left <= CANCELLATION * self.terms[size:]).all() or not np.isfinite(imbalance).all():

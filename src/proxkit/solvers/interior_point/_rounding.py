@@ -23,7 +23,13 @@ def at_kinks(here: Linearisation) -> Array:
     """
     at, predictor = here.at, here.predictor
     keeps_part = predictor.parts / at.parts > predictor.slacks / at.slacks
-    return np.asarray(~keeps_part.any(axis=0) & (here.program.softness == 0))
+    is_held = ~keeps_part.any(axis=0) & (here.program.softness == 0)
+    if (cones := here.program.cones) is not None:
+        # Only a cone's apex is held. On its surface, neither head shrinks.
+        heads = cones.rows[cones.heads]
+        vanishes = predictor.parts[1, heads] < -at.parts[1, heads] / 2
+        is_held[cones.rows] = (is_held[heads] & vanishes)[cones.labels]
+    return np.asarray(is_held)
 
 
 def on_face(here: Linearisation) -> Array:
@@ -37,7 +43,7 @@ def on_face(here: Linearisation) -> Array:
     if is_held.any():
         stiffened = is_held.copy()
         stiffened[program.kinked] &= ~program.is_equation
-        factor = Factor(here.path, np.where(stiffened, _HOLDING * here.weights, here.weights))
+        factor = Factor(here.path, here.weights.scaled(np.where(stiffened, _HOLDING, 1.0)))
         for _ in range(3):
             x = x + factor.solve(np.zeros(len(x)), is_held * (center - K.forward(x)))[0]
     x[columns] = center[rows] / values + 0.0
@@ -50,10 +56,10 @@ def dual_bound(here: Linearisation, x: Array, y: Array, tilt: Weight = 0.0) -> f
     Weak duality needs Qx + c + tilt + Kᵀy = 0. Newton's equations give the least change that makes
     it so, in a metric that keeps y away from its limits. What rounding leaves is charged at x.
     """
-    program, y = here.program, y.copy()
+    program = here.program
     terms = here.terms + np.sum(np.abs(tilt))
     for _ in range(_MAX_CORRECTIONS):
-        y[program.kinked] = np.clip(y[program.kinked], program.lower, program.upper)
+        y = program.clipped(y)
         imbalance = program.imbalance(x, y) + tilt
         is_rounding = np.abs(imbalance) <= CANCELLATION * terms
         if is_rounding.all():

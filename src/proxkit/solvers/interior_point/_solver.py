@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from proxkit._core.arrays import EPS, Array, norm
 from proxkit._core.lazy import lazy
-from proxkit._core.penalty import Penalty
+from proxkit._core.penalty import Penalty, is_entrywise
 from proxkit._core.result import Status
 from proxkit._core.threads import single_threaded_blas
 from proxkit.certificates._certificate import Certificate
@@ -38,13 +38,14 @@ _ALWAYS_CHECKED = 1e-8
 
 
 class InteriorPoint(SecondOrderSolver):
-    """Mehrotra's predictor-corrector method, for piecewise linear-quadratic terms.
+    """Mehrotra's predictor-corrector method, for piecewise linear-quadratic terms and ℓ2 norms.
 
-    g is a sum of terms h(Kx), where h is made of absolute values, maxima, squares, and linear
-    equations and inequalities, and K is stored or sparse. f is absent, a `Quadratic`, or a sum over
-    the rows of such a matrix. Each step factorises ∇²f + Σ KᵀDK for a diagonal D: as a dense,
-    banded or sparse matrix, whichever is cheapest. It takes some tens of steps, whatever the units
-    and the conditioning, and gains little from a good start.
+    g is a sum of terms h(Kx), where h is made of absolute values, maxima, squares, Euclidean norms,
+    and linear equations and inequalities, and K is stored or sparse. f is absent, a `Quadratic`, or
+    a sum over the rows of such a matrix. Each step factorises ∇²f + Σ KᵀDK, where D is diagonal but
+    for a block on each norm: as a dense matrix or, without norms, a banded or sparse one if that is
+    cheaper. It takes some tens of steps, whatever the units and the conditioning, and gains little
+    from a good start.
 
     The answer is moved on to the face that the last steps single out, so a term on x itself gives
     exact zeros and bounds.
@@ -109,6 +110,14 @@ def _prepare(problem: Problem) -> _Prepared | str:
     if cost == math.inf:
         return "its factors would not fit in memory"
     return _Prepared(program, remainder, system, cost)
+
+
+def has_coupled_remainder(problem: Problem) -> bool:
+    """Say whether the method would keep a term whole that does not act entry by entry."""
+    prepared = problem.prepared(_prepare)
+    if isinstance(prepared, str) or prepared.remainder is None:
+        return False
+    return not is_entrywise(prepared.remainder)
 
 
 class _PathIterate(Iterate):

@@ -11,6 +11,9 @@ from proxkit.solvers.interior_point._program import Program
 SIGNS = np.array([[-1.0], [1.0]])
 """How the slacks (upper − y, y − lower) change with y."""
 
+# A cone's multiplier starts at this share of the force that moves its stiffest entry.
+_CONE_FORCE = 0.03
+
 
 class Variables(NamedTuple):
     """A primal-dual point, or a direction. y covers the kinked rows only."""
@@ -40,8 +43,17 @@ class Scales(NamedTuple):
 
 def resistance(program: Program, diagonal: Array) -> Array:
     """Return the curvature that resists a change in each row k: 1/(kᵀM⁻¹k) for a diagonal M."""
-    compliance = program.K.squared.forward(_inverse(diagonal))
+    compliance = _compliance(program, diagonal)
     return np.asarray(1 / np.where(compliance > 0, compliance, 1.0))
+
+
+def _compliance(program: Program, diagonal: Array) -> Array:
+    """Return kᵀM⁻¹k for each row k. A cone's head gives way as much as all its rows."""
+    compliance = program.K.squared.forward(_inverse(diagonal))
+    if (cones := program.cones) is not None:
+        rows = program.smooth.stop + cones.rows
+        compliance[rows[cones.heads]] = cones.sums(compliance[rows])
+    return compliance
 
 
 def _inverse(values: Array) -> Array:
@@ -54,6 +66,9 @@ class _Rows:
     def __init__(self, program: Program, image: Array) -> None:
         is_finite = program.is_finite
         self.residuals = image[program.kinked] - program.center
+        if (cones := program.cones) is not None:
+            # A cone starts as the single inequality ‖r₁‖ + r₀ ≤ 0.
+            self.residuals[cones.rows[cones.heads]] += cones.tail_norms(self.residuals[cones.rows])
         self.two_sided, self.one_sided = is_finite.all(axis=0), is_finite.sum(axis=0) == 1
         upper, lower = np.where(is_finite, [program.upper, program.lower], 0.0)
         self.middle = np.where(self.two_sided, (lower + upper) / 2, lower + upper)
@@ -78,10 +93,15 @@ def centred_start(program: Program, x: Array) -> tuple[Variables, Scales]:
         # method is quick only from a start beyond the solution.
         spread = math.sqrt(scales.units.max() / scales.units.min())
         mu, reach = mu * spread, reach * math.sqrt(spread)
+    if (cones := program.cones) is not None:
+        # Likewise, a cone's multiplier is slow to grow, since it must turn as it does.
+        stiffest = np.maximum.reduceat(cones.is_tail * resisted[cones.rows], cones.heads)
+        forces = np.sqrt(scales.energy * stiffest)
+        mu = max(mu, _CONE_FORCE * float((forces * reach[cones.rows[cones.heads]]).max()))
     distance = np.where(
         rows.two_sided, rows.half_width, np.maximum(mu / reach, np.abs(rows.middle))
     )
-    slacks = np.where(program.is_finite, distance, 1.0)
+    slacks = np.where(program.is_finite, distance, 1.0 * ~program.is_tail)
     parts = np.where(program.is_finite, mu / distance, 0.0)
     parts += rows.two_sided * np.maximum(-SIGNS * rows.residuals, 0)
     y = rows.middle + rows.one_sided * distance * (SIGNS * program.is_finite).sum(axis=0)
@@ -115,5 +135,5 @@ def _completed(program: Program, diagonal: Array, fallback: Array) -> Array:
     """Give variables that are in constraints only a curvature, from their neighbours'."""
     if diagonal.all():
         return diagonal
-    lent = program.K.squared.backward(_inverse(program.K.squared.forward(_inverse(diagonal))))
+    lent = program.K.squared.backward(_inverse(_compliance(program, diagonal)))
     return np.select([diagonal > 0, lent > 0, fallback > 0], [diagonal, lent, fallback], 1.0)

@@ -15,6 +15,7 @@ from proxkit._core.arrays import EPS, Array
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import as_dense, cholesky, cholesky_solve, has_cancelled
 from proxkit.solvers.interior_point import _kernels as kernels
+from proxkit.solvers.interior_point._cones import Weights
 from proxkit.solvers.interior_point._program import Program
 
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -45,7 +46,7 @@ class NewtonSystem(ABC):
         """Estimate the operations of one factorisation, or give up once they exceed `to_beat`."""
 
     @abstractmethod
-    def factorised(self, weights: Array, delta: Array) -> Solve:
+    def factorised(self, weights: Weights, delta: Array) -> Solve:
         """Factorise for positive weights D."""
 
 
@@ -62,6 +63,9 @@ class DenseSystem(NewtonSystem):
                 total += _SCALAR * float(np.square(np.diff(block.indptr), dtype=float).sum())
             elif not self._is_constant(rows):
                 total += block.size * size
+        if (cones := self._program.cones) is not None:
+            entries = len(cones.rows) * size
+            total += entries * (size + 10 * _SCALAR) if entries <= _MAX_ENTRIES else math.inf
         return total
 
     def _is_constant(self, rows: slice) -> bool:
@@ -91,15 +95,27 @@ class DenseSystem(NewtonSystem):
         root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * units
         return np.pad(root, ((0, 0), (0, program.K.shape[1] - program.size)))
 
-    def matrix(self, weights: Array, delta: Array) -> Array:
+    @lazy
+    def _cone_rows(self) -> Array:
+        program = self._program
+        assert program.cones is not None
+        is_in_cone = np.zeros(program.K.shape[0], bool)
+        is_in_cone[program.smooth.stop + program.cones.rows] = True
+        return program.K.dense_rows(is_in_cone)
+
+    def matrix(self, weights: Weights, delta: Array) -> Array:
         """Return Q + δ + KᵀDK."""
-        total = self._constant + np.diag(delta)
+        total, diagonal = self._constant + np.diag(delta), weights.diagonal
+        if weights.scaling is not None:
+            _add_gram(weights.scaling.stretched(self._cone_rows, -1), diagonal[weights.rows], total)
+            diagonal = diagonal.copy()
+            diagonal[weights.rows] = 0
         for rows, block in self._program.K.parts():
             if not self._is_constant(rows):
-                _add_gram(block, weights[rows], total)
+                _add_gram(block, diagonal[rows], total)
         return np.asarray(total)
 
-    def factorised(self, weights: Array, delta: Array) -> Solve:
+    def factorised(self, weights: Weights, delta: Array) -> Solve:
         K, total = self._program.K, self.matrix(weights, delta)
         factor, failed = scipy.linalg.lapack.dpotrf(total.T)
         if (failed or has_cancelled(factor, total)) and self.can_hold_root:
@@ -108,8 +124,8 @@ class DenseSystem(NewtonSystem):
             factor = cholesky(total)
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
-            dx = cholesky_solve(factor, a + K.backward(weights * b))
-            return dx, weights * (K.forward(dx) - b)
+            dx = cholesky_solve(factor, a + K.backward(weights.times(b)))
+            return dx, weights.times(K.forward(dx) - b)
 
         return solve
 
@@ -118,10 +134,10 @@ class DenseSystem(NewtonSystem):
         """Whether `root` fits in memory."""
         return math.prod(self._program.K.shape) <= _MAX_ENTRIES
 
-    def root(self, weights: Array, delta: Array) -> Array:
+    def root(self, weights: Weights, delta: Array) -> Array:
         """Return rows R with RᵀR = Q + δ + KᵀDK, in the order that suits a QR factorisation."""
-        rows = self._program.K.dense_rows(np.ones(len(weights), bool))
-        rows = np.vstack([np.sqrt(weights)[:, None] * rows, self._root_of_Q, np.diag(delta**0.5)])
+        rows = self._program.K.dense_rows(np.ones(len(weights.diagonal), bool))
+        rows = np.vstack([weights.root_times(rows), self._root_of_Q, np.diag(delta**0.5)])
         # Householder's method keeps light rows accurate if the heavy ones come first.
         sizes = (np.abs(rows) / np.maximum(np.linalg.norm(rows, axis=0), _TINY)).max(axis=1)
         return np.asarray(rows[np.argsort(-sizes)])
@@ -181,16 +197,16 @@ class BandedSystem(NewtonSystem):
     def _border(self) -> Array:
         return self._program.K.dense_rows(self._is_long)
 
-    def factorised(self, weights: Array, delta: Array) -> Solve:
+    def factorised(self, weights: Weights, delta: Array) -> Solve:
         K, (short, bands), long = self._program.K, self._short, np.flatnonzero(self._is_long)
         factor = np.zeros((K.shape[1], self._width))
         factor[:, 0] = delta
-        kernels.absorb_rows(bands, self._starts[short], weights[short], factor)
+        kernels.absorb_rows(bands, self._starts[short], weights.diagonal[short], factor)
         roots, border = np.sqrt(factor[:, 0]), self._border.copy()
         kernels.solve_lower(factor, border)
         border /= roots
-        schur = cholesky(border @ border.T + np.diag(1 / weights[long]))
-        in_band = np.where(self._is_long, 0.0, weights)
+        schur = cholesky(border @ border.T + np.diag(1 / weights.diagonal[long]))
+        in_band = np.where(self._is_long, 0.0, weights.diagonal)
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
             dx = a + K.backward(in_band * b)
@@ -241,9 +257,9 @@ class SparseSystem(NewtonSystem):
         widths = np.append(reach, np.zeros(size - len(plain))) + size - len(plain)
         return least + float(widths @ widths) if widths.sum() <= 10 * _MAX_ENTRIES else math.inf
 
-    def factorised(self, weights: Array, delta: Array) -> Solve:
+    def factorised(self, weights: Weights, delta: Array) -> Solve:
         matrix = self._off_diagonal + scipy.sparse.diags_array(
-            np.concatenate([delta, -1 / weights])
+            np.concatenate([delta, -1 / weights.diagonal])
         )
         try:
             factor = scipy.sparse.linalg.splu(
@@ -265,7 +281,7 @@ def cheapest_system(program: Program) -> tuple[NewtonSystem, float]:
     """Return the system that is cheapest to factorise, and that cost, which may be infinite."""
     best: NewtonSystem = DenseSystem(program)
     least = best.cost(math.inf)
-    if least < _NEGLIGIBLE:
+    if least < _NEGLIGIBLE or program.cones is not None:
         return best, least
     for kind in (BandedSystem, SparseSystem):
         system = kind(program)

@@ -68,7 +68,9 @@ def balanced_bound(point: Point, hessian: Array, multipliers: list[Multiplier]) 
     return -math.inf
 
 
-def _dual_value(point: Point, multipliers: list[Multiplier], ys: list[Array], terms: Array) -> float:
+def _dual_value(
+    point: Point, multipliers: list[Multiplier], ys: list[Array], terms: Array
+) -> float:
     """Return the dual objective at balanced multipliers, all scaled alike into their domains."""
     x, pairs = point.x.ravel(), list(zip(multipliers, ys, strict=True))
     if all(m.response is None for m in multipliers):

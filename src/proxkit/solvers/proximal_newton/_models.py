@@ -11,6 +11,7 @@ from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
 from proxkit.losses._linear import in_memory_form
 from proxkit.losses._linear_form import InMemoryForm, LinearPoint
+from proxkit.losses._log_det import LogDetPoint
 from proxkit.losses._quadratic import stored_quadratic
 from proxkit.operators._matrix import StoredMatrix
 from proxkit.solvers._second_order import gradient_cost
@@ -71,7 +72,11 @@ class Models:
             return StoredHessian(quadratic[0])
         if isinstance(self._problem.f, NoLoss):
             return StoredHessian(np.zeros((point.x.size,) * 2))
-        if offers(self._problem.f, "hessian_product"):
+        matrix: Array
+        if isinstance(point, LogDetPoint):
+            # Unlike f's own Hessian, this one resists moves that would break X's symmetry.
+            matrix = np.kron(point.covariance, point.covariance)
+        elif offers(self._problem.f, "hessian_product"):
             units = np.eye(point.x.size).reshape(-1, *point.x.shape)
             matrix = np.array([point.hessian_product(unit).ravel() for unit in units])
             matrix = (matrix + matrix.T) / 2

@@ -74,7 +74,7 @@ class FlatTerm:
     def _conjugate_by_prox(self, y: Array, near: Array, terms: Array) -> float:
         """Return g*(y) = ⟨y, z⟩ − g(z) if proximal-point steps find a z with subgradient y, or ∞.
 
-        Long steps search for z. The last one is short, so that its subgradient is exact to rounding.
+        Long steps search for z. The last one is short, so its subgradient is exact to rounding.
         """
         z = near
         for length in _SEARCH_LENGTHS:

@@ -40,7 +40,7 @@ class ProximalNewton(SecondOrderSolver):
 
     name = "proximal-newton"
     _max_iter = 500
-    _patience = 15
+    _patience = 30
 
     def _refusal(self, problem: Problem) -> str | None:
         if not problem.convex or problem.dtype.kind == "c":

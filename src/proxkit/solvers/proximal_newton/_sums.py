@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, norm
+from proxkit._core.arrays import EPS, Array, inner, norm
 from proxkit._core.linalg import as_dense, cholesky, cholesky_solve
 from proxkit._core.loss import Point, is_quadratic, lower_bound_of
 from proxkit._core.operator import Operator, entries_of, product
@@ -32,7 +32,7 @@ _INEXACTNESS = 0.01
 _EXPECTED_FALL = 0.05
 # It is cut by a factor in this range, the less the more Newton steps the round took, and only if
 # the term has this share of the largest change in the multipliers.
-_GROWTH_RANGE, _LEADING = (3.0, 10.0), 1e-3
+_GROWTH_RANGE, _LEADING = (3.0, 10.0), 0.3
 # The proximal term on x, as a share of each entry's curvature.
 _FIRST_ANCHOR, _LAST_ANCHOR = 1e-4, 1e-14
 
@@ -127,9 +127,9 @@ class AugmentedLagrangian:
                 response = term.response(v, m.z)
                 here.multipliers[position] = m._replace(response=response)
                 matrix += response if term.K is None else term.K.T @ response
-                change += term.step * norm(m.y - term.y) ** 2
-                noise += (4 * EPS * norm(v)) ** 2 / term.step
-            if not np.isfinite(matrix.diagonal()).all():
+                change += term.step * inner(m.y - term.y, m.y - term.y)
+                noise += (4 * EPS) ** 2 * inner(v, v) / term.step
+            if not math.isfinite(float(matrix.trace()) + change + noise):
                 raise overflow()
             direction = -cholesky_solve(cholesky(matrix), here.gradient)
             decrement = -float(direction @ here.gradient)
@@ -210,9 +210,7 @@ class _RoundIterate(Iterate):
         x, imbalance, magnitude = point.x.ravel(), point.grad.ravel(), 0.0
         for m in multipliers:
             imbalance = imbalance + m.pulled(m.y)
-            magnitude += float(
-                np.abs(m.y) @ (np.abs(x) if m.K is None else np.abs(m.K) @ np.abs(x))
-            )
+            magnitude += _cancelled(m, x)
         if multipliers:
             held = [m._replace(response=None) for m in multipliers]
             for ms in (multipliers, held):
@@ -221,3 +219,15 @@ class _RoundIterate(Iterate):
         if at_zero := problem.magnitude_at_zero + (abs(penalty) if penalty < math.inf else 0.0):
             magnitude = min(magnitude, MOST_CANCELLED * at_zero)
         return certified(problem, problem.at(self.x), bound, norm(imbalance), magnitude)
+
+
+def _cancelled(m: Multiplier, x: Array) -> float:
+    """Return the size of what cancels in h(Kx): its change under Kx's rounding, over ε."""
+    if m.K is None:
+        return float(np.abs(m.y) @ np.abs(x))
+    sizes = np.abs(m.K) @ np.abs(x)
+    # At an exact fit y vanishes, but the slopes on either side of the kinks do not.
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(sizes))
+    rise = m.h(m.z + EPS * signs * sizes) - m.h(m.z)
+    is_exact_fit = m.h(m.z) <= rise < math.inf
+    return max(float(np.abs(m.y) @ sizes), rise / EPS if is_exact_fit else 0.0)
