@@ -29,7 +29,7 @@ _SKIPPED = {
 
 _LIGHT_PASSES = (
     "always_inliner", "global_dead_code_eliminate", "sroa", "simplify_cfg", "instruction_combine",
-    "loop_rotate", "simplify_cfg",
+    "loop_rotate", "simplify_cfg", "global_dead_code_eliminate",
 )  # fmt: skip
 
 # Kernels use few operations on few types, and Numba would search its templates at each use.
