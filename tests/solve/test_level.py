@@ -278,3 +278,15 @@ def test_matrix_free_recovery_is_proved_without_an_accurate_lasso(kind, rng):
     assert (result.success, result.nit) == (True, 1)
     assert np.abs(result.x - x).max() < 1e-10
     assert sum(counts) < 400
+
+
+@pytest.mark.parametrize(("dtype", "faint"), [(float, 2.0**-20), (np.float32, 2.0**-7)])
+def test_the_gap_at_a_nearly_exact_fit_is_for_the_level_that_was_asked(dtype, faint):
+    # Near the answer g is 2x₀ + x₁, which is least on the ellipse at 3 − σ‖(2, 1/faint)‖.
+    A, sigma = np.diag([1, faint]).astype(dtype), 0.01 * faint
+    f, g = losses.LeastSquares(A, A.diagonal()), penalties.L1() + penalties.Linf()
+    result = pk.minimize_penalty(g, f, sigma**2 / 2, max_iter=3000)
+    best = 3 - sigma * np.hypot(2, 1 / faint)
+    assert result.success
+    assert f(result.x.astype(float)) <= sigma**2 / 2
+    assert result.fun - result.gap <= best + 1e-9

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxkit._core.arrays import Array, Shape, as_double, epsilon, norm
+from proxkit._core.arrays import EPS, Array, Shape, as_double, norm
 from proxkit._core.loss import NoLoss
 from proxkit._core.operator import Operator
 from proxkit._core.penalty import (
@@ -38,8 +38,9 @@ from proxkit.solvers.splitting._split import Split
 
 # A residual below this share of the data needs a tiny λ, at which splitting methods crawl.
 _NEARLY_EXACT = 1e-3
-# The share of the data's norm that a set's test of membership lets pass as rounding.
-_MEMBERSHIP_SLACK = 2e-12
+# The ball is smaller than asked by this share of the data, so that its edge passes the user's test.
+# A bound for a smaller ball is too high, so this must stay within the rounding of the bound itself.
+_ROUNDING = 2 * EPS
 # A level that this many gradient steps do not reach may be infeasible; root finding can tell.
 _MAX_FITTING_STEPS = 300
 
@@ -81,17 +82,13 @@ def by_splitting(
         A, b = roots @ A, roots @ b
     data, sigma, split = norm(b), math.sqrt(2 * level), Split(problem)
     within = SublevelSet(problem, level, data**2 / 2)
-    constraint: Penalty
     has_interior = split.variations and not within.is_exact_fit and not split.refusal()
     inside = _inside(split, level) if has_interior else None
-    is_nearly_exact = sigma <= _NEARLY_EXACT * data and form.weights is None
-    if inside is not None or (has_interior and is_nearly_exact):
-        constraint, x0 = _WithinLevel(within, L2Ball(sigma, b), A), inside if x0 is None else x0
-    elif is_nearly_exact:
-        slack = max(_MEMBERSHIP_SLACK, epsilon(problem.dtype) / 2) * data
-        constraint = Composed(L2Ball(max(sigma - slack, 0.0), b), A)
-    else:
+    if inside is None and not (sigma <= _NEARLY_EXACT * data and form.weights is None):
         return None
+    ball, x0 = L2Ball(max(sigma - _ROUNDING * data, 0.0), b), inside if x0 is None else x0
+    # Where the rounding of a projection fits within the limit, that projection can give the answer.
+    constraint = Composed(ball, A) if 4 * level <= within.limit else _WithinLevel(within, ball, A)
     total = PenaltySum(constraint, *summands(g))
     stage = Problem(NoLoss(), total, problem.shape, problem.dtype, problem.tol)
     result = solve(stage, choose(solver, stage), x0, controls)

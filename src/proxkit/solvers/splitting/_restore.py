@@ -4,8 +4,12 @@ import math
 from collections.abc import Iterator
 from itertools import chain, islice
 
-from proxkit._core.arrays import Array, inner, norm
+import numpy as np
+
+from proxkit._core.arrays import Array, epsilon, inner, norm
+from proxkit._core.penalty import Penalty
 from proxkit._core.result import Status
+from proxkit.sets import L2Ball
 from proxkit.solvers._base import Breakdown
 from proxkit.solvers.splitting._split import Split
 
@@ -18,6 +22,13 @@ _OVERSHOOT, _MAX_DOUBLINGS = 1.1, 8
 _STUCK, _WELL_OUTSIDE = 1e-10, 1e-6
 
 
+def _target(h: Penalty, eps: float) -> Penalty:
+    """Return the set to aim at: for a ball around data, one that leaves room to round x in."""
+    if not isinstance(h, L2Ball) or h.axis is not None:
+        return h
+    return L2Ball(max(h.radius - eps / 2 * norm(np.asarray(h.center)), 0.0), h.center)
+
+
 class Restorer:
     """Finds feasible points near the iterates of one solve."""
 
@@ -25,6 +36,7 @@ class Restorer:
         self._split, primal = split, split.primal_term
         self._primal_term = primal if primal is not None and primal.is_constrained else None
         self._others = [t for t in split.terms if t.is_constrained and t is not self._primal_term]
+        self._targets = [_target(term.h, epsilon(split.problem.dtype)) for term in self._others]
         self._long_attempt_due = 0
 
     def near(self, x: Array, nit: int) -> tuple[Array, float] | None:
@@ -47,9 +59,9 @@ class Restorer:
         """Return the gradient of ½ Σ dist(Kᵢx, setᵢ)²/‖Kᵢ‖², and the root of that sum."""
         gradient: Array | float = 0.0
         distance = 0.0
-        for term in self._others:
+        for term, target in zip(self._others, self._targets, strict=True):
             image = term.forward(x)
-            outside = (image - term.prox(image, 0.0)) / term.operator_norm
+            outside = (image - target.prox(image, 0.0)) / term.operator_norm
             gradient = gradient + term.backward(outside) / term.operator_norm
             distance = math.hypot(distance, norm(outside))
         return gradient, distance
