@@ -26,7 +26,7 @@ def blurred(boundary):
         (MATRIX_FREE, penalties.L1(), "two-phase"),
         (MATRIX_FREE, sets.Simplex(), "fista"),
         (losses.LeastSquares(np.eye(4), PICTURE[:4, :4]), penalties.TV().ball(1), "interior-point"),
-        (losses.ObservedEntries(PICTURE[:4, :4]), penalties.TV().ball(1), "fista"),
+        (losses.ObservedEntries(PICTURE[:4, :4]), penalties.TV().ball(1), "primal-dual"),
         (MATRIX_FREE, sets.ConvexHull(ATOMS), "frank-wolfe"),
         (case("fused lasso").f, case("fused lasso").g, "interior-point"),
         (case("lasso").f, sets.Simplex(), "proximal-newton"),

@@ -11,7 +11,6 @@ from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
 from proxkit.losses import LogDet, ObservedEntries
 from proxkit.losses._linear import in_memory_form
-from proxkit.penalties._tv import VariationBall
 from proxkit.solve._costs import (
     SECOND_ORDER_NAMES,
     cheapest_second_order,
@@ -33,8 +32,6 @@ BY_NAME: dict[str, type[Solver]] = {
 
 # With more entries in x than this, memory decides the method.
 _LARGE = 1_000_000
-# Up to this many entries, an iterative projection is as quick as a splitting method's set-up.
-_TINY = 16
 
 
 def _always(problem: Problem) -> bool:
@@ -54,8 +51,6 @@ def _has_exact_prox(problem: Problem) -> bool:
 
 
 def _needs_no_splitting(problem: Problem) -> bool:
-    if isinstance(problem.g, VariationBall) and math.prod(problem.shape) <= _TINY:
-        return True
     return _has_exact_prox(problem) or Split(problem).is_whole
 
 
