@@ -6,8 +6,11 @@ from functools import partial
 
 from proxkit._core.arrays import Array, norm
 from proxkit._core.checks import check_number
+from proxkit._core.loss import is_quadratic
 from proxkit._core.penalty import is_indicator
 from proxkit.solvers.splitting._base import Multipliers, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._curvature import has_hessian
+from proxkit.solvers.splitting._majorised import Majorised
 from proxkit.solvers.splitting._restarts import (
     Scheme,
     Variables,
@@ -18,8 +21,9 @@ from proxkit.solvers.splitting._restarts import (
 )
 from proxkit.solvers.splitting._scales import first_balance
 from proxkit.solvers.splitting._split import Split
+from proxkit.solvers.splitting._system import System, rho_groups
 from proxkit.solvers.splitting._terms import Decomposition
-from proxkit.solvers.splitting._x_update import x_update
+from proxkit.solvers.splitting._x_update import XUpdate, direct_update
 
 # A smaller change of ρ is not worth a factorisation.
 _LEAST_CHANGE = 1.25
@@ -38,8 +42,8 @@ class ADMM(SplittingSolver):
     replaced by a quadratic above it. The linear system is solved by a cosine or Fourier transform
     if that diagonalises it, and by a factorisation if it is banded or has up to 1,500 unknowns.
     Otherwise, under total variation, a diagonal in the cosine basis that is above the system takes
-    its place (proximal ADMM); and in all other cases conjugate gradients solve it. The iteration
-    restarts to its average when that is better.
+    its place, and an iteration is four steps on that model; in all other cases conjugate gradients
+    solve it. The iteration restarts to its average when that is better.
 
     Parameters
     ----------
@@ -59,14 +63,15 @@ class ADMM(SplittingSolver):
 
 
 class ADMMScheme(Scheme):
-    """The state is each vᵢ = zᵢ + yᵢ/ρᵢ, whose prox is zᵢ, and then what the x-update carries."""
+    """The state is each vᵢ = zᵢ + yᵢ/ρᵢ, whose prox is zᵢ."""
 
     def __init__(
         self, split: Split, x0: Array, curvature: float, rho: float | None, relaxes: bool = True
     ) -> None:
         self._split, self._adapts = split, rho is None
         self.averages = averaging_helps(split)
-        self._update = x_update(split, x0, curvature)
+        self._update = _x_update(split, x0, curvature)
+        self.steps = self._update.steps
         if not relaxes:
             self._update.relaxation = 1.0
         self._first_rho = rho or first_balance(split, x0, curvature)
@@ -76,7 +81,7 @@ class ADMMScheme(Scheme):
         self._adopt([self._first_rho] * len(self._update.groups))
 
     def start(self, x0: Array) -> Variables:
-        return [term.forward(x0) for term in self._terms] + self._update.start(x0)
+        return [term.forward(x0) for term in self._terms]
 
     def snapshots(self, state: Variables) -> Iterator[Snapshot]:
         """Where a new ρ costs nothing, first let it follow every step; then go on with restarts."""
@@ -97,18 +102,15 @@ class ADMMScheme(Scheme):
     def _decomposed(self, state: Variables) -> list[Decomposition]:
         """Take each vᵢ apart. A check and the step after it share the proxes."""
         if state is not self._known[0]:
-            given = zip(self._terms, self._group_of, state, strict=False)
+            given = zip(self._terms, self._group_of, state, strict=True)
             parts = [t.decomposed(v, self._rhos[i] / t.operator_norm**2) for t, i, v in given]
             self._known = state, parts
         return self._known[1]
 
     def step(self, state: Variables) -> tuple[Variables, Snapshot]:
-        parts, update = self._decomposed(state), self._update
-        x, point, images, carried, kept = update(parts, state[len(parts) :])
-        following = [part.relaxed(x, images.get(part.term), update.relaxation) for part in parts]
-        following += carried
-        multipliers = partial(_multipliers, kept, self._decomposed(following))
-        primal = next((part for part in parts if part.term is self._split.primal_term), None)
+        point, used, following, kept = self._update(self._decomposed(state))
+        x, multipliers = point.x, partial(_multipliers, kept, self._decomposed(following))
+        primal = next((part for part in used if part.term is self._split.primal_term), None)
         if primal is None:
             return following, Snapshot.of(x, multipliers, point)
         if self._split.variations and is_indicator(primal.term.h):
@@ -116,7 +118,7 @@ class ADMMScheme(Scheme):
         return following, Snapshot.of(primal.z, multipliers, point)
 
     def step_length(self, state: Variables, following: Variables) -> float:
-        moves = zip(self._terms, self._group_of, state, following, strict=False)
+        moves = zip(self._terms, self._group_of, state, following, strict=True)
         lengths = (
             norm(a - b) / term.operator_norm * math.sqrt(self._rhos[i]) for term, i, a, b in moves
         )
@@ -149,7 +151,7 @@ class ADMMScheme(Scheme):
             parts = [
                 part.rescaled(changes[i]) for part, i in zip(parts, self._group_of, strict=True)
             ]
-            state = [part.v for part in parts] + state[len(parts) :]
+            state = [part.v for part in parts]
         self._known = state, parts
         return state
 
@@ -161,11 +163,28 @@ class ADMMScheme(Scheme):
             moved += old[count + number]
             moved -= new[count + number]
             dual[i] = math.hypot(dual[i], bias * self._rhos[i] * norm(moved) / term.operator_norm)
-        leading, *moves = zip(self._rhos, primal, dual, strict=True)
-        first = rebalanced(*leading, self._first_rho, self._split.gap_parts)
-        others = [rebalanced(*move, self._first_rho) for move in moves]
+        split = self._split
+        # Only the weight of a total-variation penalty tells the size of the multipliers.
+        is_guessed = not self.averages and any(term.radius is None for term in split.variations)
+        balances: list[float] = []
+        for i, (term, *_) in enumerate(self._update.groups):
+            trusts = is_guessed and (term.K is None or term in split.variations)
+            parts = split.gap_parts if trusts or i == 0 else None
+            balances.append(
+                rebalanced(self._rhos[i], primal[i], dual[i], self._first_rho, parts, trusts)
+            )
+        first, *others = balances
         low, high = first / _MAX_RHO_RATIO, first * _MAX_RHO_RATIO
         return [first, *(min(max(rho, low), high) for rho in others)]
+
+
+def _x_update(split: Split, x0: Array, curvature: float) -> XUpdate:
+    problem = split.problem
+    is_constant = is_quadratic(problem.f) and has_hessian(problem)
+    system = System(split, rho_groups(split), problem.at_zero() if is_constant else problem.at(x0))
+    if system.suits_majoriser:
+        return Majorised(split, system, x0)
+    return direct_update(split, system, x0, curvature)
 
 
 def _multipliers(kept: Decomposition | None, parts: list[Decomposition], x: Array) -> Multipliers:

@@ -127,7 +127,7 @@ class SplittingSolver(Solver):
                     iterate.certificate,
                 )
                 tol = _ASSESSING_RESIDUAL_TOL if found.gap is None else ASSESSING_TOL
-                if is_sharp(found, fun) or passes(found, tol):
+                if is_sharp(found, fun) or passes(found, tol) or problem.out_of_time():
                     break
         assert snapshot is not None
         at_x = certifier.certify(x, penalty, snapshot.multipliers(x), snapshot.unprojected)

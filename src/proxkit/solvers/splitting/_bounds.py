@@ -7,6 +7,7 @@ of total variation, through Poisson's equation; or, for a small x, by the least 
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,7 +18,6 @@ from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import NoLoss, Point, is_quadratic
 from proxkit._core.penalty import has_iterative_prox, is_indicator
-from proxkit.penalties.variation._kernels import Combination
 from proxkit.solvers.splitting._curvature import (
     as_matrix,
     factorised,
@@ -29,14 +29,16 @@ from proxkit.solvers.splitting._curvature import (
     suits_dense_solve,
 )
 from proxkit.solvers.splitting._poisson import PoissonSolver
+from proxkit.solvers.splitting._polish import polished
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._terms import Multiplier, SplitTerm, accumulator
 
 _MAX_NEWTON_STEPS = 8
 # A Hessian that changes is formed again once its failures have grown by this factor.
 _RETRY_GROWTH = 1.3
-# Reflections shrink a gap by up to about this factor, so they are tried only within it of passing.
-_REFLECTION_GAIN, _MAX_REFLECTIONS = 8.0, 8
+# Polishing the multipliers shrinks a gap by up to about this factor, so it is tried only within it
+# of passing. It goes on while each round leaves less than the second share of the gap.
+_POLISH_GAIN, _LEAST_GAIN = 20.0, 0.8
 # Conjugate gradients on the constants: one unknown for each channel.
 _CONSTANT_RTOL, _MAX_CONSTANT_STEPS = 1e-10, 30
 # A constant along which f curves less than this share of its curvature elsewhere is left alone.
@@ -89,10 +91,13 @@ class DualBounds:
         if is_dense and not split.is_whole:
             bounds.append(self._by_least_change(point, multipliers, residual))
         if self._poisson is not None:
-            bound = self._by_poisson(point, multipliers, residual, fun, tolerance)
+            bound = self._by_poisson(point, multipliers, residual)
             if bound == -math.inf and (freed := _without_sets_on_x(multipliers, residual)):
                 # Where f is blind to constants, nothing can balance a one-sided bound's multiplier.
-                bound = self._by_poisson(point, *freed, fun, tolerance)
+                multipliers, residual = freed
+                bound = self._by_poisson(point, multipliers, residual)
+            if tolerance < fun - bound <= _POLISH_GAIN * tolerance:
+                bound = self._polished(point, multipliers, residual, fun, fun - bound, tolerance)
             bounds.append(bound)
         return max((bound for bound in bounds if bound < math.inf), default=-math.inf)
 
@@ -198,24 +203,20 @@ class DualBounds:
             step = right / (self._constant_curvatures[len(terms)] or math.inf)
         return step if _FLAT * self._curvature * norm(step) < norm(right) else np.zeros_like(right)
 
-    def _by_poisson(
-        self, point: Point, multipliers: Multipliers, residual: Array, fun: float, tolerance: float
-    ) -> float:
-        """Remove r's constant part through f, and the rest through the variations' multipliers.
-
-        That pushes some pixels' yᵢ out of their balls, and the furthest sets the scale of the whole
-        dual point. Reflecting them in the balls, and solving again, spreads the excess.
-        """
-        poisson, terms = self._poisson, [t for t in self._taking_constants if t in multipliers]
-        assert poisson is not None
-        found = self._balanced(
-            point,
-            multipliers,
-            residual,
-            terms,
-            lambda remaining: self._constant_step(point, remaining, terms),
-            poisson.constant_part,
+    def _without_constant(
+        self, point: Point, multipliers: Multipliers, residual: Array
+    ) -> _Balanced | None:
+        assert self._poisson is not None
+        terms = [term for term in self._taking_constants if term in multipliers]
+        inverse = partial(self._constant_step, point, terms=terms)
+        return self._balanced(
+            point, multipliers, residual, terms, inverse, self._poisson.constant_part
         )
+
+    def _by_poisson(self, point: Point, multipliers: Multipliers, residual: Array) -> float:
+        """Remove r's constant part through f, and the rest through the variations' multipliers."""
+        poisson, found = self._poisson, self._without_constant(point, multipliers, residual)
+        assert poisson is not None
         if found is None:
             return -math.inf
         moved, changed, remaining, move_length = found
@@ -228,23 +229,29 @@ class DualBounds:
         constant, mean = poisson.constant_part(remaining), poisson.constant_part(point.x)
         leak = inner(constant, mean) * point.x.size / mean.size
         rounding = _broadcast_norm(constant, point.x) * (norm(point.x - mean) + move_length)
-        fields, best = [multipliers[term].y for term in poisson.terms], -math.inf
-        for _ in range(_MAX_REFLECTIONS + 1):
-            poisson.remove(remaining, fields)
-            del remaining
-            balanced = changed | dict(zip(poisson.terms, fields, strict=True))
-            best = max(best, _dual_value(dual, multipliers, balanced, leak) - rounding)
-            del balanced
-            if not tolerance < fun - best <= _REFLECTION_GAIN * tolerance:
+        changed |= poisson.balanced(remaining, [multipliers[term].y for term in poisson.terms])
+        del remaining
+        return _dual_value(dual, multipliers, changed, leak) - rounding
+
+    def _polished(
+        self,
+        point: Point,
+        multipliers: Multipliers,
+        residual: Array,
+        fun: float,
+        gap: float,
+        tolerance: float,
+    ) -> float:
+        """Improve the bound `fun` − `gap`, until it is good enough or gains too little."""
+        found = self._without_constant(point, multipliers, residual)
+        assert self._poisson is not None
+        assert found is not None
+        rounds = polished(self._poisson, multipliers, found.residual, point.x, self._curvature)
+        for better, change in rounds:
+            before, gap = gap, min(gap, fun - self._by_poisson(point, better, residual + change))
+            if not tolerance < gap < _LEAST_GAIN * before:
                 break
-            remaining = self._problem.zeros()
-            for number, term in enumerate(poisson.terms):
-                radius = multipliers[term].conjugate / term.radius if term.radius else 1.0
-                y = fields[number]
-                term.add_adjoint(1.0, Combination(a=-2, b=2), radius, y, point.x, remaining)
-                fields[number] = term.combined(Combination(a=-1, b=2), radius, y, point.x)
-                del y
-        return best
+        return fun - gap
 
 
 def _broadcast_norm(part: Array, x: Array) -> float:

@@ -65,7 +65,7 @@ class DenoisingProblem:
         while True:
             found = self._certificate(method)
             is_done = is_sharp(found, fun) or passes(found, ASSESSING_TOL)
-            if is_done or method.steps >= MAX_ASSESSING_STEPS:
+            if is_done or method.steps >= MAX_ASSESSING_STEPS or self._problem.out_of_time():
                 return self._judged(x, fun, method)
             method.advance()
 

@@ -8,6 +8,7 @@ import scipy
 from proxkit._core.arrays import Array, Shape
 from proxkit.operators._fourier import fft_workers
 from proxkit.penalties.variation._kernels import Combination
+from proxkit.solvers.splitting._terms import SplitTerm
 from proxkit.solvers.splitting._variation import VariationTerm
 
 
@@ -30,26 +31,34 @@ class PoissonSolver:
         self.terms, self._shape = terms, terms[0].grid.shape
         self._axes = tuple(sorted({axis for term in terms for axis in term.grid.axes}))
         weights = np.array([np.mean(term.weight) for term in terms])
-        self._shares = (weights / weights.max()) ** 2
+        self.shares = (weights / weights.max()) ** 2
 
     def constant_part(self, x: Array) -> Array:
         """Return the projection of x on the null space, in an array that broadcasts to x."""
         return np.asarray(x.mean(axis=self._axes, keepdims=True))
 
-    def remove(self, residual: Array, fields: list[Array]) -> None:
-        """Replace each yᵢ in `fields`, so that Σ Dᵢᴴyᵢ falls by `residual` less its constant part.
+    def potential(self, residual: Array, shift: float = 0.0) -> Array:
+        """Solve (shift + Σ shareᵢ·DᵢᴴDᵢ)φ = `residual`, which is overwritten.
 
-        `residual` is overwritten.
+        Without a shift, the constant part of `residual` is left out.
         """
         options = {"axes": self._axes, "overwrite_x": True, "workers": fft_workers(residual)}
         potential = scipy.fft.dctn(residual, **options)
-        parts = zip(self._shares, self.terms, strict=True)
-        values = np.asarray(
-            sum(share * laplacian_eigenvalues(self._shape, t.grid.axes) for share, t in parts)
-        )
+        values = np.full((1,) * len(self._shape), shift)
+        for share, term in zip(self.shares, self.terms, strict=True):
+            values = values + share * laplacian_eigenvalues(self._shape, term.grid.axes)
         values[values == 0] = np.inf
         potential /= values
         del values
-        potential = scipy.fft.idctn(potential, **options)
-        for number, (share, term) in enumerate(zip(self._shares, self.terms, strict=True)):
-            fields[number] = term.combined(Combination(a=1, d=-share), 1, fields[number], potential)
+        return np.asarray(scipy.fft.idctn(potential, **options))
+
+    def balanced(self, residual: Array, fields: Sequence[Array]) -> dict[SplitTerm, Array]:
+        """Change the yᵢ, so that Σ Dᵢᴴyᵢ falls by `residual` less its constant part.
+
+        `residual` is overwritten.
+        """
+        potential = self.potential(residual)
+        return {
+            term: term.combined(Combination(a=1, d=-share), 1, y, potential)
+            for share, term, y in zip(self.shares, self.terms, fields, strict=True)
+        }

@@ -23,7 +23,9 @@ _PERIOD, _SUFFICIENT_DECAY, _LONGEST_SHARE = 16, 0.2, 0.36
 # The most that the balance changes in one restart, and in all.
 _MAX_CHANGE, _MAX_TOTAL_CHANGE = 10.0, 1e10
 # The ratio of the gap's two parts at which it closes soonest, and the lowest change that it forces.
-_INFEASIBILITY_PER_SLACKNESS, _MOST_FORCED_FALL = 60.0, 0.7
+_INFEASIBILITY_PER_SLACKNESS, _MOST_FORCED_FALL = 100.0, 0.7
+# The factor within which a trusted balance need not follow the distances.
+_LEEWAY = 5.0
 _MAX_AVERAGED = 200_000
 # A prime, so that a sample does not follow the columns or channels of an image.
 _SAMPLE_STRIDE = 31
@@ -36,6 +38,9 @@ class Scheme(ABC):
 
     averages: bool
     """Whether the average of the states may be better than the last one."""
+
+    steps = 1
+    """How many steps of the method one call of `step` takes."""
 
     @abstractmethod
     def step(self, state: Variables) -> tuple[Variables, Snapshot]:
@@ -68,32 +73,44 @@ def averaging_helps(split: Split) -> bool:
 
 
 def rebalanced(
-    balance: float, primal: float, dual: float, first: float, parts: GapParts | None = None
+    balance: float,
+    primal: float,
+    dual: float,
+    first: float,
+    parts: GapParts | None = None,
+    trusts_first: bool = False,
 ) -> float:
     """Return the geometric mean of a balance and dual/primal, within limits.
 
     The primal distance is in x's units, and the dual one in the gradient's. Multipliers that are
     not unique drift, which inflates their distance; and a balance that is too high slows the dual
     bound down. So it may not rise while that bound is what keeps the gap's `parts` large.
+
+    On an image dual/primal grows a thousandfold during a solve, and the best balance hardly
+    changes. A `first` one that can be trusted is therefore left only for a ratio far from it.
     """
     if not (primal or dual):
         return balance
-    change = math.sqrt(dual / primal / balance) if primal else math.inf
+    wanted, lowest = dual / primal if primal else math.inf, _MOST_FORCED_FALL
+    if trusts_first:
+        wanted = min(max(balance, wanted / _LEEWAY), wanted * _LEEWAY)
+        lowest = max(lowest, min(first / balance, 1.0))
+    change = math.sqrt(wanted / balance)
     if parts is not None and parts.infeasibility > 0 and parts.slackness > 0:
         most = math.sqrt(_INFEASIBILITY_PER_SLACKNESS * parts.slackness / parts.infeasibility)
-        change = min(change, max(most, _MOST_FORCED_FALL))
+        change = min(change, max(most, lowest))
     balance *= min(max(change, 1 / _MAX_CHANGE), _MAX_CHANGE)
     return min(max(balance, first / _MAX_TOTAL_CHANGE), first * _MAX_TOTAL_CHANGE)
 
 
 def restarted(scheme: Scheme, state: Variables) -> Iterator[Snapshot]:
     """Run a scheme, and restart it once its steps have shrunk or a run has grown long."""
-    averages, nit = scheme.averages, 0
+    averages, period, nit = scheme.averages, _PERIOD // scheme.steps, 0
     while True:
         anchor, total = scheme.anchor(state), [np.zeros_like(array) for array in state if averages]
         for steps in count(1):
             following, snapshot = scheme.step(state)
-            if steps == 1 or steps % _PERIOD == 0:
+            if steps == 1 or steps % period == 0:
                 length = scheme.step_length(state, following)
             state, nit = following, nit + 1
             yield snapshot
@@ -102,7 +119,7 @@ def restarted(scheme: Scheme, state: Variables) -> Iterator[Snapshot]:
                 running += array
             if steps == 1:
                 sufficient = _SUFFICIENT_DECAY * length
-            if steps % _PERIOD:
+            if steps % period:
                 continue
             best = state
             if averages:

@@ -12,6 +12,7 @@ from proxkit._core.conjugate_gradients import solve_positive
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import NoLoss, Point, is_quadratic
 from proxkit.operators._matrix import SparseMatrix, StoredMatrix
+from proxkit.solvers._second_order import data_operators
 from proxkit.solvers.splitting._curvature import (
     RIDGE,
     CosineSpectrum,
@@ -71,7 +72,7 @@ class System:
     """
 
     def __init__(self, split: Split, groups: Groups, point: Point) -> None:
-        self._split, self._problem, self._groups, self._point = split, split.problem, groups, point
+        self._split, self._problem, self.groups, self._point = split, split.problem, groups, point
         self._is_curved = has_hessian(split.problem) and not isinstance(split.problem.f, NoLoss)
         self.hessian: Map = point.hessian_product if self._is_curved else np.zeros_like
         self._grams = [gram_map(group) for group in groups]
@@ -84,7 +85,7 @@ class System:
             # The choice of a solver leaves a constant Hessian's spectrum for the solver.
             known = problem.probes.pop(("cosines", problem.f), None)
             spectra = [known or cosine_spectrum(self.hessian, problem)]
-        for (term, *others), gram in zip(self._groups, self._grams, strict=True):
+        for (term, *others), gram in zip(self.groups, self._grams, strict=True):
             if others or not (term.K is None or isinstance(term, VariationTerm)):
                 spectra.append(cosine_spectrum(gram, problem))
             elif isinstance(term, VariationTerm):
@@ -102,8 +103,8 @@ class System:
                 return None
             hessian, *grams = (spectrum.values for spectrum in self.cosine_spectra)
             return Spectra(to_cosines, from_cosines, hessian, grams)
-        if not self._is_curved and all(t.K is None for group in self._groups for t in group):
-            counts = [np.asarray(float(len(group))) for group in self._groups]
+        if not self._is_curved and all(t.K is None for group in self.groups for t in group):
+            counts = [np.asarray(float(len(group))) for group in self.groups]
             return Spectra(np.asarray, np.asarray, np.zeros(()), counts)
         for into, back in bases(self._problem):
             found: list[Array] = []
@@ -123,7 +124,7 @@ class System:
         if not is_image or suits_dense_solve(self._split) or not has_hessian(problem):
             return False
         # Conjugate gradients bear the poor conditioning of a data matrix; cosines do not.
-        if isinstance(getattr(problem.f, "A", getattr(problem.f, "Q", None)), StoredMatrix):
+        if any(isinstance(A, StoredMatrix) for A in data_operators(problem)):
             return False
         return self.spectra is None or not is_quadratic(problem.f)
 
@@ -140,10 +141,10 @@ class System:
     @lazy
     def bands(self) -> tuple[Array, Array] | None:
         """H's diagonal and the lower bands of a single G, if they have nothing else."""
-        if len(self._problem.shape) != 1 or len(self._groups) != 1:
+        if len(self._problem.shape) != 1 or len(self.groups) != 1:
             return None
         (size,), grams = self._problem.shape, []
-        for term in self._groups[0]:
+        for term in self.groups[0]:
             if term.K is not None and not isinstance(term.K, SparseMatrix):
                 return None
             K: Any = scipy.sparse.eye_array(size) if term.K is None else as_double(term.K.array)

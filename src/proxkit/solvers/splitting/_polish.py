@@ -1,0 +1,71 @@
+"""Multipliers that balance the same gradient, and stray less far from their domains.
+
+A Poisson solve pushes some pixels' y out of their balls, and the furthest sets the scale of the
+whole dual point. Douglas and Rachford's method, on the balls and the affine set of balanced
+multipliers, passes that excess to pixels that have room for it and to the bounds on x that are
+active. It needs no product with A.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from proxkit._core.arrays import Array, norm
+from proxkit._core.penalty import is_indicator
+from proxkit.penalties.variation._kernels import Combination
+from proxkit.solvers.splitting._poisson import PoissonSolver
+from proxkit.solvers.splitting._terms import Multiplier, SplitTerm
+
+_RELAXATION, _STEPS_PER_ROUND = 1.5, 8
+
+
+def polished(
+    poisson: PoissonSolver,
+    multipliers: dict[SplitTerm, Multiplier],
+    residual: Array,
+    x: Array,
+    curvature: float,
+) -> Iterator[tuple[dict[SplitTerm, Multiplier], Array]]:
+    """Yield new multipliers for each round, and how much they change Σ Kᵢᴴyᵢ.
+
+    `residual` is what that change should cancel, and has no constant part.
+    """
+    fields = [multipliers[term].y for term in poisson.terms]
+    radii = [multipliers[t].conjugate / t.radius if t.radius else 1.0 for t in poisson.terms]
+    sets = (t for t, m in multipliers.items() if t.K is None and is_indicator(t.h) and m.y.any())
+    bound, before, shift = next(sets, None), np.zeros_like(residual), 0.0
+    if bound is not None:
+        normal = multipliers[bound].y
+        # A point near x at which this multiplier is normal to the set.
+        inside = bound.prox(x + normal * (norm(x) / norm(normal)), 0.0)
+        before += normal
+        shift = np.count_nonzero(normal) / normal.size
+    for term, y in zip(poisson.terms, fields, strict=True):
+        term.add_backward(y, before)
+    relaxed = Combination(a=1 - _RELAXATION, b=_RELAXATION)
+    while True:
+        for _ in range(_STEPS_PER_ROUND):
+            excess = residual - before
+            for term, radius, y in zip(poisson.terms, radii, fields, strict=True):
+                term.add_adjoint(1.0, Combination(a=-1, b=2), radius, y, x, excess)
+            if bound is not None:
+                projected = bound.decomposed(inside + normal / curvature, curvature).y()
+                excess += 2 * projected - normal
+            potential = poisson.potential(excess, shift)
+            parts = list(zip(poisson.terms, poisson.shares, radii, fields, strict=True))
+            fields = [
+                term.combined(relaxed._replace(d=-_RELAXATION * share), radius, y, potential)
+                for term, share, radius, y in parts
+            ]
+            if bound is not None:
+                balancing = 2 * projected - normal - shift * potential
+                normal = normal + _RELAXATION * (balancing - projected)
+        found, change = dict(multipliers), -before
+        for term, share, radius, y in parts:
+            y = term.combined(Combination(a=-1, b=2, d=-share), radius, y, potential)
+            found[term] = multipliers[term]._replace(y=y)
+            term.add_backward(y, change)
+        if bound is not None:
+            found[bound] = bound.decomposed(inside + balancing / curvature, curvature).multiplier(x)
+            change += found[bound].y
+        yield found, change
