@@ -1,15 +1,20 @@
 """A progress bar that costs nothing when it is off."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 
 class Bar:
-    """A tqdm bar, or nothing."""
+    """A tqdm bar, or nothing. It is closed at the end of its `with` block."""
 
     def __init__(self, bar: Any = None) -> None:
         self._bar = bar
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
 
     def advance(self, steps: int = 1) -> None:
         if self._bar is not None:
@@ -21,13 +26,10 @@ class Bar:
             self._bar.set_postfix(shown, refresh=False)
 
 
-@contextmanager
-def progress_bar(enabled: bool, label: str, total: int | None = None) -> Iterator[Bar]:
-    """Show a bar on standard error while the block runs, if `enabled`."""
+def progress_bar(enabled: bool, label: str, total: int | None = None) -> Bar:
+    """Return a bar on standard error, if `enabled`."""
     if not enabled:
-        yield Bar()
-        return
+        return Bar()
     from tqdm import tqdm
 
-    with tqdm(desc=label, total=total) as bar:
-        yield Bar(bar)
+    return Bar(tqdm(desc=label, total=total))

@@ -20,9 +20,9 @@ _SIMILAR = 0.6
 
 def warn_of_flattened_image(problem: Problem) -> None:
     """Warn if `TV` acts on a vector that the operator, or the data, shows to be an image."""
-    if len(problem.shape) != 1 or (form := in_memory_form(problem.f)) is None:
-        return
     if not any(isinstance(term, TV | VariationBall) for term in summands(problem.g)):
+        return
+    if len(problem.shape) != 1 or (form := in_memory_form(problem.f)) is None:
         return
     shapes = natural_input_shape(form.A), form.A.output_shape
     shape = next((s for s in shapes if _is_image(s, problem.shape[0])), None)

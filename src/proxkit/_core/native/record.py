@@ -63,7 +63,10 @@ class _Declared(_StructureType):
                 empties[field] = np.empty((0,) * layout.ndim, layout.dtype)
             else:
                 empties[field] = None
-        body.update(_fields_=numbers, __slots__=tuple(empties), _empties=empties, _layouts=layouts)
+        # As for a dataclass, written assignments are several times quicker than a loop.
+        assignments = "".join(f"    self.{field} = {field}\n" for field in empties)
+        exec(f"def _clear(self):\n{assignments}    return", dict(empties), body)
+        body.update(_fields_=numbers, __slots__=tuple(empties), _layouts=layouts)
         return super().__new__(cls, name, bases, body)
 
     def __init__(cls, name: str, bases: tuple[type, ...], body: dict[str, Any]) -> None:
@@ -90,13 +93,14 @@ class Record(ctypes.Structure, metaclass=_Declared):
     """
 
     _numba_type_: ClassVar["RecordType"]
-    _empties: ClassVar[dict[str, Any]]
+    _clear: ClassVar[Callable[["Record"], None]]
     _layouts: ClassVar[dict[str, Layout]]
 
     __hash__ = object.__hash__
 
     def __init__(self, **values: Any) -> None:
-        super().__init__(**(self._empties | values))
+        self._clear()
+        super().__init__(**values)
 
     def __reduce__(self) -> str:
         raise TypeError(f"a {type(self).__name__} holds addresses, so it cannot be copied")
@@ -154,7 +158,7 @@ class RecordType(types.Type):
         self.owner, self.fields, probe = owner, {}, owner.__new__(owner)
         self.structure = _offset_in(probe, ctypes.addressof(probe))
         for name, annotation in owner.__annotations__.items():
-            if name in owner._empties:
+            if name in owner.__slots__:
                 ctypes.Structure.__setattr__(probe, name, marker := object())
                 offset = _offset_in(probe, id(marker))
             else:
@@ -244,7 +248,7 @@ def _get(context: Any, builder: Any, owner: RecordType, record: Any, name: str) 
     if name not in owner.fields:
         return record
     offset, kind = owner.fields[name]
-    if name not in owner.owner._empties:
+    if name not in owner.owner.__slots__:
         place = _in_structure(context, builder, owner, record, name)
         return context.unpack_value(builder, kind, place)
     held = builder.load(pointer_at(builder, record, offset))

@@ -78,7 +78,7 @@ def residual_step(penalty: SeparableForm, step: float) -> float:
 def _flat(values: float | Array, shape: Shape) -> Array:
     if isinstance(values, np.ndarray):
         return np.ascontiguousarray(np.broadcast_to(values, shape), np.float64).ravel()
-    return np.array([values], np.float64)
+    return np.array(values, np.float64, ndmin=1)
 
 
 @inlined

@@ -1,6 +1,7 @@
 """The Python side of the compiled method: it builds the state, and reads points out of it."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from proxkit._core.native.team import Team
 from proxkit._core.separable import SeparableForm
 from proxkit._core.threads import thread_count
 from proxkit.losses._linear_form import InMemoryForm
-from proxkit.operators._matrix import DenseMatrix, SparseMatrix, StoredMatrix
+from proxkit.operators._matrix import StoredMatrix
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import Blocks
 from proxkit.solvers.working_set._curvature import Curvature
@@ -26,10 +27,9 @@ _SMALL = 50_000
 
 def design_of(matrix: StoredMatrix, team: Team) -> Design:
     """Describe a matrix to the kernels, with centres of zero."""
-    n, p = matrix.shape
+    n, p = matrix.array.shape
     design = Design(n=n, p=p, team=team, centres=np.zeros(p), ones=np.ones((1, n)))
-    if isinstance(matrix, SparseMatrix):
-        array = matrix.array
+    if not isinstance(array := matrix.array, np.ndarray):
         if not array.has_canonical_format:
             array = array.copy()
             array.sum_duplicates()
@@ -37,11 +37,10 @@ def design_of(matrix: StoredMatrix, team: Team) -> Design:
         design.rows = np.ascontiguousarray(array.indices, np.int32).view(np.uint32)
         design.starts = array.indptr.astype(np.int64)
         return design
-    assert isinstance(matrix, DenseMatrix)
-    if matrix.array.flags.f_contiguous or n * p <= _SMALL:
-        design.storage, design.lines = BY_COLUMN, np.ascontiguousarray(matrix.array.T)
+    if array.flags.f_contiguous or n * p <= _SMALL:
+        design.storage, design.lines = BY_COLUMN, np.ascontiguousarray(array.T)
     else:
-        design.storage, design.lines = BY_ROW, matrix.array
+        design.storage, design.lines = BY_ROW, array
         design.partial_sums = np.empty((3 * team.size, p))
     return design
 
@@ -50,11 +49,11 @@ class Engine:
     """A state with its loss. It stands at x = 0 until it is started."""
 
     def __init__(self, form: InMemoryForm, penalty: SeparableForm, is_path: bool) -> None:
-        assert isinstance(form.A, StoredMatrix)
+        matrix = cast(StoredMatrix, form.A)
         self.form, blocks = form, Blocks(penalty, form.shape)
-        (n, p), tasks, size = form.A.shape, blocks.tasks, blocks.size
+        (n, p), tasks, size = matrix.array.shape, blocks.tasks, blocks.size
         self.team = Team(1 if n * size * size < tuning.TINY_GRAM else thread_count())
-        design, loss = design_of(form.A, self.team), form.row_loss.kernels()
+        design, loss = design_of(matrix, self.team), form.row_loss.kernels()
         rows, sums = np.empty((5, tasks, n)), np.empty((3, p))
         selection = Selection(blocks.count)
         selection.takes_all = _takes_all(design, blocks, is_path)
@@ -84,7 +83,7 @@ class Engine:
             room = self.team.size * (tuning.TILE_ROWS + 16) * (tuning.TILE_COLUMNS + tasks)
             state.tiles = aligned_empty(room, "f8")
         if is_path:
-            state.past_lambdas, state.past_duals = np.ones(3), np.zeros((REMEMBERED * tasks, n))
+            state.past_lambdas, state.past_duals = np.array([1.0, 1.0, 1.0]), np.zeros((REMEMBERED * tasks, n))
         self._fit_intercepts(np.zeros(form.row_loss.shape))
         with self.team:
             start_at_zero(state, sums)
@@ -121,7 +120,8 @@ class Engine:
         """Return copies of the working entries' places in the flattened x, and of their values."""
         model = self.state.model
         used = slice(model.intercepts, model.size)
-        return model.features[used] * len(self.state.z) + model.tasks[used], model.x[used].copy()
+        places, tasks = model.features[used].copy(), len(self.state.z)
+        return places if tasks == 1 else places * tasks + model.tasks[used], model.x[used].copy()
 
 
 def _takes_all(design: Design, blocks: Blocks, is_path: bool) -> bool:

@@ -20,6 +20,7 @@ REMEMBERED = 2
 
 _VECTORS = ("x", "gradient", "norms", "diagonal", "majorant", "kink", "l1", "l2", "lower", "upper")
 _WORK_ROWS = 10
+_NO_NUMBERS, _NO_INDICES = np.empty((len(_VECTORS) + 2 * REMEMBERED + 1, 0)), np.empty((7, 0), int)
 
 
 class Model(Record):
@@ -102,17 +103,14 @@ class Model(Record):
         super().__init__(
             penalty=penalty, team=team, uses_gram=True, small=np.empty((depth + 1, depth))
         )
-        self._kept = np.empty((len(_VECTORS) + 2 * REMEMBERED + 1, 0))
-        self._indices = np.empty((7, 0), int)
+        self._kept, self._indices = _NO_NUMBERS, _NO_INDICES
         self._headroom = tuning.HEADROOM_ON_PATH if is_path else tuning.HEADROOM
         self._most = penalty.size + intercepts
         self.reserve(max(min(self._most, 512), intercepts))
         self.size = self.block_count = self.intercepts = intercepts
-        if intercepts:
-            self.features[:intercepts], self.blocks[:intercepts] = features, -1
-            self.tasks[:intercepts] = self.starts[1 : intercepts + 1] = np.arange(intercepts)
-            self.starts[1 : intercepts + 1] += 1
-            self.lower[:intercepts], self.upper[:intercepts] = -np.inf, np.inf
+        for e in range(intercepts):
+            self.features[e], self.tasks[e], self.blocks[e] = features, e, -1
+            self.starts[e + 1], self.lower[e], self.upper[e] = e + 1, -math.inf, math.inf
 
     def reserve(self, size: int) -> None:
         """Make room for so many entries."""
@@ -140,17 +138,19 @@ class Model(Record):
     def reserve_gram(self, size: int, itemsize: int) -> None:
         """Make room for a Gram matrix of so many entries, and keep the part that is known."""
         kept = self.gram[: self.known, : self.known] if self.known else None
-        self.gram = np.empty((0, 0))  # So that the old and the new are not held together.
+        del self.gram  # So that the old and the new are not held together.
         self.gram = np.empty((self._roomy(size),) * 2, f"f{itemsize}")
         if kept is not None:
             self.gram[: self.known, : self.known] = kept
 
     def reserve_factor(self, size: int) -> None:
         """Make room for a factor of so many entries, and keep the present one."""
-        kept = self.factor[: self.factor_size, : self.factor_size].copy()
-        self.factor = np.empty((0, 0))
+        known = self.factor_size
+        kept = self.factor[:known, :known].copy() if known else None
+        del self.factor
         self.factor = np.empty((self._roomy(size),) * 2)
-        self.factor[: len(kept), : len(kept)] = kept
+        if kept is not None:
+            self.factor[:known, :known] = kept
 
     def _roomy(self, size: int) -> int:
         # An odd number of cache lines to a row spreads a column over the cache.
