@@ -30,7 +30,7 @@ def as_double(x: Array) -> Array:
 
 def epsilon(dtype: np.dtype[Any]) -> float:
     """Return the spacing of a real or complex floating-point type at one."""
-    return float(np.finfo(dtype).eps)
+    return EPS if dtype is _DOUBLE else float(np.finfo(dtype).eps)
 
 
 def inner(x: Array, y: Array) -> float:

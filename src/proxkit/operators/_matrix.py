@@ -27,8 +27,8 @@ from proxkit.operators._data_matrix import DataMatrix
 
 # From this many on, a product is worth the threads of the pool.
 _HUGE = 2_000_000
-# Up to this many, NumPy sums them as soon as a kernel would.
-_SUMMED = 300_000
+# Up to this many, NumPy tests each for being finite as soon as a kernel would sum them.
+_FLAGGED = 300_000
 
 
 class StoredMatrix(DataMatrix):
@@ -90,15 +90,16 @@ class DenseMatrix(StoredMatrix):
             stored = stored.copy(order="K")
         super().__init__(stored, name)
         self.by_column = not stored.flags.c_contiguous
-        # Sums find any NaN or infinity with no array of flags. BLAS is not used for them, since
-        # its threads would go on spinning, and take the cores from the solve that follows.
-        with np.errstate(all="ignore"):
-            if stored.size > _SUMMED and stored.dtype.kind == "f":
-                sums = self._dotted(np.ones(self.lines.shape[1]))
-            else:
-                sums = stored.sum()
-        if not np.isfinite(sums).all():
+        if stored.size <= _FLAGGED or not self._has_finite_sums():
             check_finite(stored, name)
+
+    def _has_finite_sums(self) -> bool:
+        """Sums find any NaN or infinity with no array of flags. BLAS is not used for them, since
+        its threads would go on spinning, and take the cores from the solve that follows."""
+        with np.errstate(all="ignore"):
+            is_real = self.dtype.kind == "f"
+            sums = self._dotted(np.ones(self.lines.shape[1])) if is_real else self.array.sum()
+        return bool(np.isfinite(sums).all())
 
     @property
     def lines(self) -> Array:
