@@ -1,12 +1,15 @@
 """What a new process pays for its first small lasso, and what a large one holds in memory."""
 
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
+from pathlib import Path
 
+import proxkit
 from benchmarks import entrants
 from benchmarks.data import MissingData
 from benchmarks.harness import print_table
@@ -56,6 +59,7 @@ def _memory_rows():
 
 
 def main(names: list[str]) -> None:
+    compileall.compile_dir(Path(proxkit.__file__).parent, quiet=1)  # As pip does.
     with tempfile.TemporaryDirectory() as cache:
         first = _seconds(_PROXKIT, NUMBA_CACHE_DIR=cache)
         pairs = [(_seconds(_PROXKIT, NUMBA_CACHE_DIR=cache), _seconds(_SKLEARN)) for _ in range(5)]

@@ -60,7 +60,8 @@ def test_a_new_process_runs_the_cached_kernels():
         "assert pk.path(f, pk.penalties.L1(), n_lambdas=3).success\n"
     )
     exec(program)
-    subprocess.run([sys.executable, "-c", program], check=True)
+    refusal = "import numba.core.compiler\nnumba.core.compiler.compile_extra = None\n"
+    subprocess.run([sys.executable, "-c", refusal + program], check=True)
 
 
 @exported

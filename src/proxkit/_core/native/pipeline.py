@@ -121,6 +121,14 @@ class _Library(JITCodeLibrary):
     """Runs LLVM's optimiser once. Numba runs it three times, to prune reference counts."""
 
     is_hot: bool
+    is_inlined: bool
+
+    def _get_module_for_linking(self) -> Any:
+        """Of a kernel that is called by address only the names are stored, and so load quickly."""
+        if self.is_inlined:
+            return super()._get_module_for_linking()
+        names = [function.name for function in self.get_defined_functions()]
+        return binding.parse_assembly("".join(f'define void @"{n}"() {{ret void}}' for n in names))
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -159,7 +167,7 @@ class FullSpeed(CompilerBase):
         codegen = self.state.targetctx.codegen()
         if hasattr(codegen, "_pass_builder"):  # Otherwise Numba's own way only takes longer.
             self.state.library = library = _Library(codegen, func.__qualname__)
-            library.is_hot = self.is_hot
+            library.is_hot, library.is_inlined = self.is_hot, self.state.flags.forceinline
             library.enable_object_caching()
         # The compiler makes millions of objects, and collections would take a tenth of its time.
         was_enabled = gc.isenabled()

@@ -66,7 +66,7 @@ class _Declared(_StructureType):
         # As for a dataclass, written assignments are several times quicker than a loop.
         assignments = "".join(f"    self.{field} = {field}\n" for field in empties)
         exec(f"def _clear(self):\n{assignments}    return", dict(empties), body)
-        body.update(_fields_=numbers, __slots__=tuple(empties), _layouts=layouts)
+        body.update(_fields_=numbers, __slots__=tuple(empties), _held=empties, _layouts=layouts)
         return super().__new__(cls, name, bases, body)
 
     def __init__(cls, name: str, bases: tuple[type, ...], body: dict[str, Any]) -> None:
@@ -94,6 +94,7 @@ class Record(ctypes.Structure, metaclass=_Declared):
 
     _numba_type_: ClassVar["RecordType"]
     _clear: ClassVar[Callable[["Record"], None]]
+    _held: ClassVar[dict[str, Any]]  # The fields in slots, with their first values.
     _layouts: ClassVar[dict[str, Layout]]
 
     __hash__ = object.__hash__
@@ -158,7 +159,7 @@ class RecordType(types.Type):
         self.owner, self.fields, probe = owner, {}, owner.__new__(owner)
         self.structure = _offset_in(probe, ctypes.addressof(probe))
         for name, annotation in owner.__annotations__.items():
-            if name in owner.__slots__:
+            if name in owner._held:
                 ctypes.Structure.__setattr__(probe, name, marker := object())
                 offset = _offset_in(probe, id(marker))
             else:
@@ -248,7 +249,7 @@ def _get(context: Any, builder: Any, owner: RecordType, record: Any, name: str) 
     if name not in owner.fields:
         return record
     offset, kind = owner.fields[name]
-    if name not in owner.owner.__slots__:
+    if name not in owner.owner._held:
         place = _in_structure(context, builder, owner, record, name)
         return context.unpack_value(builder, kind, place)
     held = builder.load(pointer_at(builder, record, offset))

@@ -83,7 +83,10 @@ class Engine:
             room = self.team.size * (tuning.TILE_ROWS + 16) * (tuning.TILE_COLUMNS + tasks)
             state.tiles = aligned_empty(room, "f8")
         if is_path:
-            state.past_lambdas, state.past_duals = np.array([1.0, 1.0, 1.0]), np.zeros((REMEMBERED * tasks, n))
+            state.past_lambdas, state.past_duals = (
+                np.ones(3),
+                np.zeros((REMEMBERED * tasks, n)),
+            )
         self._fit_intercepts(np.zeros(form.row_loss.shape))
         with self.team:
             start_at_zero(state, sums)
