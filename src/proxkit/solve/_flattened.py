@@ -16,11 +16,12 @@ from proxkit.penalties._tv import TV, VariationBall
 _LEAST_WIDTH = 16
 # In an image, entries one row apart differ by less than this share of what distant ones do.
 _SIMILAR = 0.6
+_VARIATIONS = (TV, VariationBall)
 
 
 def warn_of_flattened_image(problem: Problem) -> None:
     """Warn if `TV` acts on a vector that the operator, or the data, shows to be an image."""
-    if not any(isinstance(term, TV | VariationBall) for term in summands(problem.g)):
+    if not any(isinstance(term, _VARIATIONS) for term in summands(problem.g)):
         return
     if len(problem.shape) != 1 or (form := in_memory_form(problem.f)) is None:
         return

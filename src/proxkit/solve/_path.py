@@ -40,8 +40,8 @@ class Path:
     x : ndarray or list of LowRankMatrix
         ``x[i]`` is the solution at ``lambdas[i]``.
     fun, gap, residual, nit : ndarray
-        As in `Result`. A missing gap is NaN. `nit` is zero at a point that was interpolated
-        between its neighbours, and certified from theirs.
+        As in `Result`. A missing gap is NaN. `nit` is zero at a point that lay on a straight
+        stretch of the path, and was certified with no step.
     status : list of Status
     """
 
@@ -175,7 +175,8 @@ class _Table:
         self.failures: list[str] = []
         self._problem, self._lambdas = problem, grid
         self._x: Any = None
-        self._fun, self._gap, self._residual = (np.empty(len(grid)) for _ in range(3))
+        self._fun, self._gap = np.empty(len(grid)), np.empty(len(grid))
+        self._residual = np.empty(len(grid))
         self._nit = np.empty(len(grid), int)
         self._status = [Status.CONVERGED] * len(grid)
         self._intercepts: list[tuple[Array, Array]] = []

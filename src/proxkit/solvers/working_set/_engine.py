@@ -84,10 +84,11 @@ class Engine:
             state.tiles = aligned_empty(room, "f8")
         if is_path:
             state.past_lambdas, state.past_duals = (
-                np.ones(3),
+                np.zeros(3),
                 np.zeros((REMEMBERED * tasks, n)),
             )
-        self._fit_intercepts(np.zeros(form.row_loss.shape))
+        if not loss.is_quadratic:
+            self._fit_intercepts(np.zeros(form.row_loss.shape))
         with self.team:
             start_at_zero(state, sums)
 

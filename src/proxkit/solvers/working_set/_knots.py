@@ -19,36 +19,39 @@ from proxkit._core.native.dense import add_multiple, backward_solve, copy, fill,
 from proxkit._core.native.kernels import flat, linked
 from proxkit.solvers.working_set._certificate import allowed_gap
 from proxkit.solvers.working_set._design import weighted_inner
-from proxkit.solvers.working_set._driver import iterate
 from proxkit.solvers.working_set._model import Model, clip, penalty_value
+from proxkit.solvers.working_set._start import settle
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._trace import Trace, append, record
 
 
 @linked
-def follow_stretch(state: State, trace: Trace) -> bool:
-    """From the latest point, add those before the next knot. Returns False if the state is lost."""
+def follow_stretch(state: State, trace: Trace) -> None:
+    """From the latest point, add those that lie before the next knot."""
     model, lambdas, first = state.model, trace.lambdas, trace.done - 1
     # The ends' errors reach the points between as their square roots.
     if math.sqrt(state.gap * state.objective) > allowed_gap(state):
-        return True
-    knot, last = lambdas[first] * (1 - _fall_to_knot(model, model.gram)), first
+        return
+    move = model.work[0][: model.factor_size]
+    knot, last = lambdas[first] * (1 - _fall_to_knot(model, model.gram, move)), first
     while last + 1 < len(lambdas) and lambdas[last + 1] > knot:
         last += 1
     if last < first + 2 or not lambdas[last] < lambdas[first]:
-        return True
+        return
     value, objective, gap, size = state.value, state.objective, state.gap, model.size
     change = state.past_duals[: len(state.z)]
     copy(model.x, model.past_x[0], size)
     copy(model.gradient, model.past_gradient[0], size)
     copy(flat(state.slope), flat(change), change.size)
 
-    state.selection.target = lambdas[last]
-    iterate(state, lambdas[last])
+    for i in range(len(move)):
+        e = model.order[i]
+        moved = model.x[e] + (1 - lambdas[last] / lambdas[first]) * move[i]
+        model.x[e] = clip(moved, model.lower[e], model.upper[e])
+    state.selection.lam = state.selection.target = lambdas[last]
+    settle(state, True)
     if not state.has_passed:
-        return state.is_screened
-    if model.size != size:
-        return True
+        return
     add_multiple(-1.0, flat(state.slope), flat(change))
     distance = math.sqrt(weighted_inner(state.loss.inverse_weights, change, change))
     dual_distance = max(distance - math.sqrt(2 * gap) - math.sqrt(2 * state.gap), 0.0)
@@ -62,17 +65,19 @@ def follow_stretch(state: State, trace: Trace) -> bool:
         bound = theta * (objective - gap) + (1 - theta) * (state.objective - state.gap)
         bound += bend * dual_distance * dual_distance
         if not (0 <= fun - bound <= state.tol * fun and residual < math.inf):
-            return True
+            return
         append(state, trace, x, fun, fun - bound, residual)
-    trace.nit[last] = 1
-    return record(state, trace)
+    record(state, trace)
 
 
 @linked
-def _fall_to_knot(model: Model, gram: Array) -> float:
-    """Return the share by which λ can fall before an entry reaches or leaves a breakpoint."""
+def _fall_to_knot(model: Model, gram: Array, move: Vector) -> float:
+    """Return the share by which λ can fall before an entry reaches or leaves a breakpoint.
+
+    `move` is set to the change in the factor's entries, were λ to fall to zero at the same rate.
+    """
     x, gradient, l1, order = model.x, model.gradient, model.l1, model.order
-    move, turn, fall = model.work[0][: model.factor_size], model.work[1][: model.size], 1.0
+    turn, fall = model.work[1][: model.size], 1.0
     for i in range(len(move)):
         move[i] = math.copysign(l1[order[i]], x[order[i]])
     forward_solve(model.factor, move)

@@ -68,8 +68,8 @@ def _follow_path(state: State, trace: Trace) -> bool:
         iterate(state, lambdas[point + 1] if point + 1 < len(lambdas) else lambdas[point])
         trace.nit[point] += 1
         if state.has_passed and record(state, trace):
-            if is_exact and trace.is_linear and not follow_stretch(state, trace):
-                return False
+            if is_exact and trace.is_linear:
+                follow_stretch(state, trace)
         elif is_last or state.has_passed:
             return False
     return True

@@ -34,9 +34,13 @@ from proxkit.solvers.working_set._survey import survey
 def start_at_zero(state: State, sums: Table) -> None:
     """Survey the design at x = 0, where the model holds only the intercepts."""
     model, design, loss = state.model, state.design, state.loss
-    predict(state, model.x, state.z)
-    state.value_at_start = evaluate(state, model.x)
-    balance_intercepts(state)
+    # For a quadratic loss a Newton step finds the intercepts, and a second mends its rounding.
+    for _ in range(3 if loss.is_quadratic and model.intercepts else 1):
+        for task in range(model.intercepts):
+            model.x[task] += state.shift[task]
+        predict(state, model.x, state.z)
+        state.value_at_start = evaluate(state, model.x)
+        balance_intercepts(state)
     survey(design, loss.weights, state.dual[0], model.intercepts > 0 or loss.couples_rows, sums)
     for task in range(model.intercepts):
         model.norms[task] = math.sqrt(total(loss.weights))
