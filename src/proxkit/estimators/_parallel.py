@@ -5,6 +5,8 @@ from typing import TypeVar
 
 import joblib
 
+from proxkit._core.native.team import Team
+
 Item = TypeVar("Item")
 T = TypeVar("T")
 
@@ -24,5 +26,11 @@ def in_order(
     backend, _ = joblib.parallel.get_active_backend(**hints)
     can_stream = getattr(backend, "supports_return_generator", False)
     parallel = joblib.Parallel(n_jobs, return_as="generator" if can_stream else "list", **hints)
-    results: Iterable[T] = parallel(map(joblib.delayed(function), items))
+    results: Iterable[T] = parallel(joblib.delayed(_on_one_core)(function, item) for item in items)
     return results
+
+
+def _on_one_core(function: Callable[[Item], T], item: Item) -> T:
+    # Also between its solves, a task must keep the others' helpers off its core.
+    with Team(1):
+        return function(item)

@@ -5,6 +5,7 @@ for a while. The caller claims parts as well, so it never waits for a helper tha
 """
 
 import sys
+import threading
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -46,13 +47,13 @@ class Team(Record):
         super().__init__(size=size, counters=np.zeros(24, np.int64))
 
     def __enter__(self) -> None:
-        """Begin a spell of work. If several teams are at work, each keeps to its own thread."""
-        _at_work.add(self)
-        for team in _at_work.copy():
-            team.may_summon = len(_at_work) == 1
+        """Begin a spell of work. If several threads have a team at work, none gets helpers."""
+        _at_work[self] = threading.get_ident()
+        _allot_helpers()
 
     def __exit__(self, *exception: object) -> None:
-        _at_work.discard(self)
+        _at_work.pop(self, None)
+        _allot_helpers()
 
     def dismiss(self) -> None:
         """Let the helpers go at once, since no work will follow."""
@@ -64,7 +65,14 @@ class Team(Record):
         run_in_background(partial(_help, self), count)
 
 
-_at_work: set[Team] = set()
+_at_work: dict[Team, int] = {}  # With the thread of each.
+
+
+def _allot_helpers() -> None:
+    at_work = _at_work.copy()
+    is_alone = len(set(at_work.values())) == 1
+    for team in at_work:
+        team.may_summon = is_alone
 
 
 class _Primitive(CallType):
