@@ -29,6 +29,8 @@ from proxkit.operators._data_matrix import DataMatrix
 _HUGE = 2_000_000
 # Up to this many, NumPy tests each for being finite as soon as a kernel would sum them.
 _FLAGGED = 300_000
+# It sums them in runs of this length, since a row or column may be too short for vectors.
+_RUN = 2048
 
 
 class StoredMatrix(DataMatrix):
@@ -79,6 +81,19 @@ def _check_shape(shape: tuple[int, ...], name: str) -> None:
     check_not_empty(shape, name)
 
 
+def _dotted(lines: Array, v: Array, at: Array | None = None) -> Array:
+    v, out = np.array(v), np.empty(len(lines))
+
+    def task(start: int, stop: int) -> None:
+        if at is None:
+            _products.dot_lines(lines, v, out, start, stop)
+        else:
+            _products.dot_lines_at(lines, at, v, out, start, stop)
+
+    in_parallel(task, len(lines), len(lines) * len(v))
+    return out
+
+
 class DenseMatrix(StoredMatrix):
     """A C- or Fortran-ordered array; any other layout is copied once."""
 
@@ -96,10 +111,11 @@ class DenseMatrix(StoredMatrix):
     def _has_finite_sums(self) -> bool:
         """Sums find any NaN or infinity with no array of flags. BLAS is not used for them, since
         its threads would go on spinning, and take the cores from the solve that follows."""
+        entries = self.lines.reshape(-1)
+        whole = len(entries) // _RUN * _RUN if self.dtype.kind == "f" else 0
         with np.errstate(all="ignore"):
-            is_real = self.dtype.kind == "f"
-            sums = self._dotted(np.ones(self.lines.shape[1])) if is_real else self.array.sum()
-        return bool(np.isfinite(sums).all())
+            sums = _dotted(entries[:whole].reshape(-1, _RUN), np.ones(_RUN)) if whole else 0.0
+            return bool(np.isfinite(sums).all() and np.isfinite(entries[whole:].sum()))
 
     @property
     def lines(self) -> Array:
@@ -115,7 +131,7 @@ class DenseMatrix(StoredMatrix):
         if self._suits_kernels(x) and (is_sparse or self._avoids_blas()):
             if self.by_column:
                 return self._combined(used, x[used])
-            return self._dotted(x[used], used) if is_sparse else self._dotted(x)
+            return _dotted(self.lines, x[used], used) if is_sparse else _dotted(self.lines, x)
         return self.columns_product(used, x[used]) if is_sparse else dense_product(self.array, x)
 
     def columns_product(self, indices: Array, x: Array) -> Array:
@@ -127,26 +143,15 @@ class DenseMatrix(StoredMatrix):
 
     def _backward(self, y: Array) -> Array:
         if self._suits_kernels(y) and self._avoids_blas():
-            return self._dotted(y) if self.by_column else self._combined(np.arange(len(y)), y)
+            return (
+                _dotted(self.lines, y) if self.by_column else self._combined(np.arange(len(y)), y)
+            )
         if self.dtype.kind == "c":
             return dense_product(self.array.T, y.conj()).conj()
         return dense_product(self.array.T, y)
 
     def _avoids_blas(self) -> bool:
         return self.dtype == np.float32 or (self.array.size > _HUGE and blas_is_held())
-
-    def _dotted(self, v: Array, at: Array | None = None) -> Array:
-        lines, v = self.lines, np.array(v)
-        out = np.empty(len(lines))
-
-        def task(start: int, stop: int) -> None:
-            if at is None:
-                _products.dot_lines(lines, v, out, start, stop)
-            else:
-                _products.dot_lines_at(lines, at, v, out, start, stop)
-
-        in_parallel(task, len(lines), len(lines) * len(v))
-        return out
 
     def _combined(self, at: Array, v: Array) -> Array:
         lines, v = self.lines, np.array(v)

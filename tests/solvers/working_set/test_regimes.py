@@ -144,6 +144,34 @@ def test_copies_and_near_copies_of_columns(rng, noise, positive):
     assert largest_violation(np.minimum(gradient, 0) if positive else gradient, x, 10) < 1e-6
 
 
+@pytest.mark.parametrize(
+    "storage", [np.asfortranarray, np.ascontiguousarray, scipy.sparse.csc_array]
+)
+def test_twins_stay_out_of_the_model_and_in_the_certificate(storage):
+    half, b = gaussian(500, 400)
+    half = 1.0 * (half > 0.8)
+    A = storage(np.hstack([half, -half]))
+    lambdas = np.geomspace(0.3, 0.03, 4) * pk.lambda_max(LeastSquares(half, b), L1())
+    alone = pk.path(LeastSquares(half, b), L1(), lambdas, tol=1e-10)
+    # A callback makes each point a solve of its own, on the state of the one before.
+    for options in ({}, {"callback": lambda state: None}):
+        found = pk.path(LeastSquares(A, b), L1(), lambdas, tol=1e-10, **options)
+        np.testing.assert_allclose(found.x[:, :400] - found.x[:, 400:], alone.x, atol=1e-5)
+    x = solved(LeastSquares(A, b), L1(lambdas[-1]))
+    assert np.count_nonzero(x) < 1.2 * np.count_nonzero(alone.x[-1])  # The first few may be pairs.
+
+
+@pytest.mark.parametrize("common", [0, 3])
+def test_sweeps_on_two_cores_with_and_without_a_common_factor(rng, monkeypatch, common):
+    monkeypatch.setenv("PROXKIT_NUM_THREADS", "2")
+    A = np.asfortranarray(rng.standard_normal((1001, 1500)) + common * rng.normal(size=(1001, 1)))
+    b = A[:, :300] @ rng.standard_normal(300) + rng.standard_normal(1001)
+    x = solved(LeastSquares(A, b), L1(30.0))
+    assert largest_violation(A.T @ (A @ x - b), x, 30) < 1e-5
+    x = solved(LeastSquares(A, b), GroupL1(200.0, 10)).reshape(-1, 10)
+    assert_groups_optimal((A.T @ (A @ x.ravel() - b)).reshape(-1, 10), x, 200)
+
+
 def test_equal_gradients_of_distinct_columns_are_no_copies():
     result = pk.minimize(LeastSquares(scipy.sparse.eye_array(5000), np.full(5000, 3.0)), L1())
     np.testing.assert_allclose(result.x, 2)

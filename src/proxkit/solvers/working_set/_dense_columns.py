@@ -12,6 +12,12 @@ def slot_of(model: Model, e: int) -> int:
     return int(model.packed.slots[model.features[e]])
 
 
+@inlined
+def _ahead(model: Model, lines: Array, e: int) -> Array:
+    column: Array = lines[slot_of(model, min(e, model.size - 1))]
+    return column
+
+
 @looping
 def dense_product(model: Model, column: Array, state: Vector, task: int) -> float:
     """Return what `state` adds to one entry of the gradient, in its column's units."""
@@ -88,7 +94,7 @@ def record_dense_entries(
     elif model.penalty.tasks > 1:
         _record_tasks(model, lines, state, first, changes)
     else:
-        _record_features(model, lines, state, first, changes)
+        record_features(model, lines, state, first, changes, first)
 
 
 @linked
@@ -109,10 +115,13 @@ def _record_tasks(model: Model, lines: Array, state: Vector, first: int, changes
 
 
 @linked
-def _record_features(
-    model: Model, lines: Array, state: Vector, first: int, changes: Vector
+def record_features(
+    model: Model, lines: Array, state: Vector, first: int, changes: Vector, upcoming: int
 ) -> None:
-    """Four columns at a time spare traffic on `state`. The last may be repeated, with weight 0."""
+    """Record the changes in one task, and meanwhile fetch as many columns from `upcoming` on.
+
+    Four columns at a time spare traffic on `state`. The last may be repeated, with weight zero.
+    """
     own, bend = in_precision_of(lines, state), in_precision_of(lines, model.bend)
     units, last = model.packed.units, len(changes) - 1
     for a in range(0, len(changes), 4):
@@ -124,7 +133,13 @@ def _record_features(
         if wa == wb == wc == wd == 0:
             continue
         xa, xb, xc, xd = lines[ja], lines[jb], lines[jc], lines[jd]
+        ya, yb = _ahead(model, lines, upcoming + a), _ahead(model, lines, upcoming + b)
+        yc, yd = _ahead(model, lines, upcoming + c), _ahead(model, lines, upcoming + d)
         for i in range(0, len(own), lane_count(lines)):
+            prefetch(ya, i)
+            prefetch(yb, i)
+            prefetch(yc, i)
+            prefetch(yd, i)
             mix = wa * load(xa, i) + wb * load(xb, i) + wc * load(xc, i) + wd * load(xd, i)
             store(own, i, load(own, i) + load(bend, i) * mix)
 

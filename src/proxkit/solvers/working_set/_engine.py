@@ -137,10 +137,12 @@ def _takes_all(design: Design, blocks: Blocks, is_path: bool) -> bool:
 def _has_coarse_product(design: Design, tasks: int) -> bool:
     """Say whether screening should begin in low precision: with several tasks to save operations,
     and with one to save the traffic of a wide design that no cache holds."""
-    if tasks > 2 or design.storage != BY_COLUMN:
+    if design.storage != BY_COLUMN:
         return tasks > 2 and design.storage != SPARSE
+    if tasks > 1:
+        return tasks > tuning.MANY_TASKS
     is_large = design.n * design.p > tuning.COARSE_ENTRIES
-    return tasks == 1 and is_large and tuning.COARSE_ROWS < design.n < 2 * design.p
+    return is_large and tuning.COARSE_ROWS < design.n < 2 * design.p
 
 
 def sample_size(entries: int) -> int:
@@ -158,7 +160,9 @@ def _sample(design: Design) -> int:
 def _least_room(design: Design) -> int:
     """Return how many features may always join in a round: about a pass's worth of work."""
     if design.storage == SPARSE:
-        return tuning.LEAST_ROOM
+        columns = len(design.rows) / max(np.diff(design.starts).max(), 1)  # Were all the fullest.
+        room = min(tuning.SPARSE_ROOM * columns, tuning.MOST_ROOM * design.p)
+        return max(tuning.LEAST_ROOM, int(room))
     if design.n > 4 * sample_size(design.p):
         return design.p
     return max(tuning.LEAST_ROOM, int(min(3 * math.sqrt(design.p), design.n / 3)))

@@ -31,10 +31,10 @@ class PackedColumns(Record):
     owners: Indices  # The feature in each slot, or −1.
     scratch: Vector
 
-    def reserve(self, design: Design, count: int, is_double: bool) -> None:
-        """Make room for at least so many columns."""
+    def reserve(self, design: Design, count: int, likely: int, is_double: bool) -> None:
+        """Make room for `count` columns, and towards the most that are `likely`."""
         # A working set grows quickly at first, and room that is never used costs no time.
-        room = min(max(2 * count, min(tuning.PACKED_ROOM * count, design.p // 2)), design.p + 1)
+        room = min(max(2 * count, min(tuning.PACKED_ROOM * count, likely)), design.p + 1)
         length = -(-design.n // _PADDING) * _PADDING
         self.lines = aligned_empty(room * length, "f8" if is_double else "i2").reshape(room, length)
         self.units, self.owners = np.ones(room), np.full(room, -1)

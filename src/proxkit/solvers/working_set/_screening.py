@@ -125,7 +125,7 @@ def _measure_roughly(state: State, count: int, threshold: float, is_final: bool)
             design.singles,
             state.whole_gradient,
         )
-        count = _list_candidates(state, -1.0)
+        count = _list_candidates(state, 0.0)
     else:
         features = state.listed_features[: _list_entries(state, count)]
         correlate_coarsely(design, features, state.dual[0], state.tiles, state.listed_gradient)
@@ -149,10 +149,10 @@ def _measure_exactly(state: State, count: int) -> None:
     penalty, whole = model.penalty, state.whole_gradient
     if design.storage == BY_ROW and penalty.tasks > 1:
         correlate_tiles(design, state.dual, state.listed_features, state.tiles, whole, whole)
-        count = _list_candidates(state, -1.0)
+        count = _list_candidates(state, 0.0)
     elif design.storage == BY_ROW and count > tuning.WHOLE_SHARE * penalty.count:
         correlate_by_row(design, design.slots, state.dual[0], whole)
-        count = _list_candidates(state, -1.0)
+        count = _list_candidates(state, 0.0)
     else:
         features = state.listed_features[: _list_entries(state, count)]
         correlate(design, features, state.listed_tasks, state.dual, state.listed_gradient)

@@ -93,7 +93,7 @@ class State(Record):
         design = self.design
         if self.working_copy is not None:
             self.working_copy.lines = np.empty((0, 0))  # So that the two are not held together.
-        room, length = min(count + count // 2 + 64, design.p + 1), -(-design.n // 16) * 16
+        room, length = min(count + count // 3 + 64, design.p + 1), -(-design.n // 16) * 16
         self.working_copy = Design(
             storage=BY_COLUMN, n=design.n, p=design.p, team=design.team, ones=design.ones,
             room=room, centres=np.zeros(design.p), slots=np.full(design.p + 1, -1),
@@ -108,7 +108,9 @@ class State(Record):
         if design.storage == SPARSE:
             model.stride, itemsize = design.n, 8
         else:
-            model.packed.reserve(design, count, itemsize == 8)
+            # Only groups or a ridge let the support be much larger than the rank.
+            likely = design.p // 2 if model.penalty.is_grouped else min(design.p // 2, 2 * design.n)
+            model.packed.reserve(design, count, likely, itemsize == 8)
             model.stride = model.packed.lines.shape[1]
         length = (tasks + self.loss.is_softmax) * model.stride * itemsize // 8
         model.state = aligned_empty(length, "f8")

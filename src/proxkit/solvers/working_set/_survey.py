@@ -23,9 +23,11 @@ def survey(design: Design, weights: Vector, u: Vector, centring: bool, sums: Tab
     Columns are measured from their entry in the heaviest row, which leaves a constant one exactly
     zero. A sparse column is centred only if it is full: no other has a mean far beyond its spread.
     """
-    team, n, origin = design.team, design.n, 0
+    team, n, origin, heaviest, is_even = design.team, design.n, 0, weights[0], True
     for i in range(n):
-        origin = i if weights[i] > weights[origin] else origin
+        is_even &= weights[i] == 1
+        if weights[i] > heaviest:
+            origin, heaviest = i, weights[i]
     origin = origin if centring else -1
     mass, imbalance = total(weights), total(u)
     if design.storage == BY_COLUMN:
@@ -34,7 +36,9 @@ def survey(design: Design, weights: Vector, u: Vector, centring: bool, sums: Tab
         return
     if design.storage == SPARSE:
         parts = parts_for(team, tuning.SPARSE_ENTRY * len(design.rows))
-        fork_join(team, parts, _survey_sparse, design, design.values, weights, u, origin, sums)
+        fork_join(
+            team, parts, _survey_sparse, design, design.values, weights, u, origin, sums, is_even
+        )
     else:
         _survey_by_row(design, design.lines, weights, u, origin, sums)
     _conclude(design, 0, design.p, centring, sums, mass, imbalance)
@@ -110,7 +114,7 @@ def _survey_columns(
 @linked
 def _survey_sparse(
     part: int, parts: int, design: Design, values: Array, weights: Vector, u: Vector, origin: int,
-    sums: Table,
+    sums: Table, is_even: bool,
 ) -> None:  # fmt: skip
     starts, length = design.starts, design.p // (tuning.SPARSE_TURNS * parts) + 1
     for run in range(length * part, design.p, length * parts):
@@ -119,10 +123,10 @@ def _survey_sparse(
             centre = float(column[origin]) if origin >= 0 and len(column) == design.n else 0.0
             plain = square = product = 0.0
             for k in range(len(column)):
-                value = centred(column[k], centre)
-                plain += weights[rows[k]] * value
-                square += weights[rows[k]] * value * value
-                product += u[rows[k]] * value
+                row, value = rows[k], centred(column[k], centre)
+                weighted = value if is_even else weights[row] * value
+                plain, square = plain + weighted, square + weighted * value
+                product += u[row] * value
             design.centres[j], sums[0, j], sums[1, j], sums[2, j] = centre, plain, square, product
 
 

@@ -13,11 +13,12 @@ from proxkit.solvers.working_set._dense_columns import (
     dense_product,
     merge_states,
     record_dense,
+    record_features,
     slot_of,
 )
 from proxkit.solvers.working_set._design import SPARSE
 from proxkit.solvers.working_set._model import Model, clip, soft_threshold
-from proxkit.solvers.working_set._sparse_columns import record_sparse, sparse_product
+from proxkit.solvers.working_set._sparse_columns import fetch_ahead, record_sparse, sparse_product
 
 # Each core has so many rows of `model.work`, and reports the length of its move in the last.
 _OWN_ROWS, _MOVED = 5, 4
@@ -127,10 +128,12 @@ def _sweep_dense(model: Model, lines: Array, entries: Array, state: Vector) -> f
     return moved
 
 
-@linked
+@hot
 def _sweep_sparse(model: Model, values: Array, entries: Array) -> float:
     moved = 0.0
-    for e in entries:
+    for place in range(len(entries)):
+        e = entries[place]
+        fetch_ahead(model, values, entries[place:])
         gradient = model.slope[e] + sparse_product(model, values, e)
         change, length = _coordinate_step(model, e, gradient)
         if change != 0:
@@ -144,7 +147,9 @@ def _sweep_groups(model: Model, blocks: Array, state: Vector, work: Table) -> fl
     """Take proximal steps on each group, in the metric of a diagonal above its block of H."""
     gradient, z, aim, metric = work[0], work[1], work[2], work[3]
     has_blocks, moved = len(model.within_group) > 0, 0.0
-    for b in blocks:
+    is_packed = has_blocks and not model.uses_gram and model.columns.storage != SPARSE
+    for place in range(len(blocks)):
+        b, following = blocks[place], blocks[min(place + 1, len(blocks) - 1)]
         first, size = model.starts[b], model.starts[b + 1] - model.starts[b]
         y, majorant, l1 = model.trial[first:], model.majorant[first:], model.l1[first:]
         l2, lower, upper = model.l2[first:], model.lower[first:], model.upper[first:]
@@ -174,9 +179,12 @@ def _sweep_groups(model: Model, blocks: Array, state: Vector, work: Table) -> fl
         for i in range(size):
             aim[i], y[i] = z[i] - y[i], z[i]
             length += metric[i] * aim[i] * aim[i]
-        if length > 0:
+        if length > 0 and is_packed:
+            upcoming = model.starts[following]
+            record_features(model, model.packed.lines, state, first, aim[:size], upcoming)
+        elif length > 0:
             record_moves(model, state, first, aim[:size])
-            moved += length
+        moved += length
     return moved
 
 

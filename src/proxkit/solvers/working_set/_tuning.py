@@ -55,6 +55,8 @@ VERY_MANY_MISSED = 0.3
 """Beyond this share, only violated blocks join."""
 COARSE_ENTRIES, COARSE_ROWS = 2e6, 250
 """A design of more entries and rows than this is screened on a copy of one byte an entry."""
+MANY_TASKS = 16
+"""With more tasks than this, columns are screened by a matrix product in single precision."""
 FEW_ENTRIES, SMALL_GRAM = 100, 5e6
 """Up to so many entries, and multiply-adds in their Gram matrix, all work from the start."""
 TWINS_SOUGHT = 3e4
@@ -77,7 +79,7 @@ MODEST_GRAM = 1500
 HEADROOM, HEADROOM_ON_PATH = 1.0, 1.25
 """Room for it and its factor is made for this many times their size, and a few rows more."""
 PACKED_ROOM = 16
-"""Room is made for so many times the packed columns, up to half of all columns."""
+"""Room is made for so many times the packed columns, if that many are likely."""
 TINY_GRAM = 2e6
 """A problem whose whole Gram matrix takes fewer multiply-adds has no use for threads."""
 GRAM_SHARE, GRAM_SHARE_ON_PATH = 0.7, 0.1
@@ -90,7 +92,7 @@ SINGLE_RIDGE = 2.4e-7
 """The relative ridge that keeps a single-precision Gram matrix from being indefinite."""
 SINGLE_RANGE = 46.0
 """A diagonal with a logarithm beyond this, about 1e±20, is formed again in double precision."""
-GATHERED = 1 << 20
+GATHERED = 1 << 18
 """Columns are copied for a Gram matrix this many entries at a time."""
 MOST_SUMS = 1 << 22
 """Threads hold at most this many entries of their own sums for it."""

@@ -44,9 +44,7 @@ def drop_twins(state: State, first: int) -> None:
             selection.strength[j] = state.slack[j] = state.sensitivity[j] = 0.0
             selection.is_working[j] = False
             continue
-        if state.sensitivity[j] > 0:
-            table[place] = j
-        model.features[size] = model.blocks[size] = j
+        table[place] = model.features[size] = model.blocks[size] = j
         size += 1
     model.size = model.block_count = size
 
