@@ -50,7 +50,8 @@ class Moments:
 def check_sparse_indices(A: Any, name: str) -> None:
     """SciPy trusts the indices it is given, and so do the kernels."""
     limit = A.shape[A.format == "csr"]
-    if A.indices.size and not 0 <= A.indices.min() <= A.indices.max() < limit:
+    # Read without its sign, a negative index is huge, so one pass finds both kinds.
+    if A.indices.size and A.indices.view(f"u{A.indices.itemsize}").max() >= limit:
         found = A.indices.min() if A.indices.min() < 0 else A.indices.max()
         raise ValueError(f"{name} has the index {found}, out of range for its shape {A.shape}")
     if (A.indptr[1:] < A.indptr[:-1]).any():

@@ -8,7 +8,7 @@ For the softmax, one more row of `state` holds the mean change in each row's pre
 from proxkit._core.arrays import Array
 from proxkit._core.native.arrays import Vector
 from proxkit._core.native.dense import add_multiple, copy, fill
-from proxkit._core.native.kernels import in_precision_of, linked
+from proxkit._core.native.kernels import in_precision_of, inlined, linked
 from proxkit._core.native.team import fork_join, share_of
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._dense_columns import (
@@ -24,6 +24,13 @@ from proxkit.solvers.working_set._sparse_columns import (
     record_sparse_entries,
     sparse_hessian_entry,
 )
+
+
+@inlined
+def is_worth_sharing(model: Model, cost: float) -> bool:
+    """Say whether two cores should share a pass of this cost, each with its own `state`."""
+    exchanges = tuning.SWEEP_TURNS * tuning.EXCHANGED * model.curvature.roots.size
+    return model.can_share and cost > tuning.SHARED_SWEEP + exchanges
 
 
 @linked
@@ -72,7 +79,7 @@ def hessian_product(model: Model, v: Vector, out: Vector) -> None:
         fill(out[:size], 0.0)
         _add_rows(model.gram, 0, v[:size], out[:size])
         return
-    if model.can_share and model.sweep_cost > tuning.SHARED_SWEEP:
+    if is_worth_sharing(model, model.sweep_cost):
         fork_join(model.team, 2, _record_share, model, v[:size])
         merge_states(model, model.packed.lines)
     else:
@@ -90,7 +97,7 @@ def _record_share(part: int, parts: int, model: Model, changes: Vector) -> None:
 @linked
 def _empty_state(model: Model, out: Vector) -> None:
     """Read what `state` adds to each entry of the gradient, and set it to zero."""
-    parts = 2 if model.team.size > 1 and model.sweep_cost > tuning.SHARED_SWEEP else 1
+    parts = 2 if is_worth_sharing(model, model.sweep_cost) else 1
     fork_join(model.team, parts, _read_share, model, out)
     fill(model.state, 0.0)
 

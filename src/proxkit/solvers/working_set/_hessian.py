@@ -11,7 +11,7 @@ from proxkit._core.arrays import Array
 from proxkit._core.native.kernels import linked
 from proxkit._core.native.team import fork_join, parts_for, share_of
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._columns import load_bend, product_of
+from proxkit.solvers.working_set._columns import is_worth_sharing, load_bend, product_of
 from proxkit.solvers.working_set._curvature import set_damped_curvature
 from proxkit.solvers.working_set._design import SPARSE, cost_of_pass
 from proxkit.solvers.working_set._gram import dense_gram_cost, fill_gram
@@ -80,11 +80,13 @@ def _gram_pays(state: State, sweeps: float) -> bool:
     # Of a loss that couples its rows, the columns know only a diagonal bound.
     if state.needs_gram or state.loss.couples_rows or build == math.inf:
         return build < math.inf
-    if model.uses_gram and model.known and model.factor_size and state.is_path:
-        return True  # With a factor, the next point costs only its changes of support.
-    # A Gram matrix also serves later steps, and on a path many of them.
-    build *= tuning.GRAM_SHARE_ON_PATH if state.is_path else tuning.GRAM_SHARE
-    saved = _column_sweep_cost(state) - gram_sweep_cost(model.size, 4)
+    has_factor = model.uses_gram and model.known > 0 and model.factor_size > 0
+    by_columns, by_gram = _column_sweep_cost(state), gram_sweep_cost(model.size, 4)
+    if has_factor and state.is_path and by_gram < tuning.WORTH_OF_FACTOR * by_columns:
+        return True  # The next point costs only its changes of support.
+    # A Gram matrix also serves later steps: many on a path, and exact ones if it has a factor.
+    build *= tuning.GRAM_SHARE_ON_PATH if state.is_path or has_factor else tuning.GRAM_SHARE
+    saved = by_columns - by_gram
     return build <= (sweeps + tuning.LATER_SWEEPS) * saved + 3 * tuning.NEGLIGIBLE
 
 
@@ -98,9 +100,11 @@ def _column_sweep_cost(state: State) -> float:
     model = state.model
     one_pass = cost_of_pass(state.design, model.features[: model.size])
     passes = (2 if state.needs_double else 1) * (2 if model.is_softmax else 1)
-    cost = passes * one_pass * (1.0 if state.design.storage == SPARSE else tuning.PACKED_SHARE)
-    cost += tuning.VISIT * model.size
-    is_shared = model.can_share and cost > 2 * tuning.SHARED_SWEEP
+    if state.design.storage == SPARSE:
+        cost = passes * one_pass + tuning.SPARSE_VISIT * model.size
+    else:
+        cost = passes * tuning.PACKED_SHARE * one_pass + tuning.VISIT * model.size
+    is_shared = not model.is_coupled and is_worth_sharing(model, cost / tuning.TWO_CORES)
     return cost / tuning.TWO_CORES if is_shared else cost
 
 

@@ -8,7 +8,7 @@ from proxkit._core.native.dense import copy
 from proxkit._core.native.kernels import hot, inlined, linked
 from proxkit._core.native.team import fork_join, share_of
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._columns import read_gradient, record_moves
+from proxkit.solvers.working_set._columns import is_worth_sharing, read_gradient, record_moves
 from proxkit.solvers.working_set._dense_columns import (
     dense_product,
     merge_states,
@@ -33,7 +33,7 @@ def sweep(model: Model, skips_zeros: bool) -> float:
     blocks = model.visits[: _list_visits(model, skips_zeros)]
     cost = model.sweep_cost * len(blocks) / model.block_count
     model.spent += cost
-    if model.uses_gram or not model.can_share or model.is_coupled or cost < tuning.SHARED_SWEEP:
+    if model.uses_gram or model.is_coupled or not is_worth_sharing(model, cost):
         return _sweep_blocks(model, blocks, model.state, model.work)
     return _sweep_on_two_cores(model, blocks)
 

@@ -16,8 +16,10 @@ PACKED_SHARE = 0.8
 """Sweeping over a packed column, as a share of reading the exact one."""
 TWO_CORES = 1.6
 """How much quicker a sweep is on two cores."""
-VISIT = 25.0
-"""The fixed part of visiting one coordinate."""
+VISIT, SPARSE_VISIT = 25.0, 100.0
+"""The fixed part of visiting one coordinate; more if its column must be found in memory."""
+EXCHANGED = 0.4
+"""Passing one row's change from core to core."""
 ROW = 5.0
 """Evaluating the loss on one row."""
 NEGLIGIBLE = 1e5
@@ -84,6 +86,8 @@ TINY_GRAM = 2e6
 """A problem whose whole Gram matrix takes fewer multiply-adds has no use for threads."""
 GRAM_SHARE, GRAM_SHARE_ON_PATH = 0.7, 0.1
 """The share of its cost that the first step on a Gram matrix has to pay."""
+WORTH_OF_FACTOR = 4.0
+"""A path keeps a factored one until a sweep on it costs so many times one on the columns."""
 GRAM_ROUTE = 2.0
 """What a solve on it costs in all, as a multiple of forming it and two factors."""
 UNEVEN_ROWS = 3.0
