@@ -73,6 +73,13 @@ def test_a_ridge_on_a_precision_matrix_in_mixed_units():
     assert result.nit <= 100
 
 
+def test_a_precision_matrix_stays_symmetric_under_inexact_steps():
+    """On positive definite matrices the nuclear norm is the trace."""
+    S = np.cov((PLAIN[:, :8] * UNITS[2:10]).T)
+    result = pk.minimize(losses.LogDet(S), penalties.Nuclear(0.1))
+    assert_optimal(result, 8 + np.linalg.slogdet(S + 0.1 * np.eye(8))[1])
+
+
 def test_certify_keeps_to_its_time_limit():
     f, g = losses.Quantile(PLAIN * UNITS, Y), penalties.Lp(1.0, 1.5)
     result = pk.minimize(f, g)

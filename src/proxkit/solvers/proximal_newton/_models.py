@@ -11,7 +11,7 @@ from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
 from proxkit.losses._linear import in_memory_form
 from proxkit.losses._linear_form import InMemoryForm, LinearPoint
-from proxkit.losses._log_det import LogDetPoint
+from proxkit.losses._log_det import LogDet, LogDetPoint, symmetric_part
 from proxkit.losses._quadratic import stored_quadratic
 from proxkit.operators._matrix import StoredMatrix
 from proxkit.solvers._second_order import gradient_cost
@@ -83,6 +83,11 @@ class Models:
         else:
             matrix = self._by_differences(point)
         return StoredHessian(matrix + np.diag(damping * matrix.diagonal()))
+
+    def point_near(self, x: Array) -> Point:
+        """Evaluate f at a model's flat minimiser, which is symmetric only if it is exact."""
+        x = x.reshape(self._problem.shape)
+        return self._problem.at(symmetric_part(x) if isinstance(self._problem.f, LogDet) else x)
 
     def _by_differences(self, point: Point) -> Array:
         """Difference the gradient along each entry, and return the nearest semidefinite matrix."""

@@ -54,7 +54,7 @@ def one_term_iterates(problem: Problem, x0: Array) -> Iterates:
                 gain += step.gain
                 if step.gain <= _FORCING * gain:
                     break
-            full = problem.at(step.x.reshape(x0.shape))
+            full = models.point_near(step.x)
             point, length = _damped(point, full, gain + hessian.energy(step.x - x) / 2)
         is_idle = (
             steps.is_long and step.is_complete and gain <= max(1e-3 * problem.tol, 64 * EPS) * size
