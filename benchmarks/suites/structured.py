@@ -5,6 +5,7 @@ at growing lengths, and `overhead` a FISTA step against a plain NumPy loop's.
 """
 
 import math
+import timeit
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -126,9 +127,14 @@ def time_steps(steps: int = 2000) -> list[float]:
         return x
 
     warnings.simplefilter("ignore")
-    seconds, result = best_time(lambda: pk.minimize(f, g, solver="fista", tol=0, max_iter=steps))
-    ours, theirs = 1e6 * seconds / result.nit, 1e6 * best_time(plain)[0] / steps
-    return [ours, theirs, ours / theirs]
+
+    def solved() -> None:
+        assert pk.minimize(f, g, solver="fista", tol=0, max_iter=steps).nit == steps
+
+    # The two take turns, since the machine's speed drifts by more than they differ.
+    pairs = np.array([[timeit.timeit(run, number=1) for run in (solved, plain)] for _ in range(25)])
+    ours, theirs = 1e6 * np.median(pairs, axis=0) / steps
+    return [ours, theirs, float(np.median(pairs[:, 0] / pairs[:, 1]))]
 
 
 def main(names: list[str]) -> None:

@@ -1,5 +1,6 @@
 """The few array operations that the general solvers use besides arithmetic."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -15,6 +16,8 @@ Entries: TypeAlias = Any
 """The entries of a matrix: a two-dimensional array, or a SciPy sparse array."""
 
 _DOUBLE = np.dtype(np.float64)
+# Unlike `dot`, it overflows without a warning. The wrapper only dispatches to other array types.
+_vdot = inspect.unwrap(np.vdot)
 EPS = float(np.finfo(np.float64).eps)
 
 
@@ -35,8 +38,8 @@ def epsilon(dtype: np.dtype[Any]) -> float:
 
 def inner(x: Array, y: Array) -> float:
     """Return the real inner product Re⟨x, y⟩, accumulated in double precision."""
-    if x.ndim == y.ndim == 1 and x.dtype is y.dtype is _DOUBLE:
-        return float(np.vdot(x, y))  # Unlike `dot`, it overflows without a warning.
+    if x.dtype is y.dtype is _DOUBLE:
+        return float(_vdot(x, y))
     return float(np.vdot(as_double(x), as_double(y)).real)
 
 

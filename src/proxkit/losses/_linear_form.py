@@ -151,7 +151,10 @@ class LinearPoint(FormPoint):
         self.loss, self.x, self.form = loss, x, form
 
     def at(self, x: Array) -> Self:
-        return type(self)(self.loss, x, self.form)
+        point = type(self)(self.loss, x, self.form)
+        if (array := self.form.small_array) is not None:
+            point.image = array.dot(x)  # Putting it off would cost more than it could save.
+        return point
 
     def with_image(self, x: Array, image: Array) -> Self:
         """Return the same loss at another x, whose Ax is known."""
@@ -162,8 +165,6 @@ class LinearPoint(FormPoint):
     @lazy
     def image(self) -> Array:
         """Ax."""
-        if (array := self.form.small_array) is not None:
-            return array.dot(self.x)  # type: ignore[no-any-return]
         return as_double(product(self.form.A, self.x))
 
     @lazy
@@ -183,7 +184,9 @@ class LinearPoint(FormPoint):
 
     def slope(self) -> Array:
         """Return u = ∇ℓ(Ax + c). Where it is one subtraction it is not kept, to spare memory."""
-        return self._new_slope() if self.form.row_loss.quadratic else self._kept_slope
+        if not (rows := self.form.row_loss).quadratic:
+            return self._kept_slope
+        return self._new_slope() if self.form.has_intercept else rows.derivative(self.image)
 
     @lazy
     def _kept_slope(self) -> Array:
@@ -191,10 +194,8 @@ class LinearPoint(FormPoint):
 
     def _new_slope(self) -> Array:
         rows = self.form.row_loss
-        if not self.form.has_intercept:
-            return rows.derivative(self.image)
         slope = rows.derivative(self.prediction)
-        if not rows.diagonal:
+        if not self.form.has_intercept or not rows.diagonal:
             return slope
         # The intercept leaves rounding in Σu, which columns with a large mean would amplify.
         if rows.quadratic and rows.weights is None:
@@ -206,7 +207,7 @@ class LinearPoint(FormPoint):
     @lazy
     def grad(self) -> Array:
         if (array := self.form.small_array) is not None:
-            return array.T.dot(self.slope())  # type: ignore[no-any-return]
+            return np.asarray(array.T.dot(self.slope()))
         return as_double(adjoint_product(self.form.A, self.slope()))
 
     def hessian_product(self, v: Array) -> Array:
@@ -231,7 +232,8 @@ class LinearPoint(FormPoint):
 
     def toward(self, other: Point, t: float) -> Point:
         assert isinstance(other, LinearPoint)
-        point = self.with_image(blend(self.x, other.x, t), blend(self.image, other.image, t))
+        point = type(self)(self.loss, blend(self.x, other.x, t), self.form)
+        point.image = blend(self.image, other.image, t)
         if self.form.row_loss.quadratic and self.form.small_array is None:
             point.grad = blend(self.grad, other.grad, t)
         return point

@@ -13,7 +13,7 @@ from proxkit.solvers._base import Breakdown
 
 # A step that has room grows by a share of itself. After a rejection, which wastes a product, that
 # share starts again from the least, and each growth raises it.
-_LEAST_GROWTH, _MOST_GROWTH = 0.005, 0.1
+_LEAST_GROWTH, _MOST_GROWTH = 0.001, 0.1
 MAX_SHRINKS = 200
 # A fixed step is too long once this many steps in a row have overshot to no avail.
 _MAX_OVERSHOOTS = 50
@@ -99,20 +99,16 @@ class Stepper:
             excess = point.excess(base, move, allowed)
             # Where the curvature is the same in all directions, the two differ by rounding only.
             if excess <= allowed * (1 + 1e-9):
-                if self._regrow and allowed > 0 and (1 + self._growth) * excess <= allowed:
-                    self._grow()
+                has_room = allowed > 0 and (1 + self._growth) * excess <= allowed
+                if has_room and self._regrow and self.step < self._ceiling:
+                    self._next = (1 + self._growth) * self.step
+                    self._growth += _LEAST_GROWTH if self._growth < _MOST_GROWTH else 0.0
                 return point, move
             if not math.isfinite(excess):
                 require_gradient(base)
             self._next, self._growth = self.step * shrinkage(allowed, excess), _LEAST_GROWTH
             del point, move
         raise no_descent()
-
-    def _grow(self) -> None:
-        if self.step < self._ceiling:
-            self._next = (1 + self._growth) * self.step
-        if self._growth < _MOST_GROWTH:
-            self._growth += _LEAST_GROWTH
 
     def _require_stable(self, point: Point, base: Point, move: Array) -> None:
         runs_away = (
