@@ -7,6 +7,7 @@ from sklearn.linear_model import LogisticRegression
 import proxkit as pk
 from proxkit.losses import LeastSquares, Smooth
 from proxkit.penalties import L1
+from proxkit.solve._setup import make_problem
 from tests.ill_conditioned import outcome, planted
 
 
@@ -26,8 +27,8 @@ def test_flat_directions_behind_many_steep_ones_are_not_overlooked(solver, const
         lambda x: curvatures @ (x - optimum) ** 2 / 2 + 1 + constant,
         lambda x: curvatures * (x - optimum),
     )
-    if solver == "auto":
-        result = pk.minimize(f, None, np.zeros(31))
+    if solver in ("auto", "fista"):
+        result = pk.minimize(f, None, np.zeros(31), solver=solver)
         np.testing.assert_allclose(result.x, optimum, rtol=1e-2)
     else:
         with pytest.warns(pk.ConvergenceWarning, match="max_iter"):
@@ -160,6 +161,13 @@ def test_a_search_that_has_no_time_vouches_for_nothing():
     )
     with pytest.warns(pk.ConvergenceWarning, match="max_time"):
         assert pk.minimize(f, None, [1 + 1e-9, 1.0], max_time=0).x[1] == 1
+
+
+def test_a_search_shortens_a_step_that_is_far_too_long():
+    f = Smooth(lambda x: np.logaddexp(x, -x).sum(), np.tanh, convex=True)
+    problem = make_problem(f, None, [1.0])
+    lowest = problem.search(problem.at(np.ones(1)), problem.g, 1e15, 1e-9).lowest_point()
+    assert lowest.value == pytest.approx(np.log(2))
 
 
 def test_the_message_says_when_nothing_was_proved():

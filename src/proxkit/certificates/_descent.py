@@ -18,7 +18,7 @@ from proxkit._core.penalty import Penalty
 _MAX_EVALUATIONS = 1000
 # A small problem keeps every pair, which ends in about as many steps as it has variables.
 _MAX_PAIRS, _MAX_STORED_ENTRIES = 200, 40_000
-_MAX_TRIALS = 8
+_MAX_TRIALS, _MAX_SHORTENINGS = 8, 40
 # The curvature condition of a strong Wolfe line search.
 _SLOPE_REDUCTION = 0.5
 # A change in F below this share of the tolerance is ignored, since it may be rounding.
@@ -139,7 +139,11 @@ class DescentSearch:
         first_slope = inner(base.mapping, direction)
         low, low_slope, high, high_slope = 0.0, first_slope, math.inf, math.nan
         length, best = 1.0, None
-        for _ in range(_MAX_TRIALS):
+        for trials in range(_MAX_SHORTENINGS):
+            # A step that is far too long shows nothing, so shorten it while it promises a gain.
+            may_overshoot = best is None and -first_slope * length > self._enough
+            if trials >= _MAX_TRIALS and not may_overshoot:
+                break
             x = self._g.prox(origin + length * direction, self._step)
             trial = _Trial(base.point.at(np.asarray(x)), self._g, self._step)
             self._evaluations += 1
@@ -154,6 +158,8 @@ class DescentSearch:
             else:
                 high, high_slope = length, slope
             length = _next_length(first_slope, low, low_slope, high, high_slope)
+            if best is None and trials >= _MAX_TRIALS:
+                length = high / 10
         return best
 
 
