@@ -17,7 +17,6 @@ from tests.raw_terms import OF_MATRICES, OF_VECTORS, TERMS, in_hull
 
 MAX_ITER, MAX_SECONDS = 1000, 20
 L = pk.losses
-_EVENTS = 10
 
 
 def _labels(z):
@@ -27,13 +26,15 @@ def _labels(z):
 
 
 def _cox(A, time, intercept):
-    """The earliest rows have events, and the rest are censored."""
-    return L.Cox(A, time, time <= np.sort(time)[_EVENTS - 1])
+    """The earlier half of the rows have events, and the rest are censored."""
+    return L.Cox(A, time, time < np.median(time))
 
 
 def _partial_likelihood(z, time):
-    order = np.argsort(time)
-    return cp.hstack([cp.log_sum_exp(z[order[k:]]) - z[order[k]] for k in range(_EVENTS)])
+    """The logarithm of each risk set's total comes from that of the next one."""
+    z, totals, events = z[np.argsort(time)], cp.Variable(len(time)), len(time) // 2
+    shares = cp.exp(z[:-1] - totals[:-1]) + cp.exp(totals[1:] - totals[:-1])
+    return (totals - z)[:events], [shares <= 1, totals[-1] == z[-1]]
 
 
 def _classes(z):
@@ -42,7 +43,7 @@ def _classes(z):
     return classes
 
 
-# name: (the class, targets from noisy predictions, the rows' losses in CVXPY)
+# name: (the class, targets from noisy predictions, the rows' losses in CVXPY, with any constraints)
 LOSSES = {
     "squares": (L.LeastSquares, lambda z: z + 1, lambda z, b: cp.square(z - b) / 2),
     "huber": (L.Huber, lambda z: 2 * z, lambda z, b: cp.huber(z - b) / 2),
@@ -116,11 +117,13 @@ def make_case(seed, loss=None):
     value, constraints = (0, model) if isinstance(model, list) else (model, [])
     value, constraints = model if isinstance(model, tuple) else (value, constraints)
     fit = A @ scaled + (np.ones((n, 1)) @ cp.Variable((1, *shape[1:])) if intercept else 0)
+    fit = rows(fit, b)
+    fit, own_constraints = fit if isinstance(fit, tuple) else (fit, [])
     return Case(
         f"seed {seed}: {loss} {term} {n}×{shape} rho={rho} 1e{decades} {intercept=} {w=:.2g} {r=}",
         kind(A * scales, b, intercept=intercept),
         g,
-        cp.Problem(cp.Minimize(cp.sum(rows(fit, b)) + value), constraints),
+        cp.Problem(cp.Minimize(cp.sum(fit) + value), constraints + own_constraints),
         scaled,
         units,
     )

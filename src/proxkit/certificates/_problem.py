@@ -110,7 +110,7 @@ class Problem:
         """Return a lower bound on min F from the dual point at `point`, or −∞."""
         if not self.convex or not math.isfinite(point.value):
             return -math.inf
-        return lower_bound(point.dual(free_entries(self.g, point.x)), self.g)
+        return lower_bound(point.dual(free_entries(self.g, point.x)), self.g, point.x)
 
     def certify(self, point: Point, step: float, bound: float = -math.inf) -> Certificate:
         """Certify a point; `step` is near 1/L, and `bound` any other lower bound on min F."""

@@ -19,6 +19,7 @@ from proxkit.solve._costs import may_gain, overdue_test
 from proxkit.solve._loop import OVERDUE, Controls, run
 from proxkit.solve._precision import rounded_answer, working_tol
 from proxkit.solve._setup import make_problem
+from proxkit.solvers import InteriorPoint
 from proxkit.solvers._base import Iterates, Method, PointIterate, Solver
 from proxkit.solvers._plug_and_play import without_objective
 
@@ -107,6 +108,8 @@ def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Resu
         following.is_auto = True
         earlier, x = outcome, outcome.iterate.x
         is_usable = isinstance(x, np.ndarray) and math.isfinite(earlier.iterate.certificate.fun)
+        # The interior-point method gains little from x, which may have drifted along a null space.
+        is_usable = is_usable and not isinstance(following.solver, InteriorPoint)
         iterates = _iterates(working, following, x if is_usable else x0)
         outcome = run(following.limits, iterates, working.tol, controls, after=earlier)
         name = name if outcome.iterate is earlier.iterate else following.name

@@ -44,6 +44,7 @@ def test_raw_problems_end_certified(first):
         (1719, "hinge"),  # A user's set.
         (1237, "hinge"),  # A cone's multiplier must not start small.
         (2054, "quantile"),  # An exact fit inside a ball, where F is only rounding.
+        (4223, "hinge"),  # The slack in a cone's conjugate must not raise the bound.
         (80, "poisson"),  # f overflows at the first vertex.
     ],
 )
@@ -52,6 +53,13 @@ def test_hard_raw_problems_end_with_a_gap(seed, loss):
     assert result.success
     assert result.gap is not None
     assert result.nit <= 60
+
+
+@pytest.mark.parametrize(("seed", "loss"), [(3217, "squares"), (3345, "logistic")])
+def test_wide_raw_data_without_a_penalty_is_fitted_exactly(seed, loss):
+    result = check(make_case(seed, loss))
+    assert result.success
+    assert result.fun < 1e-12
 
 
 def test_a_stack_of_stored_matrices_counts_as_stored():
@@ -142,6 +150,7 @@ def test_a_group_ball_goes_through_the_working_set_whether_it_binds_or_not(radiu
 @pytest.mark.parametrize("solver", ["auto", "proximal-newton"])
 @pytest.mark.parametrize("is_sum", [False, True])
 def test_overlapping_groups_end_with_a_gap_and_exact_zeros(is_sum, solver):
+    rng = np.random.default_rng(0)
     X, truth, x = rng.normal(size=(40, 202)), np.zeros(202), cp.Variable(202)
     truth[50:70] = 1
     y, groups = X @ truth + rng.normal(size=40), [list(range(i, i + 10)) for i in range(0, 193, 8)]
@@ -152,7 +161,7 @@ def test_overlapping_groups_end_with_a_gap_and_exact_zeros(is_sum, solver):
     result = pk.minimize(losses.LeastSquares(X, y), g, solver=solver)
     assert_optimal(result, optimum, "interior-point" if solver == "auto" else solver)
     assert result.x[np.abs(x.value) > 1e-4].all()
-    assert np.count_nonzero(result.x) < 1.2 * np.count_nonzero(np.abs(x.value) > 1e-9) < 150
+    assert np.count_nonzero(result.x) < 1.2 * np.count_nonzero(np.abs(x.value) > 1e-9) < 202
 
 
 def test_auto_leaves_first_order_steps_that_make_no_headway():

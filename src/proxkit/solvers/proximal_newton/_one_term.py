@@ -114,7 +114,7 @@ class _StepIterate(Iterate):
         problem, point, (z, y, _) = self.problem, self.point, self.step.tangent
         at_w, bound = problem.at(self.step.w.reshape(problem.shape)), -math.inf
         if math.isfinite(at_w.value):
-            bound = lower_bound(at_w.dual(free_entries(problem.g, point.x)), problem.g)
+            bound = lower_bound(at_w.dual(free_entries(problem.g, point.x)), problem.g, point.x)
         if not self.fun - bound <= (enough := problem.tolerance_at(point, self.fun, 0.0)):
             if (self.gain <= 10 * enough or bound == -math.inf) and len(
                 z

@@ -10,6 +10,7 @@ from proxkit._core.face import Face, face_of
 from proxkit._core.lazy import lazy
 from proxkit._core.penalty import Penalty, is_entrywise, is_indicator
 from proxkit._core.term import offers
+from proxkit.certificates._gap import conjugate_leak
 from proxkit.solvers._second_order import CANCELLATION, ELEMENTWISE, PER_CALL
 
 # Finite differences move each entry by this share of its size.
@@ -65,7 +66,10 @@ class FlatTerm:
         `terms` is the size of what has cancelled in each entry of y.
         """
         if offers(self.g, "conjugate") or offers(self.g, "dual_norm"):
-            return feasible_scalings(self.g, y.reshape(self.shape))
+            y = y.reshape(self.shape)
+            scalings = feasible_scalings(self.g, y)
+            leak = conjugate_leak(self.g, y, near) if scalings else 0.0
+            return [(scale, value + scale * leak) for scale, value in scalings]
         for shrinkage in _SHRINKAGES if y.any() else ():
             if (value := self._conjugate_by_prox((1 - shrinkage) * y, near, terms)) < math.inf:
                 return [(1 - shrinkage, value)]
