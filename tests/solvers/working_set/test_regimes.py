@@ -184,3 +184,11 @@ def test_concave_paths_converge_where_the_loss_is_flat(kind):
     A = np.hstack([A, A[:, :2]])
     path = pk.path(LeastSquares(A, b), 20 * kind(), n_lambdas=12, min_ratio=1e-4)
     np.testing.assert_allclose(A @ path.x[-1], A @ np.linalg.lstsq(A, b)[0], atol=1e-8)
+
+
+def test_no_penalty_on_wide_data_in_mixed_units_does_not_drift(rng):
+    units = 10.0 ** rng.uniform(-3, 3, 100)
+    A, b = rng.standard_normal((20, 100)) * units, rng.standard_normal(20)
+    result = pk.minimize(LeastSquares(A, b), L1(0.0), solver="working-set")
+    np.testing.assert_allclose(A @ result.x, b, atol=1e-8)
+    assert np.abs(result.x * units).max() < 100

@@ -58,7 +58,7 @@ def _update_cost(support: int) -> float:
 @inlined
 def _factoring_cost(first: int, end: int) -> float:
     cubic = tuning.PRODUCT * (end * end * end - first * first * first)
-    return cubic + 2 * (end * end - first * first)
+    return cubic + tuning.MIRRORED * (end * end - first * first)
 
 
 @linked
@@ -67,7 +67,7 @@ def solve_by_active_set(model: Model, gram: Array) -> bool:
     y, slope, size = model.trial, model.slope, model.size
     right, before = model.work[0], model.work[1]
     _factor_smooth_entries(model, gram)
-    for _ in range(20 + size):
+    for _ in range(tuning.SPARE_ROUNDS + size):
         for i in range(model.factor_size):
             e = model.order[i]
             right[i] = -(slope[e] + model.l2[e] * y[e] + math.copysign(model.l1[e], y[e]))
@@ -176,7 +176,7 @@ def _admit(model: Model, gram: Array) -> int:
     for e in range(size):
         largest += y[e] * y[e] * diagonal[e]
     end, moved = model.factor_size, 0
-    while moved < 4 + model.factor_size // 8:
+    while moved < tuning.LEAST_ADMITTED + int(tuning.ADMITTED_SHARE * model.factor_size):
         for e in range(size):
             metric = diagonal[e] + l2[e]
             aim = soft_threshold(diagonal[e] * y[e] - slope[e], (1 + _TIE) * l1[e])

@@ -30,9 +30,6 @@ from proxkit.solvers.working_set._state import State
 
 # A product of a column and a dual point is known to this share of their norms' product.
 _PRODUCT_ROUNDING = 8 * EPS
-_REFINEMENTS = 4
-# Beyond this many free entries, or operations on them, the general certificate decides.
-_MOST_FREE, _MOST_WORK = 4000, 2e10
 
 
 @linked
@@ -123,12 +120,12 @@ def balance_free_entries(state: State) -> bool:
             roundings[count] = _PRODUCT_ROUNDING * model.norms[e] * state.dual_norm
             count += 1
     features, step = features[:count], step[:count]
-    for refinement in range(_REFINEMENTS + 1):
+    for refinement in range(tuning.REFINEMENTS + 1):
         unmet = 0
         for i in range(count):
             step[i] = goals[i] - products[i]
             unmet += not abs(step[i]) <= roundings[i]
-        if not unmet or refinement == _REFINEMENTS:
+        if not unmet or refinement == tuning.REFINEMENTS:
             break
         if refinement == 0 and not _factor_free_entries(state, count):
             return False
@@ -151,7 +148,7 @@ def balance_free_entries(state: State) -> bool:
 @linked
 def _factor_free_entries(state: State, count: int) -> bool:
     n = state.design.n
-    if count > _MOST_FREE or n * count * count > _MOST_WORK:
+    if count > tuning.MOST_FREE or n * count * count > tuning.MOST_BALANCING:
         return False
     if len(state.free_gram) < count:
         state.reserve_balancing(count)

@@ -21,12 +21,10 @@ from proxkit._core.native.kernels import as_table, flat, hot, in_precision_of, i
 from proxkit._core.native.team import fork_join, parts_for, share_of
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._copies import gather, padded
-from proxkit.solvers.working_set._design import Design
+from proxkit.solvers.working_set._design import Design, cost_of_pass
 
 SINGLE_EPS = 2.0**-23
-
-# Entries are clipped at this many standard deviations.
-_RANGE, _LEVELS = 4.0, 127
+_LEVELS = 127
 
 
 @hot
@@ -36,7 +34,7 @@ def quantise(
     """Fill in part of `design.coarse`, with each column's unit and its error over its norm."""
     for j in range(start, stop):
         column, target, centre = lines[j], design.coarse[j], design.centres[j]
-        unit, squares = _RANGE / _LEVELS * norms[j] / math.sqrt(mass), 0.0
+        unit, squares = tuning.COARSE_RANGE / _LEVELS * norms[j] / math.sqrt(mass), 0.0
         inverse = 1 / unit
         for i in range(len(column)):
             value = _in_units(column[i], centre, inverse)
@@ -62,7 +60,7 @@ def correlate_coarsely(
     single, size = in_precision_of(design.singles, scratch), largest_magnitude(u)
     fill(single[: design.coarse.shape[1]], 0.0)
     add_multiple(1 / size, u, single[: design.n])
-    parts = parts_for(design.team, tuning.DENSE_ENTRY * design.n * len(features) / 4)
+    parts = parts_for(design.team, tuning.COARSE_SHARE * cost_of_pass(design, features))
     fork_join(design.team, parts, _correlate, design, features, single, size, out)
 
 

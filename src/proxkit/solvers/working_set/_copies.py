@@ -113,7 +113,7 @@ def copy_columns(source: Design, copy: Design, features: Array, missing: Array) 
             slots[j], missing[count], count = copy.filled + count, j, count + 1
     if copy.filled + count > copy.room:
         return False
-    parts = parts_for(source.team, 3 * tuning.DENSE_ENTRY * source.n * count)
+    parts = parts_for(source.team, tuning.COPY_SHARE * tuning.DENSE_ENTRY * source.n * count)
     fork_join(source.team, parts, _copy_share, source, copy.lines, copy.filled, missing[:count])
     copy.filled += count
     return True

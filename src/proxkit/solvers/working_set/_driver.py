@@ -107,8 +107,8 @@ def _revise(state: State) -> None:
         selection.least_room = max(room * model.penalty.count // design.p, tuning.FEWEST_BLOCKS)
     # Idle entries are cheap to keep only while their part of the Hessian is.
     is_kept = not (state.needs_curvature or state.is_sampled) and model.uses_gram
-    selection.is_sampled = state.sample > 0 and state.loss.is_quadratic
-    first = revise_working_set(selection, model, is_kept, state.listed_gradient)
+    is_sampled = state.sample > 0 and state.loss.is_quadratic
+    first = revise_working_set(selection, model, is_kept, is_sampled, state.listed_gradient)
     if (
         design.n * model.size > tuning.TWINS_SOUGHT
         and design.p > tuning.FEW_ENTRIES
@@ -137,7 +137,8 @@ def _is_provisional(state: State) -> bool:
         return False
     entries = len(design.rows) if design.storage == SPARSE else design.n * design.p
     entry = tuning.SPARSE_ENTRY if design.storage == SPARSE else tuning.DENSE_ENTRY
-    return model.spent > entry * entries * len(state.z) / (4 if state.has_coarse_product else 1)
+    share = tuning.COARSE_SHARE if state.has_coarse_product else 1.0
+    return model.spent > share * entry * entries * len(state.z)
 
 
 @linked

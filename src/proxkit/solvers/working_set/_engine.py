@@ -21,9 +21,6 @@ from proxkit.solvers.working_set._selection import Selection
 from proxkit.solvers.working_set._start import change_penalty, load_point, settle, start_at_zero
 from proxkit.solvers.working_set._state import State
 
-# Up to this many entries, a design stored by row is transposed at once.
-_SMALL = 50_000
-
 
 def design_of(matrix: StoredMatrix, team: Team) -> Design:
     """Describe a matrix to the kernels, with centres of zero."""
@@ -37,7 +34,7 @@ def design_of(matrix: StoredMatrix, team: Team) -> Design:
         design.rows = np.ascontiguousarray(array.indices, np.int32).view(np.uint32)
         design.starts = array.indptr.astype(np.int64)
         return design
-    if array.flags.f_contiguous or n * p <= _SMALL:
+    if array.flags.f_contiguous or n * p <= tuning.TRANSPOSED:
         design.storage, design.lines = BY_COLUMN, np.ascontiguousarray(array.T)
     else:
         design.storage, design.lines = BY_ROW, array
@@ -55,12 +52,15 @@ class Engine:
         self.team = Team(1 if n * size * size < tuning.TINY_GRAM else thread_count())
         design, loss = design_of(matrix, self.team), form.row_loss.kernels()
         rows, sums = np.empty((5, tasks, n)), np.empty((3, p))
-        selection = Selection(blocks.count)
-        selection.takes_all = _takes_all(design, blocks, is_path)
-        selection.least_room = max(_least_room(design) * blocks.count // p, tuning.FEWEST_BLOCKS)
+        room, takes_all = _least_room(design) * blocks.count // p, _takes_all(design, blocks)
+        model = Model(
+            blocks, tasks * form.has_intercept, p, self.team, is_path,
+            curvature=Curvature(loss, tasks), is_softmax=loss.is_softmax,
+            can_share=design.storage != SPARSE and self.team.size > 1 and not loss.is_softmax,
+        )  # fmt: skip
         self.state = state = State(
-            design=design, loss=loss, lower_bound=form.lower_bound, selection=selection,
-            model=Model(blocks, tasks * form.has_intercept, p, self.team, is_path), is_path=is_path,
+            design=design, loss=loss, lower_bound=form.lower_bound, model=model, is_path=is_path,
+            selection=Selection(blocks, room, takes_all, is_path),
             z=rows[0], slope=rows[1], dual=rows[2], screened_dual=rows[3], change=rows[4],
             second=np.empty((tasks + loss.extra_rows, n)), shift=np.zeros(tasks),
             slack=np.empty(blocks.count), sensitivity=np.empty(blocks.count), column_norms=sums[1],
@@ -69,24 +69,16 @@ class Engine:
             whole_gradient=sums[2] if tasks == 1 else np.empty(size),
             needs_curvature=True, damping=tuning.FIRST_DAMPING,
             sample=0 if is_path or loss.couples_rows else _sample(design),
-            itemsize=8,
-            reweightings=tuning.MOST_REWEIGHTINGS,
+            itemsize=8, reweightings=tuning.MOST_REWEIGHTINGS,
+            has_coarse_product=_has_coarse_product(design, tasks),
         )  # fmt: skip
-        state.model.curvature, state.model.is_softmax = Curvature(loss, tasks), loss.is_softmax
-        selection.is_path = is_path
-        is_dense = design.storage != SPARSE
-        state.model.can_share = is_dense and self.team.size > 1 and not loss.is_softmax
-        state.has_coarse_product = _has_coarse_product(design, tasks)
         if state.has_coarse_product and tasks == 1:
             state.reserve_coarse_copy()
         if tasks > 1:
             room = self.team.size * (tuning.TILE_ROWS + 16) * (tuning.TILE_COLUMNS + tasks)
             state.tiles = aligned_empty(room, "f8")
         if is_path:
-            state.past_lambdas, state.past_duals = (
-                np.zeros(3),
-                np.zeros((REMEMBERED * tasks, n)),
-            )
+            state.past_lambdas, state.past_duals = np.zeros(3), np.zeros((REMEMBERED * tasks, n))
         if not loss.is_quadratic:
             self._fit_intercepts(np.zeros(form.row_loss.shape))
         with self.team:
@@ -128,7 +120,7 @@ class Engine:
         return places if tasks == 1 else places * tasks + model.tasks[used], model.x[used].copy()
 
 
-def _takes_all(design: Design, blocks: Blocks, is_path: bool) -> bool:
+def _takes_all(design: Design, blocks: Blocks) -> bool:
     """Say whether the Gram matrix of every entry costs less than finding a working set."""
     work = design.n * blocks.size**2
     return not blocks.concavity and blocks.size <= tuning.FEW_ENTRIES and work < tuning.SMALL_GRAM
@@ -154,7 +146,8 @@ def _sample(design: Design) -> int:
     """Return the size of the sample that tall, dense data begins with, or zero for other data."""
     size = sample_size(design.p)
     is_dear = design.p > tuning.FEW_ENTRIES and design.storage != SPARSE
-    return size if is_dear and design.n > 4 * size else 0
+    most = int(tuning.SAMPLED_SHARE * design.n)
+    return min(tuning.AMPLE_SAMPLE * size, most) if is_dear and size < most else 0
 
 
 def _least_room(design: Design) -> int:
@@ -163,6 +156,7 @@ def _least_room(design: Design) -> int:
         columns = len(design.rows) / max(np.diff(design.starts).max(), 1)  # Were all the fullest.
         room = min(tuning.SPARSE_ROOM * columns, tuning.MOST_ROOM * design.p)
         return max(tuning.LEAST_ROOM, int(room))
-    if design.n > 4 * sample_size(design.p):
+    if sample_size(design.p) < tuning.SAMPLED_SHARE * design.n:
         return design.p
-    return max(tuning.LEAST_ROOM, int(min(3 * math.sqrt(design.p), design.n / 3)))
+    room = min(tuning.ROOM_PER_ROOT * math.sqrt(design.p), tuning.ROOM_PER_ROW * design.n)
+    return max(tuning.LEAST_ROOM, int(room))

@@ -26,7 +26,6 @@ from proxkit.solvers.working_set._model import (
     penalty_change,
 )
 
-_MOST_TRIALS = 12
 # Rows of `model.work`. The preconditioner is the inverse diagonal, and zero off the face.
 _RIGHT, _DIRECTION, _BEND, _UNIT, _PRECONDITIONER, _SEARCH, _CURVED = 0, 1, 2, 3, 7, 8, 9
 
@@ -144,7 +143,7 @@ def search_along(model: Model, direction: Vector) -> None:
                 reach[e] = min(reach[e], -y[e] / direction[e])
             nearest = min(nearest, reach[e])
     share = 1.0
-    for trial in range(_MOST_TRIALS):
+    for trial in range(tuning.MOST_TRIALS):
         for e in range(model.size):
             moved = 0.0 if reach[e] <= share else y[e] + share * direction[e]
             candidate[e] = clip(moved, model.lower[e], model.upper[e])

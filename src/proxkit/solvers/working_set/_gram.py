@@ -10,17 +10,15 @@ from proxkit.solvers.working_set._curvature import Curvature
 from proxkit.solvers.working_set._design import SPARSE, Design, cost_of_pass
 from proxkit.solvers.working_set._sparse_gram import add_sparse_products, sparse_gram_cost
 
-# A sample of the rows is the start of each of so many stretches.
-_STRETCHES = 16
-
 
 @linked
 def dense_gram_cost(design: Design, features: Array, first: int, itemsize: int) -> float:
     """Return the cost of the Hessian's rows from `first` on, from dense copies of the columns."""
     size = len(features)
-    products = (size * size - first * first) / 2 * (tuning.PRODUCT * itemsize * design.n + 2)
+    each = tuning.PRODUCT * itemsize * design.n + tuning.MIRRORED
+    products = (size * size - first * first) / 2 * each
     copies = cost_of_pass(design, features) + tuning.DENSE_ENTRY * design.n * size / 2
-    return products / min(design.team.size, 2) + 1.5 * copies
+    return products / min(design.team.size, 2) + tuning.GATHERS * copies
 
 
 @linked
@@ -69,7 +67,8 @@ def _add_products(
     # all but the first have their own sums.
     parts = min(team.size, parts_for(team, cost), 1 + tuning.MOST_SUMS // (len(rows) * size))
     own_rows = (used_rows - 1) // parts + 1
-    runs = (own_rows - 1) // min(max(tuning.GATHERED // size, 256), 1008) + 1
+    most_rows = min(max(tuning.GATHERED // size, tuning.SHORTEST_RUN), tuning.LONGEST_RUN)
+    runs = (own_rows - 1) // most_rows + 1
     run = padded((own_rows - 1) // runs + 1)
     sums = len(rows) * size
     needed = (parts * size * run + (parts - 1) * sums) * rows.itemsize // 8 + 1
@@ -97,7 +96,7 @@ def _add_share(
         rows = as_table(sums, len(rows), size)
         fill(flat(rows), 0.0)
     roots = curvature.across if is_across else curvature.roots
-    stretches = parts if used_rows == n else _STRETCHES
+    stretches = parts if used_rows == n else tuning.STRETCHES
     for stretch in range(part, stretches, parts):
         begin, end = share_of(n, stretch, stretches)
         used = end - begin if used_rows == n else used_rows // stretches

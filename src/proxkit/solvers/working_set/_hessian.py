@@ -27,7 +27,8 @@ def gram_cost(state: State, known: int) -> float:
     """Return the cost of completing a Gram matrix of which so many entries are known."""
     model, design = state.model, state.design
     features = model.features[: model.size]
-    if model.size > min(tuning.LARGEST_GRAM, max(tuning.MODEST_GRAM, 4 * state.z.size)):
+    useful = max(tuning.MODEST_GRAM, tuning.BEYOND_RANK * state.z.size)
+    if model.size > min(tuning.LARGEST_GRAM, useful):
         return math.inf  # Far beyond its rank, it is dearer than the columns and no more use.
     cost = dense_gram_cost(design, features, known, 8 if state.needs_double else 4)
     if design.storage != SPARSE:
@@ -87,12 +88,12 @@ def _gram_pays(state: State, sweeps: float) -> bool:
     # A Gram matrix also serves later steps: many on a path, and exact ones if it has a factor.
     build *= tuning.GRAM_SHARE_ON_PATH if state.is_path or has_factor else tuning.GRAM_SHARE
     saved = by_columns - by_gram
-    return build <= (sweeps + tuning.LATER_SWEEPS) * saved + 3 * tuning.NEGLIGIBLE
+    return build <= (sweeps + tuning.LATER_SWEEPS) * saved + tuning.AFFORDABLE
 
 
 @linked
 def gram_sweep_cost(size: int, itemsize: int) -> float:
-    return size * (tuning.DENSE_ENTRY * size * itemsize / 10 + tuning.VISIT)
+    return size * (tuning.GRAM_ENTRY * size * itemsize + tuning.VISIT)
 
 
 @linked
@@ -122,6 +123,16 @@ def _complete_gram(state: State, used_rows: int) -> None:
     features, columns = model.features[: model.size], working_columns(state)
     fill_gram(model.gram, columns, model.curvature, features, model.tasks, model.known, used_rows)
     model.sweep_cost = gram_sweep_cost(model.size, state.itemsize)
+    if model.size > state.z.size:
+        _damp_unpenalised(model, model.gram)
+
+
+@linked
+def _damp_unpenalised(model: Model, gram: Array) -> None:
+    """A Gram matrix beyond its rank is singular, and no kink stops these entries' drift."""
+    for e in range(model.known, model.size):
+        if model.kink[e] == 0:
+            gram[e, e] *= 1 + tuning.SINGULAR_RIDGE
 
 
 @linked

@@ -97,11 +97,12 @@ class Model(Record):
     spent: float  # On the latest solve.
 
     def __init__(
-        self, penalty: Blocks, intercepts: int, features: int, team: Team, is_path: bool = False
-    ) -> None:
+        self, penalty: Blocks, intercepts: int, features: int, team: Team, is_path: bool = False,
+        **fields: object,
+    ) -> None:  # fmt: skip
         depth = tuning.ANDERSON_DEPTH
         super().__init__(
-            penalty=penalty, team=team, uses_gram=True, small=np.empty((depth + 1, depth))
+            penalty=penalty, team=team, uses_gram=True, small=np.empty((depth + 1, depth)), **fields
         )
         self._kept, self._indices = _NO_NUMBERS, _NO_INDICES
         self._headroom = tuning.HEADROOM_ON_PATH if is_path else tuning.HEADROOM

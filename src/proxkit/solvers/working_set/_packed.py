@@ -62,7 +62,8 @@ def pack_columns(source: Design, packed: PackedColumns, features: Array, missing
             if slot == len(owners):
                 return False
             slots[j], owners[slot], missing[count], count = slot, j, j, count + 1
-    parts = min(2, parts_for(source.team, 3 * tuning.DENSE_ENTRY * source.n * count))
+    cost = tuning.COPY_SHARE * tuning.DENSE_ENTRY * source.n * count
+    parts = min(2, parts_for(source.team, cost))
     fork_join(source.team, parts, _pack_share, source, packed, packed.lines, missing[:count])
     return True
 

@@ -15,8 +15,6 @@ from proxkit.solvers.working_set._knots import follow_stretch
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._trace import Trace, record
 
-_FIRST_ROOM = 2000  # In nonzeros.
-
 
 def segments_of(
     engine: Engine, lambdas: Array, tol: float, is_single: bool, max_iter: int | None
@@ -31,7 +29,7 @@ def segments_of(
         most_steps=max_iter or tuning.MOST_STEPS_PER_POINT, tol=tol, is_single=is_single,
         is_linear=is_polyhedral and state.selection.takes_all and not is_single,
     )  # fmt: skip
-    trace.reserve(min(count * penalty.size, _FIRST_ROOM))
+    trace.reserve(min(count * penalty.size, tuning.FIRST_NONZEROS))
     state.tol = tol / 2 if is_single else tol  # Which leaves room for the rounding.
     goes_on = True
     try:

@@ -34,9 +34,6 @@ from proxkit.solvers.working_set._model import Model, drop_factor, set_lam
 from proxkit.solvers.working_set._selection import Selection, add_nonzeros, revise_working_set
 from proxkit.solvers.working_set._subproblem import solve_model, start_at
 
-# Passes are dear, so up to this many entries all work at once, and otherwise many join at a time.
-_FEW_ENTRIES, _LEAST_ROOM = 300, 1000
-
 
 class GramRequest(NamedTuple):
     """The rows from `first` on of the Hessian on some entries; `_design.py` describes those."""
@@ -100,7 +97,7 @@ def _revise(selection: Selection, model: Model, gradient: Vector) -> None:
     for block in range(selection.candidate_count):
         selection.candidates[block] = block
     measure_strengths(model.penalty, selection.candidates, gradient, selection.strength, model.work)
-    revise_working_set(selection, model, model.known > 0, gradient)
+    revise_working_set(selection, model, model.known > 0, False, gradient)
 
 
 @exported
@@ -133,10 +130,10 @@ class RemoteSolve:
         self._problem, self._penalty, self._source = problem, penalty, source
         blocks = Blocks(penalty, problem.shape)
         self._model = Model(blocks, blocks.tasks * source.has_intercept, problem.shape[0], Team(1))
-        self._selection = selection = Selection(blocks.count)
+        takes_all = blocks.size <= tuning.FEW_REMOTE_ENTRIES and not penalty.concave
+        room = tuning.LEAST_REMOTE_ROOM * blocks.count // blocks.size
+        self._selection = selection = Selection(blocks, room, takes_all, is_path=False)
         selection.target, selection.lam = 1.0, math.inf if problem.continuation else 1.0
-        selection.takes_all = blocks.size <= _FEW_ENTRIES and not penalty.concave
-        selection.least_room = max(_LEAST_ROOM * blocks.count // blocks.size, tuning.FEWEST_BLOCKS)
         self._is_quadratic, self._damping = is_quadratic(problem.f), tuning.FIRST_DAMPING
         self._is_single, self._reweightings = not self._is_quadratic, tuning.MOST_REWEIGHTINGS
 
@@ -191,7 +188,8 @@ class RemoteSolve:
         first = model.known
         if first == size:
             return
-        is_sampled = is_far and self._is_single and self._source.n > 4 * sample_size(size)
+        is_tall = sample_size(size) < tuning.SAMPLED_SHARE * self._source.n
+        is_sampled = is_far and self._is_single and is_tall
         features, tasks = model.features[:size].copy(), model.tasks[:size].copy()
         request = GramRequest(features, tasks, first, self._damping, self._is_single, is_sampled)
         rows = self._source.gram(point, request)
@@ -212,16 +210,17 @@ class RemoteSolve:
         terms = model.diagonal[: model.size] @ model.x[: model.size] ** 2
         noise = tuning.NOISE * (abs(fun) + math.sqrt(abs(fun) * terms))
         trial, share, decrease = full, 1.0, 0.0
-        for _ in range(tuning.MOST_BACKTRACKS):
+        for attempt in range(tuning.MOST_BACKTRACKS):
             decrease = fun - trial.value - there
             if decrease >= tuning.SUFFICIENT_DECREASE * share * promised - noise:
                 break
-            share /= 2 if share > 0.2 else 5
+            share /= 2 if attempt < tuning.HALVINGS else tuning.LATER_BACKTRACK
             trial = point.toward(full, share)
             there = g(trial.x)
         else:
             trial, share, decrease = point, 0.0, 0.0
-        factor = 0.1 if share == 1 else 3 / share if share else 100.0
+        factor = tuning.DAMPING_RISE / share if share else tuning.DAMPING_LEAP
+        factor = tuning.DAMPING_FALL if share == 1 else factor
         self._damping = min(max(factor * self._damping, tuning.LEAST_DAMPING), tuning.MOST_DAMPING)
         self._reweightings = tuning.MOST_REWEIGHTINGS if share == 1 else 1
         height = fun - lower_bound_of(problem.f)

@@ -130,7 +130,8 @@ def _measure_roughly(state: State, count: int, threshold: float, is_final: bool)
         features = state.listed_features[: _list_entries(state, count)]
         correlate_coarsely(design, features, state.dual[0], state.tiles, state.listed_gradient)
         _keep_products(state, len(features))
-    state.spent += tuning.DENSE_ENTRY * design.n * penalty.size * count / penalty.count / 4
+    entries = design.n * penalty.size * count / penalty.count
+    state.spent += tuning.COARSE_SHARE * tuning.DENSE_ENTRY * entries
     chosen = selection.candidates[:count]
     measure_strengths(penalty, chosen, state.whole_gradient, selection.strength, model.work)
     for block in chosen:

@@ -30,26 +30,30 @@ class Selection(Record):
     target: float
     least_room: int  # So many blocks may join in one round, however small the support.
     takes_all: bool
-    is_sampled: bool  # Whether the Hessian on the way down is from a sample of the rows.
     is_path: bool
     has_missed: bool  # Whether any of the latest blocks to join was violated.
     expects_more: bool  # Whether the latest blocks to join are unlikely to be the last.
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, blocks: Blocks, least_room: int, takes_all: bool, is_path: bool) -> None:
+        count = blocks.count
         super().__init__(
             strength=np.empty(count), is_working=np.zeros(count, bool), candidates=np.arange(count),
-            candidate_count=count,
+            candidate_count=count, least_room=max(least_room, tuning.FEWEST_BLOCKS),
+            takes_all=takes_all, is_path=is_path,
         )  # fmt: skip
 
 
 @linked
 def revise_working_set(
-    selection: Selection, model: Model, keeps_idle: bool, scratch: Vector
+    selection: Selection, model: Model, keeps_idle: bool, is_sampled: bool, scratch: Vector
 ) -> int:
-    """Lower λ, drop idle blocks and add the strongest; return the first new entry."""
+    """Lower λ, drop idle blocks and add the strongest; return the first new entry.
+
+    `is_sampled` says that the Hessian on the way down is from a sample of the rows.
+    """
     strength, candidates = selection.strength, selection.candidates
     penalty, target, held = model.penalty, selection.target, _count_nonzero_blocks(model)
-    room, count, top, strongest = max(selection.least_room, 2 * held), 0, 0.0, 0.0
+    room, count, top, strongest = max(selection.least_room, tuning.GROWTH * held), 0, 0.0, 0.0
     near = 0.0 if selection.takes_all else tuning.NEAR_ON_PATH if selection.is_path else tuning.NEAR
     least = near * target
     for block in candidates[: selection.candidate_count]:
@@ -67,7 +71,7 @@ def revise_working_set(
     before, lam = selection.lam, target
     if penalty.concavity != CONVEX:
         lam = tuning.CONCAVE_LAM_DROP * min(before, top)
-    elif selection.is_sampled:
+    elif is_sampled:
         lam = tuning.SAMPLED_LAM_DROP * min(before, top)
     elif last_to_fit > 0:
         # λ falls further, for as long as all that it brings in fits.
@@ -91,7 +95,7 @@ def revise_working_set(
     if keeps_idle or selection.is_path:
         drop_idle_blocks(selection, model, tuning.IDLE, keeps_idle)
     else:
-        drop_idle_blocks(selection, model, cutoff / lam, selection.is_sampled and lam > target)
+        drop_idle_blocks(selection, model, cutoff / lam, is_sampled and lam > target)
     # On a path, blocks join in batches, when the strong rule (Tibshirani et al., 2012) wants one.
     if selection.is_path and 2 * lam > before > lam and strongest < 2 * lam - before:
         count = 0

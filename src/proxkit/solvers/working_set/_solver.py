@@ -16,6 +16,7 @@ from proxkit.losses._linear import linear_form
 from proxkit.losses._linear_form import InMemoryForm, LinearForm
 from proxkit.operators._matrix import StoredMatrix
 from proxkit.solvers._base import Iterate, Iterates, PathSegment, Solver
+from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX, residual_step
 from proxkit.solvers.working_set._compression import SOLVED_SHARE, Compression, compression_pays
 from proxkit.solvers.working_set._driver import iterate
@@ -23,13 +24,6 @@ from proxkit.solvers.working_set._engine import Engine
 from proxkit.solvers.working_set._path import segments_of
 from proxkit.solvers.working_set._remote import RemoteSolve, source_of
 from proxkit.solvers.working_set._state import State
-
-# A group's own Hessian is kept whole.
-_MAX_GROUP = 1000
-# With no sparsity to use, a Gram matrix of more entries than this loses to gradient steps.
-_MAX_DENSE = 2000
-# Below this share of F(0), the rounding of the data may have to excuse a gap.
-_NEARLY_EXACT = 1e-6
 
 
 class WorkingSet(Solver):
@@ -62,10 +56,12 @@ class WorkingSet(Solver):
             labels = np.broadcast_to(form.groups, problem.shape).reshape(problem.shape[0], -1)
             if (labels != labels[:, :1]).any():
                 return "with several targets, each group must be made of whole rows of x"
-            if np.bincount(labels[:, 0]).max() > _MAX_GROUP:
-                return f"a group has more than {_MAX_GROUP} entries"
-        elif math.prod(problem.shape) > _MAX_DENSE and not (form.positive or np.any(form.l1)):
-            return f"the penalty has no kink at zero, and x has more than {_MAX_DENSE} entries"
+            if np.bincount(labels[:, 0]).max() > tuning.LARGEST_GROUP:
+                return f"a group has more than {tuning.LARGEST_GROUP} entries"
+            return None
+        most = tuning.LARGEST_DENSE
+        if math.prod(problem.shape) > most and not (form.positive or np.any(form.l1)):
+            return f"the penalty has no kink at zero, and x has more than {most} entries"
         return None
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
@@ -144,7 +140,7 @@ class _Step(Iterate):
         self._value = state.value - state.shift_gain + state.lower_bound
         self.worth_checking = state.is_checked or state.is_stuck
         self._compiled = _compiled_certificate(state)
-        self._is_nearly_exact = state.objective < _NEARLY_EXACT * state.value_at_start
+        self._is_nearly_exact = state.objective < tuning.NEARLY_EXACT * state.value_at_start
 
     @lazy
     def x(self) -> Array:

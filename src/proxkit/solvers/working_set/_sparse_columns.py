@@ -4,21 +4,19 @@ from proxkit._core.arrays import Array
 from proxkit._core.native.arrays import Vector
 from proxkit._core.native.kernels import inlined, linked, looping
 from proxkit._core.native.lanes import DOUBLES, prefetch
+from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._design import Design, sparse_dot
 from proxkit.solvers.working_set._model import Model
-
-# Columns are fetched so many visits ahead, and their places twice as many.
-_AHEAD = 4
 
 
 @inlined
 def fetch_ahead(model: Model, values: Array, entries: Array) -> None:
     """Short columns lie scattered in memory, and waiting for one takes longer than using it."""
     design, last = model.columns, len(entries) - 1
-    later = model.features[entries[min(2 * _AHEAD, last)]]
+    later = model.features[entries[min(2 * tuning.FETCHED_AHEAD, last)]]
     prefetch(design.starts, later)
     prefetch(design.centres, later)
-    start = design.starts[model.features[entries[min(_AHEAD, last)]]]
+    start = design.starts[model.features[entries[min(tuning.FETCHED_AHEAD, last)]]]
     for k in range(start, start + 4 * DOUBLES, 2 * DOUBLES):
         prefetch(design.rows, k)
         prefetch(values, k)

@@ -40,7 +40,7 @@ def solve_model(model: Model, reduction: float, alternative: float, reweightings
     for count in range(reweightings):
         copy(y, before, model.size)
         touch_penalty(model, y)
-        reached = _solve_convex(model, max(reduction, tuning.LOOSE / 3), alternative)
+        reached = _solve_convex(model, max(reduction, tuning.REWEIGHTED), alternative)
         move = 0.0
         for e in range(model.size):
             move += model.diagonal[e] * (y[e] - before[e]) ** 2
@@ -55,7 +55,7 @@ def _solve_convex(model: Model, reduction: float, alternative: float) -> bool:
     if model.uses_gram and not model.penalty.is_grouped:
         # If there is a factor, sweeps have proved too slow before.
         few = tuning.FEW_SWEEPS_WITH_FACTOR if model.factor_size else tuning.FEW_SWEEPS
-        if active_set_cost(model) <= 3 * tuning.NEGLIGIBLE + few * model.sweep_cost:
+        if active_set_cost(model) <= tuning.AFFORDABLE + few * model.sweep_cost:
             return solve_by_active_set(model, model.gram)
     return _solve_by_sweeps(model, reduction, alternative)
 

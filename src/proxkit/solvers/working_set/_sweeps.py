@@ -206,7 +206,7 @@ def _shrink_group(v: Vector, metric: Vector, weight: float, guess: float) -> flo
     # exact for an even metric.
     least, step = (math.sqrt(squares) - weight) / steepest, math.inf
     radius = guess if guess > least and weight > 0 else least
-    while weight > 0 and abs(step) > 1e-4 * radius:
+    while weight > 0 and abs(step) > tuning.RADIUS_STEP * radius:
         total, slope = 0.0, 0.0
         for i in range(len(v)):
             inverse = 1 / (metric[i] * radius + weight)

@@ -2,10 +2,23 @@
 
 from proxkit._core.arrays import EPS
 
+# --- What the method accepts. ---
+
+LARGEST_GROUP = 1000
+"""A group's own Hessian is kept whole."""
+LARGEST_DENSE = 2000
+"""With no sparsity to use, a Gram matrix of more entries than this loses to gradient steps."""
+
 # --- Costs, in about nanoseconds of one core. Only their ratios matter. ---
 
 DENSE_ENTRY = 0.25
 """Reading one double-precision entry of a column."""
+COARSE_SHARE, COPY_SHARE = 0.25, 3.0
+"""Reading it in low precision, and copying it, as multiples of that."""
+GRAM_ENTRY = 0.025
+"""Reading one byte of a Gram matrix in a sweep."""
+MIRRORED, GATHERS, SORTS = 2.0, 1.5, 10.0
+"""Storing one entry of it; copying dense columns for it, and sorting sparse ones, in passes."""
 SPARSE_ENTRY = 0.8
 """Reading one stored entry of a sparse column."""
 SPARSE_PAIR = 0.8
@@ -24,6 +37,8 @@ ROW = 5.0
 """Evaluating the loss on one row."""
 NEGLIGIBLE = 1e5
 """Work that is not worth a cheaper but rougher way."""
+AFFORDABLE = 3 * NEGLIGIBLE
+"""Work that an exact way may cost beyond a rough one."""
 LONGEST_SPELL = 5e7
 """A path returns to Python this often, for limits, progress and Ctrl-C."""
 LONGEST_MODEL = 1e9
@@ -47,6 +62,12 @@ IDLE_SHARE, IDLE_COUNT = 0.3, 40
 """They leave once they make up this share of it, and this many more."""
 LEAST_ROOM = 60
 """So many blocks may always join at once."""
+GROWTH = 2
+"""So may this many times the nonzero blocks."""
+ROOM_PER_ROOT, ROOM_PER_ROW = 3.0, 1 / 3
+"""So may this many dense columns for each √p, up to this many for each row."""
+FEW_REMOTE_ENTRIES, LEAST_REMOTE_ROOM = 300, 1000
+"""On Dask passes are dear: up to so many entries all work, and otherwise so many join at once."""
 SPARSE_ROOM, MOST_ROOM = 0.125, 0.05
 """So may sparse columns that hold this share of the entries, up to this share of all columns."""
 FEWEST_BLOCKS = 10
@@ -57,6 +78,8 @@ VERY_MANY_MISSED = 0.3
 """Beyond this share, only violated blocks join."""
 COARSE_ENTRIES, COARSE_ROWS = 2e6, 250
 """A design of more entries and rows than this is screened on a copy of one byte an entry."""
+COARSE_RANGE = 4.0
+"""The copy clips entries at this many standard deviations."""
 MANY_TASKS = 16
 """With more tasks than this, columns are screened by a matrix product in single precision."""
 FEW_ENTRIES, SMALL_GRAM = 100, 5e6
@@ -69,6 +92,8 @@ SPARSE_TURNS = 8
 """Each part of a job on sparse columns takes so many runs of them."""
 SURVEYED = 1 << 15
 """So many entries are surveyed at a time, and then copied from the cache."""
+TRANSPOSED = 50_000
+"""Up to this many entries, a design stored by row is transposed at once."""
 COPIED_SHARE = 0.35
 """A single solve copies the working columns of a design stored by row up to this share of it."""
 
@@ -76,8 +101,8 @@ COPIED_SHARE = 0.35
 
 LARGEST_GRAM = 6000
 """The most rows of a Gram matrix: 288 MB."""
-MODEST_GRAM = 1500
-"""Up to this many rows, it may also be far larger than its rank."""
+MODEST_GRAM, BEYOND_RANK = 1500, 4
+"""Beyond this many rows, it has at most so many for each prediction."""
 HEADROOM, HEADROOM_ON_PATH = 1.0, 1.25
 """Room for it and its factor is made for this many times their size, and a few rows more."""
 PACKED_ROOM = 16
@@ -94,10 +119,14 @@ UNEVEN_ROWS = 3.0
 """How many more products a sparse Gram matrix takes than it would with equally full rows."""
 SINGLE_RIDGE = 2.4e-7
 """The relative ridge that keeps a single-precision Gram matrix from being indefinite."""
+SINGULAR_RIDGE = 1e-10
+"""The relative ridge on entries without a kink, in one that has more rows than the data."""
 SINGLE_RANGE = 46.0
 """A diagonal with a logarithm beyond this, about 1e±20, is formed again in double precision."""
 GATHERED = 1 << 18
 """Columns are copied for a Gram matrix this many entries at a time."""
+SHORTEST_RUN, LONGEST_RUN = 256, 1008
+"""Such a copy has between so many rows."""
 MOST_SUMS = 1 << 22
 """Threads hold at most this many entries of their own sums for it."""
 TILE_ROWS, TILE_COLUMNS = 512, 32
@@ -110,6 +139,10 @@ MOST_WHITENED = 1 << 25
 """Sparse columns become dense under a loss that couples its rows: at most 256 MB of them."""
 SAMPLE_BASE, SAMPLE_PER_ENTRY = 2000, 16
 """A sampled Gram matrix takes so many rows, and so many more for each working entry."""
+SAMPLED_SHARE, AMPLE_SAMPLE = 0.25, 2
+"""It takes at most this share of the rows. In memory it may be so many times larger."""
+STRETCHES = 16
+"""The sample is the start of each of so many stretches of the rows."""
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.01, 1e-12, 1e6
 """The floor under each row's curvature, as a share of the loss's secant curvature."""
 DAMPING_FALL, DAMPING_RISE, DAMPING_LEAP = 0.1, 3.0, 100.0
@@ -164,10 +197,22 @@ SLOW_SWEEPS = 1.0
 """So are those on entries, once a sweep shrinks the squared move by fewer factors of e."""
 BLOCK_STEPS = 4
 """The most proximal steps on a group for one visit to its columns."""
+RADIUS_STEP = 1e-4
+"""Newton's method for a group's norm stops at this relative step, whose square is its error."""
+FETCHED_AHEAD = 4
+"""Sparse columns are fetched so many visits ahead, and their places twice as many."""
+MOST_TRIALS = 12
+"""The most points that are tried along a Newton step on the support."""
+LEAST_ADMITTED, ADMITTED_SHARE = 4, 0.125
+"""The active-set method admits so many entries at a time, and this share of its support."""
+SPARE_ROUNDS = 20
+"""It takes at most a round for each entry, and so many more."""
 FEW_PRODUCTS = 100
 """Conjugate gradients are not begun for less than the cost of so many sweeps."""
 CONJUGATE_REDUCTION = 1e-4
 """They stop at this reduction, since the face is likely to change."""
+REWEIGHTED = LOOSE / 3
+"""The most that is asked of sweeps on each weighted ℓ1 problem for MCP or SCAD."""
 MOST_REWEIGHTINGS = 50
 """The most weighted ℓ1 problems that one model with MCP or SCAD is solved by."""
 LEAST_PIVOT = 1e-13
@@ -186,5 +231,13 @@ FARTHEST_PREDICTION = 3.0
 """A path is extrapolated by at most this many of its earlier steps."""
 MOST_STEPS_PER_POINT = 200
 """After so many steps, a point of a path is left to the loop in Python."""
+FIRST_NONZEROS = 2000
+"""A path first makes room for so many nonzeros."""
+REFINEMENTS = 4
+"""The most Newton steps that balance a dual point on the free entries."""
+MOST_FREE, MOST_BALANCING = 4000, 2e10
+"""Beyond so many of those, or operations on them, the general certificate decides."""
+NEARLY_EXACT = 1e-6
+"""Below this share of F(0) it is asked too, since the rounding of the data may excuse a gap."""
 NOISE = 32 * EPS
 """A relative change of the objective below this is rounding."""
