@@ -11,13 +11,16 @@ import numpy as np
 from proxkit._core.arrays import EPS, Array, Weight
 from proxkit._core.threads import in_parallel
 from proxkit.penalties._tv1d import TV1D
+from proxkit.penalties.variation import _grey as grey
 from proxkit.penalties.variation import _kernels as kernels
 from proxkit.penalties.variation._grid import Grid
 
 # The method's γ and τ₀. It converges for γ up to one, and fastest below that.
-_STRONG_CONVEXITY, _FIRST_STEP = 0.4, 2.0
+_STRONG_CONVEXITY, _FIRST_STEP = 0.4, 1.0
 # A run of steps between two gaps is a tenth of all so far, within these limits.
 _SHORTEST_RUN, _LONGEST_RUN = 10, 50
+# A gap costs about six steps, and without a warm start hardly any tolerance is met before so many.
+_FIRST_RUN = 25
 # Threads take one step together for so many slabs, which keeps their margins small; and it takes
 # so many steps to repay the copies that they work on.
 _SLABS_PER_SHARED_STEP, _STEPS_TO_SHARE = 16, 3
@@ -89,6 +92,7 @@ class Denoising:
             self._constant_value = dot(misfit, misfit) / 2
         self._is_direct = grid.has_scalar_lines and isinstance(weight, float)
         self.steps, self._age, self._tau = 0, 0, _FIRST_STEP
+        self._is_cold = dual is None
         self._start(dual)
         self._measure()
 
@@ -151,6 +155,8 @@ class Denoising:
             self._x, self._y = self._x.astype(float), self._y.astype(float)
             self._adopt_precision()
         count = min(max(self._age // 10, _SHORTEST_RUN), _LONGEST_RUN)
+        if self._is_cold:
+            count, self._is_cold = _FIRST_RUN, False
         schedule = np.array([self._next_step() for _ in range(count)], self._x.dtype)
         at_once = max(self._grid.slabs // _SLABS_PER_SHARED_STEP, 1)
         for start in range(0, count, at_once):
@@ -170,6 +176,7 @@ class Denoising:
         A change travels one slab in a step, so a strip works on a copy with a margin that wide.
         """
         grid, x, y, radii = self._grid, self._x, self._y, self._working_radii
+        take_steps = (grey if grid.is_grey_image else kernels).chambolle_pock_steps
 
         def on_strip(start: int, stop: int) -> tuple[slice, Array, Array]:
             low, high = max(start - len(schedule), 0), min(stop + len(schedule), grid.slabs)
@@ -179,9 +186,7 @@ class Denoising:
             b = np.ascontiguousarray(self._working_b[:, low:high])
             scratch = grid.scratch(len(x), 2, x), np.empty(x.shape[2], x.dtype)
             given = grid.stencil, radii if len(radii) == 1 else radii[low:high], b
-            kernels.chambolle_pock_steps(
-                *given, state[0], state[1], schedule, self._working_bounds, *scratch
-            )
+            take_steps(*given, state[0], state[1], schedule, self._working_bounds, *scratch)
             own = slice(start - low, stop - low)
             return slice(start, stop), state[0][:, own], state[1][:, own]
 
@@ -192,11 +197,12 @@ class Denoising:
 
     def _measure(self) -> None:
         grid, b = self._grid, self._b
+        add_up = (grey if grid.is_grey_image else kernels).denoising_sums
 
         def sums(start: int, stop: int) -> tuple[float, float, float, float]:
             given = grid.stencil, self._radii, b, self._x, self._y, self._bounds
             images, field = grid.scratch(len(b), 2, b), grid.scratch(len(self._y), 2, b)
-            return kernels.denoising_sums(*given, images, field, np.empty(b.shape[2]), start, stop)
+            return add_up(*given, images, field, np.empty(b.shape[2]), start, stop)
 
         parts = in_parallel(sums, grid.slabs, grid.work)
         fit, variation, coupling, slack = map(math.fsum, zip(*parts, strict=True))

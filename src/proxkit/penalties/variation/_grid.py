@@ -70,6 +70,12 @@ class Grid:
         """Whether x is a batch of real sequences, whose prox has a direct method."""
         return len(self.axes) == 1 and self.channel_axis is None and not self.is_complex
 
+    @property
+    def is_grey_image(self) -> bool:
+        """Whether x is one real plane, whose two differences share a norm."""
+        is_plane = len(self.shape) == 2 and self.axes == (0, 1)
+        return is_plane and self.stencil.isotropic and not self.is_complex
+
     def packed(self, array: Array) -> Array:
         """Return an image or a field as the kernels see it; a view if it can be."""
         dtype = np.result_type(array, 1j) if self.is_complex else array.dtype

@@ -39,7 +39,7 @@ _THIS, _OTHER, _NONE = cast(list[int], list(np.array([0, 1, -1])))
 _FASTMATH = {"reassoc", "contract", "nsz"}
 
 
-def _kernel(function: F) -> F:
+def row_kernel(function: F) -> F:
     # Counting the references to each row would take as long as the arithmetic.
     return cast(F, compile_kernel(function, fastmath=_FASTMATH, _nrt=False))
 
@@ -140,7 +140,7 @@ class Combination(NamedTuple):
     d: float = 0.0
 
 
-@_kernel
+@row_kernel
 def combine(
     stencil: Stencil,
     radii: Array,
@@ -176,7 +176,7 @@ def combine(
             _add_adjoint(stencil, adjoint_factor, out, o, 1 - o if i else _NONE, image, i)
 
 
-@_kernel
+@row_kernel
 def chambolle_pock_steps(
     stencil: Stencil,
     radii: Array,
@@ -212,7 +212,7 @@ def chambolle_pock_steps(
                 _project(stencil, radii[(i - 1) % len(radii)], y, i - 1, shares)
 
 
-@_kernel
+@row_kernel
 def denoising_sums(
     stencil: Stencil,
     radii: Array,
