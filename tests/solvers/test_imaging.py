@@ -235,3 +235,30 @@ def test_a_small_noise_level_on_a_large_offset_keeps_its_bound_true():
     result = pk.minimize_penalty(TV(), f, 0.02**2 / 2, max_iter=700)
     best = least(variation([x]), cp.norm(misfit("blur", x)) <= 0.02)
     assert result.fun - result.gap <= best * (1 + 1e-6) <= result.fun * (1 + 2e-6)
+
+
+def test_a_robust_loss_that_is_linear_at_the_start():
+    b, x = data("blur") + 5, cp.Variable(TRUTH.size)
+    f = pk.losses.Huber(OPERATORS["blur"], b, delta=0.1)
+    fit = cp.sum(cp.huber(misfit("blur", x)[: TRUTH.size] - 5, 0.1)) / 2
+    result = pk.minimize(f, TV(0.02), solver="admm", tol=1e-4)
+    assert_proved(result, least(fit + 0.02 * variation([x])), 1e-4)
+
+
+def test_a_ball_that_is_not_reached_leaves_the_other_terms_their_pace():
+    f, kinks = LeastSquares(OPERATORS["blur"], data("blur")), Convolution([[1, -2, 1]], SHAPE)
+    g, x = pk.penalties.Composed(pk.penalties.L1(0.01), kinks), cp.Variable(TRUTH.size)
+    best = least(cp.sum_squares(misfit("blur", x)) / 2 + 0.01 * cp.norm1(real_matrix(kinks) @ x))
+    result = pk.minimize(f, TV().ball(100) + g, solver="admm", tol=1e-3, max_iter=1000)
+    assert_proved(result, best, 1e-3)
+
+
+def test_tomography_is_proved_in_few_products():
+    A, products = Radon((36, 30), np.arange(0, 180, 10.0)), []
+    counted = pk.operators.MatrixFree(
+        lambda x: products.append(1) or A @ x, lambda y: A.H @ y, A.input_shape, A.output_shape
+    )
+    b = A @ np.kron(TRUTH, np.ones((4, 3)))
+    b += 0.1 * np.random.default_rng(0).standard_normal(b.shape)
+    assert pk.minimize(LeastSquares(counted, b), TV(0.3) + NonNegative(), tol=1e-4).success
+    assert len(products) <= 150

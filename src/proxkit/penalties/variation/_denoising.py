@@ -4,6 +4,7 @@ It is Algorithm 2 of Chambolle and Pock (2011), for min ½‖x − b‖² + Σ w
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,8 @@ import numpy as np
 from proxkit._core.arrays import EPS, Array, Weight
 from proxkit._core.threads import in_parallel
 from proxkit.penalties._tv1d import TV1D
-from proxkit.penalties.variation import _grey as grey
-from proxkit.penalties.variation import _kernels as kernels
 from proxkit.penalties.variation._grid import Grid
+from proxkit.penalties.variation._kernels import Combination
 
 # The method's γ and τ₀. It converges for γ up to one, and fastest below that.
 _STRONG_CONVEXITY, _FIRST_STEP = 0.4, 1.0
@@ -103,7 +103,7 @@ class Denoising:
         elif dual is not None:
             self._x, self._y = b.copy(), dual * self._radii
             x, y = grid.unpacked(self._x), grid.unpacked(self._y, is_field=True)
-            grid.add_adjoint(-1.0, kernels.Combination(a=1), self._radii, y, x, x)
+            grid.add_adjoint(-1.0, Combination(a=1), self._radii, y, x, x)
         else:
             is_single = b.size >= _SINGLE_PRECISION_SIZE and self._radii.max() > _SINGLE_EPS
             is_single &= min(self._bounds[1], 1) - max(self._bounds[0], -1) > math.sqrt(_SINGLE_EPS)
@@ -176,7 +176,7 @@ class Denoising:
         A change travels one slab in a step, so a strip works on a copy with a margin that wide.
         """
         grid, x, y, radii = self._grid, self._x, self._y, self._working_radii
-        take_steps = (grey if grid.is_grey_image else kernels).chambolle_pock_steps
+        take_steps = grid.kernels.chambolle_pock_steps
 
         def on_strip(start: int, stop: int) -> tuple[slice, Array, Array]:
             low, high = max(start - len(schedule), 0), min(stop + len(schedule), grid.slabs)
@@ -197,7 +197,7 @@ class Denoising:
 
     def _measure(self) -> None:
         grid, b = self._grid, self._b
-        add_up = (grey if grid.is_grey_image else kernels).denoising_sums
+        add_up: Callable[..., tuple[float, float, float, float]] = grid.kernels.denoising_sums
 
         def sums(start: int, stop: int) -> tuple[float, float, float, float]:
             given = grid.stencil, self._radii, b, self._x, self._y, self._bounds

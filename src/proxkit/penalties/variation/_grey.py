@@ -1,4 +1,4 @@
-"""The denoising kernels for the commonest case: one real plane under isotropic total variation.
+"""The kernels again, for the commonest case: one real plane under isotropic total variation.
 
 With two loops for each row they take half the time of the general ones, whose arguments they share.
 """
@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.penalties.variation._kernels import Stencil, row_kernel
+from proxkit.penalties.variation._kernels import Combination, Stencil, row_kernel
 
 
 @row_kernel
@@ -94,3 +94,49 @@ def denoising_sums(
             fit += (row[e] - given[e]) ** 2
             slack += (row[e] - best) * ((row[e] - best) + 2 * (best - free))
     return fit / 2, variation, coupling, slack / 2
+
+
+@row_kernel
+def combine(
+    stencil: Stencil,
+    radii: Array,
+    y: Array,
+    x: Array,
+    factors: Combination,
+    out: Array,
+    adjoint_factor: float,
+    image: Array,
+    shares: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Do what the general kernel of this name does."""
+    a, b, c, d = factors
+    last = x.shape[2] - 1
+    for i in range(max(start - 1, 0) if adjoint_factor else start, stop):
+        o, radius = i % out.shape[1], radii[i % len(radii)]
+        down, right, new_down, new_right = y[0, i], y[1, i], out[0, o], out[1, o]
+        if b or d:
+            # x may be any array when it is not needed, and its differences then must not count.
+            source = x if c or d else y
+            here, below = source[0, i], source[0, min(i + 1, x.shape[1] - 1)]
+            beside = here[1:]
+            for e in range(last):
+                dp, dq = below[e] - here[e], beside[e] - here[e]
+                p, q = down[e] + c * dp, right[e] + c * dq
+                length = math.sqrt(p * p + q * q)
+                kept = b * radius[e] / length if length > radius[e] else b
+                new_down[e] = a * down[e] + kept * p + d * dp
+                new_right[e] = a * right[e] + kept * q + d * dq
+            dp = below[last] - here[last]
+            clipped = min(max(down[last] + c * dp, -radius[last]), radius[last])
+            new_down[last], new_right[last] = a * down[last] + b * clipped + d * dp, 0.0
+        else:
+            for e in range(len(down)):
+                new_down[e], new_right[e] = a * down[e], a * right[e]
+        if adjoint_factor and i >= start:
+            row, above, inflow = image[0, i], out[0, 1 - o if i else o], 1.0 if i else 0.0
+            row[0] += adjoint_factor * (inflow * above[0] - new_down[0] - new_right[0])
+            row, above, own, later = row[1:], above[1:], new_down[1:], new_right[1:]
+            for e in range(last):
+                row[e] += adjoint_factor * (inflow * above[e] - own[e] + new_right[e] - later[e])

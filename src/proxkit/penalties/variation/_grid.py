@@ -8,7 +8,7 @@ import numpy as np
 
 from proxkit._core.arrays import Array, Shape, Weight
 from proxkit._core.threads import in_parallel
-from proxkit.penalties.variation import _kernels as kernels
+from proxkit.penalties.variation import _grey, _kernels
 from proxkit.penalties.variation._kernels import Combination
 from proxkit.sets._groups import Slices
 
@@ -47,7 +47,7 @@ class Grid:
         slab = (*shape[inner:], 2 if is_complex else 1)
         self._layout = math.prod(shape[:first]), math.prod(shape[first:inner]), math.prod(slab)
 
-        strides = np.full(len(axes), kernels.ACROSS)
+        strides = np.full(len(axes), _kernels.ACROSS)
         has_successor = np.ones((len(axes), *slab), np.float32)
         for number, axis in enumerate(axes):
             if axis >= inner:
@@ -59,9 +59,11 @@ class Grid:
         if self.entries_per_pixel > 1:
             places = np.arange(math.prod(slab), dtype=np.uint32).reshape(slab)
             leaders = np.broadcast_to(places.min(shared, keepdims=True), slab).flatten()
-        self.stencil = kernels.Stencil(
+        self.stencil = _kernels.Stencil(
             strides, has_successor.reshape(len(axes), -1), leaders, isotropic
         )
+        is_grey = len(shape) == 2 and axes == (0, 1) and isotropic and not is_complex
+        self.kernels = _grey if is_grey else _kernels
         self.slabs = self._layout[1]
         self.work = _OPERATIONS_PER_ENTRY * len(axes) * math.prod(self._layout)
 
@@ -69,12 +71,6 @@ class Grid:
     def has_scalar_lines(self) -> bool:
         """Whether x is a batch of real sequences, whose prox has a direct method."""
         return len(self.axes) == 1 and self.channel_axis is None and not self.is_complex
-
-    @property
-    def is_grey_image(self) -> bool:
-        """Whether x is one real plane, whose two differences share a norm."""
-        is_plane = len(self.shape) == 2 and self.axes == (0, 1)
-        return is_plane and self.stencil.isotropic and not self.is_complex
 
     def packed(self, array: Array) -> Array:
         """Return an image or a field as the kernels see it; a view if it can be."""
@@ -136,6 +132,6 @@ class Grid:
 
         def run(start: int, stop: int) -> None:
             shares = np.empty(y.shape[2])
-            kernels.combine(*given, out(), float(adjoint_factor), image, shares, start, stop)
+            self.kernels.combine(*given, out(), float(adjoint_factor), image, shares, start, stop)
 
         in_parallel(run, self.slabs, self.work)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
+
 from proxkit._core.arrays import Array, norm
 from proxkit._core.checks import check_number
 from proxkit._core.loss import is_quadratic
@@ -27,7 +29,7 @@ from proxkit.solvers.splitting._x_update import XUpdate, direct_update
 
 # A smaller change of ρ is not worth a factorisation.
 _LEAST_CHANGE = 1.25
-# Each group's ρ stays within this factor of the first group's.
+# Each group's ρ stays within this factor of the leading group's.
 _MAX_RHO_RATIO = 1e3
 # The warm-up leans to a larger ρ, which finds small nonzeros sooner, as the inexact augmented
 # Lagrangian method of Lin, Chen and Ma does.
@@ -160,8 +162,10 @@ class ADMMScheme(Scheme):
         for number, (term, i) in enumerate(zip(self._terms, self._group_of, strict=True)):
             moved = new[number] - old[number]
             primal[i] = math.hypot(primal[i], norm(moved) / term.operator_norm)
+            # In this order a multiplier that stays zero leaves no rounding.
+            np.subtract(new[number], new[count + number], out=moved)
+            moved -= old[number]
             moved += old[count + number]
-            moved -= new[count + number]
             dual[i] = math.hypot(dual[i], bias * self._rhos[i] * norm(moved) / term.operator_norm)
         split = self._split
         # Only the weight of a total-variation penalty tells the size of the multipliers.
@@ -169,13 +173,17 @@ class ADMMScheme(Scheme):
         balances: list[float] = []
         for i, (term, *_) in enumerate(self._update.groups):
             trusts = is_guessed and (term.K is None or term in split.variations)
-            parts = split.gap_parts if trusts or i == 0 else None
             balances.append(
-                rebalanced(self._rhos[i], primal[i], dual[i], self._first_rho, parts, trusts)
+                rebalanced(
+                    self._rhos[i], primal[i], dual[i], self._first_rho, split.gap_parts, trusts
+                )
             )
-        first, *others = balances
-        low, high = first / _MAX_RHO_RATIO, first * _MAX_RHO_RATIO
-        return [first, *(min(max(rho, low), high) for rho in others)]
+        # A constraint that is not active has no multiplier, and its ρ says nothing of the others'.
+        leading = next(
+            (rho for rho, moved in zip(balances, dual, strict=True) if moved), balances[0]
+        )
+        low, high = leading / _MAX_RHO_RATIO, leading * _MAX_RHO_RATIO
+        return [min(max(rho, low), high) for rho in balances]
 
 
 def _x_update(split: Split, x0: Array, curvature: float) -> XUpdate:
@@ -183,7 +191,7 @@ def _x_update(split: Split, x0: Array, curvature: float) -> XUpdate:
     is_constant = is_quadratic(problem.f) and has_hessian(problem)
     system = System(split, rho_groups(split), problem.at_zero() if is_constant else problem.at(x0))
     if system.suits_majoriser:
-        return Majorised(split, system, x0)
+        return Majorised(split, system, x0, curvature)
     return direct_update(split, system, x0, curvature)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from proxkit._core.arrays import Array, blend, inner, norm
 from proxkit._core.loss import Point, is_quadratic
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
-from proxkit.solvers.splitting._curvature import from_cosines, to_cosines
+from proxkit.solvers.splitting._curvature import CosineSpectrum, from_cosines, to_cosines
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._system import System, reciprocal
 from proxkit.solvers.splitting._terms import Decomposition, SplitTerm, accumulator
@@ -17,7 +17,7 @@ from proxkit.solvers.splitting._x_update import ALLOWED_EXCESS, NEGLIGIBLE_MOVE,
 
 # The model is minimised only roughly, and more momentum than this can amplify that error.
 _MAX_MOMENTUM = 0.5
-# The over-relaxation of the terms that are majorised, which take one step in an iteration.
+# Terms that are majorised take one step in an iteration, and momentum leaves them less to relax.
 _OUTER_RELAXATION = 1.3
 # A majoriser that fails is raised this far beyond what the failed step needed, up to the limit.
 _SCALE_MARGIN, _MAX_SCALE_GROWTH = 1.2, 4.0
@@ -56,16 +56,16 @@ class Majorised(XUpdate):
     # Up to so many steps on one model, each gains about as much as a step on f itself would.
     steps = 4
 
-    def __init__(self, split: Split, system: System, x0: Array) -> None:
+    def __init__(self, split: Split, system: System, x0: Array, curvature: float) -> None:
         super().__init__(split, system.groups)
-        self._spectra, self._scale = system.cosine_spectra, 1.0
+        self._spectra, self._scale, self._curvature = system.cosine_spectra, 1.0, curvature
         self._is_quadratic = is_quadratic(self._problem.f)
         self._bounds_f = not (self._is_quadratic and self._spectra[0].is_exact)
         spectra = zip(self.groups, self._spectra[1:], strict=True)
         self._bounded_terms = [term for (term,), spectrum in spectra if not spectrum.is_exact]
         self._rhos: Sequence[float] = ()
         self._centre = self._last = self._mapped(x0)
-        self._age, self._max_momentum = 0, _MAX_MOMENTUM
+        self._age, self._is_resting = 0, False
         self._move_length = self._move_length_at_restart = math.inf
 
     def _mapped(self, x: Array) -> _Mapped:
@@ -75,9 +75,12 @@ class Majorised(XUpdate):
         if self._rhos and not self._is_quadratic:
             self._spectra[0] = System(self._split, [], self._last.point).cosine_spectra[0]
             self._scale = max(self._scale / _SCALE_DECAY, 1.0)
+        if self._bounds_f and not self._spectra[0].values.any():
+            # No multiple of a zero Hessian is above f, as where Huber's loss is linear.
+            self._spectra[0] = CosineSpectrum(np.asarray(self._curvature), False)
         # Momentum can sustain an oscillation, so it rests for a run if the moves have grown.
         has_stalled = self._move_length > self._move_length_at_restart
-        self._max_momentum = 0.0 if has_stalled and self._max_momentum else _MAX_MOMENTUM
+        self._is_resting = has_stalled and not self._is_resting
         self._rhos, self._move_length_at_restart = rhos, self._move_length
         self._rescale(1.0)
 
@@ -138,12 +141,12 @@ class Majorised(XUpdate):
             for part in parts:
                 part.add_gradient(x, None, gradient)
             size = size or max(norm(gradient), norm(slope)) or 1.0
-            gradient *= 1 / size
-            change = to_cosines(gradient.astype(single))
+            change = to_cosines(np.multiply(gradient, 1 / size, out=np.empty_like(moved)))
             change += self._model * moved
             change *= self._response
             moved += change
-            x = x + np.multiply(from_cosines(change), size / self._largest, dtype=x.dtype)
+            move = np.multiply(from_cosines(change), size / self._largest, dtype=x.dtype)
+            x = np.add(x, move, out=move)
             following = [part.relaxed(x, None, self.relaxation) for part in parts]
         curvature = size / self._largest * size * inner(moved, self._bounded * moved)
         return _ModelSolution(x, parts, following, curvature)
@@ -152,8 +155,8 @@ class Majorised(XUpdate):
         """Put the next centre beyond the new x, unless the step has turned against the momentum."""
         has_turned = inner(move, trial.point.x - self._last.point.x) < 0
         self._move_length = norm(move)
-        self._age = 0 if has_turned else self._age + 1
-        momentum = min(self._age / (self._age + 3), self._max_momentum)
+        self._age = 0 if has_turned or self._is_resting else self._age + 1
+        momentum = min(self._age / (self._age + 3), _MAX_MOMENTUM)
         ahead = self._last.toward(trial, 1 + momentum) if momentum else trial
         is_inside = self._is_quadratic or math.isfinite(ahead.point.value)
         self._centre, self._last = ahead if is_inside else trial, trial

@@ -24,8 +24,8 @@ _PERIOD, _SUFFICIENT_DECAY, _LONGEST_SHARE = 16, 0.2, 0.36
 _MAX_CHANGE, _MAX_TOTAL_CHANGE = 10.0, 1e10
 # The ratio of the gap's two parts at which it closes soonest, and the lowest change that it forces.
 _INFEASIBILITY_PER_SLACKNESS, _MOST_FORCED_FALL = 100.0, 0.7
-# The factor within which a trusted balance need not follow the distances.
-_LEEWAY = 5.0
+# A trusted balance need not follow the distances within this factor, nor the gap below this share.
+_LEEWAY, _TRUSTED_FALL = 5.0, 0.5
 _MAX_AVERAGED = 200_000
 # A prime, so that a sample does not follow the columns or channels of an image.
 _SAMPLE_STRIDE = 31
@@ -94,7 +94,7 @@ def rebalanced(
     wanted, lowest = dual / primal if primal else math.inf, _MOST_FORCED_FALL
     if trusts_first:
         wanted = min(max(balance, wanted / _LEEWAY), wanted * _LEEWAY)
-        lowest = max(lowest, min(first / balance, 1.0))
+        lowest = max(lowest, min(_TRUSTED_FALL * first / balance, 1.0))
     change = math.sqrt(wanted / balance)
     if parts is not None and parts.infeasibility > 0 and parts.slackness > 0:
         most = math.sqrt(_INFEASIBILITY_PER_SLACKNESS * parts.slackness / parts.infeasibility)
