@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from proxkit._core.arrays import EPS, Array
 from proxkit._core.dual import free_entries
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import Point, is_quadratic, lower_bound_of
+from proxkit._core.penalty import is_entrywise
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._gap import lower_bound
 from proxkit.certificates._problem import Problem
@@ -22,6 +24,7 @@ from proxkit.solvers.proximal_newton._models import Models
 from proxkit.solvers.proximal_newton._prox import FlatTerm
 from proxkit.solvers.proximal_newton._proximal_point import ProximalSteps
 from proxkit.solvers.proximal_newton._subproblem import ProximalStep
+from proxkit.solvers.proximal_newton._sums import sum_iterates
 from proxkit.solvers.proximal_newton._working_set import WorkingSetSteps, suits_working_set
 
 # A model is solved until a step gains less than this share of all that its steps have gained.
@@ -31,6 +34,8 @@ _MAX_STEPS_PER_MODEL = 8
 _MAX_BOUNDED = 2000
 # Without a gap, a residual is not trusted until this many long steps in a row have gained nothing.
 _IDLE_STEPS = 4
+# After this many steps that were cut short, the augmented Lagrangian takes over a coupled g.
+_MOST_CUT_SHORT = 60
 
 
 def one_term_iterates(problem: Problem, x0: Array) -> Iterates:
@@ -40,8 +45,9 @@ def one_term_iterates(problem: Problem, x0: Array) -> Iterates:
     require_gradient(point)
     hessian, damping, idle = models.at(point), 0.0, 0
     steps = (WorkingSetSteps if suits_working_set(g, hessian) else ProximalSteps)(g, hessian)
-    is_exact = is_quadratic(problem.f)
-    while True:
+    is_exact, cut_short = is_quadratic(problem.f), 0
+    may_hand_over = x0.size <= _MAX_BOUNDED and not is_entrywise(problem.g)
+    while cut_short < _MOST_CUT_SHORT or not may_hand_over:
         x, gradient = point.x.ravel(), point.grad.ravel()
         size = abs(point.value) + abs(float(gradient @ x))
         step = steps.take(hessian, x, gradient, size)
@@ -60,6 +66,7 @@ def one_term_iterates(problem: Problem, x0: Array) -> Iterates:
             steps.is_long and step.is_complete and gain <= max(1e-3 * problem.tol, 64 * EPS) * size
         )
         idle = idle + 1 if is_idle else 0
+        cut_short += not step.is_complete
         yield _StepIterate(problem, point, hessian, g, step, gain, idle >= _IDLE_STEPS)
         require_gradient(point)
         if not is_exact:
@@ -67,6 +74,8 @@ def one_term_iterates(problem: Problem, x0: Array) -> Iterates:
             damping = damping / 10 if length == 1 else min(max(damping, 1e-6) / length, 1.0)
             hessian = models.at(point, damping)
             steps.new_model()
+    # One σ for columns in all units makes g's kinks walls to the dual, but not to the primal.
+    yield from islice(sum_iterates(problem, point.x), 1, None)
 
 
 def _damped(point: Point, full: Point, descent: float) -> tuple[Point, float]:
