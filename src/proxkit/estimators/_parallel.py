@@ -1,6 +1,7 @@
 """Running the folds of an estimator under whichever joblib backend is in force."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import TypeVar
 
 import joblib
@@ -16,8 +17,8 @@ def in_order(
     items: Iterable[Item],
     n_jobs: int | None,
     in_process: bool = False,
-) -> Iterable[T]:
-    """Return `function` of each item, as the results come in if the backend can do that.
+) -> Iterator[T]:
+    """Yield `function` of each item, as the results come in if the backend can do that.
 
     `in_process` overrules a backend of processes.
     """
@@ -26,11 +27,9 @@ def in_order(
     backend, _ = joblib.parallel.get_active_backend(**hints)
     can_stream = getattr(backend, "supports_return_generator", False)
     parallel = joblib.Parallel(n_jobs, return_as="generator" if can_stream else "list", **hints)
-    results: Iterable[T] = parallel(joblib.delayed(_on_one_core)(function, item) for item in items)
-    return results
-
-
-def _on_one_core(function: Callable[[Item], T], item: Item) -> T:
-    # Also between its solves, a task must keep the others' helpers off its core.
+    tasks = [joblib.delayed(function)(item) for item in items]
+    # This idle team keeps the workers' helpers off each other's cores, until one task is left.
     with Team(1):
-        return function(item)
+        results = iter(parallel(tasks))
+        yield from islice(results, max(len(tasks) - 1, 0))
+    yield from results

@@ -49,7 +49,8 @@ class Engine:
         matrix = cast(StoredMatrix, form.A)
         self.form, blocks = form, Blocks(penalty, form.shape)
         (n, p), tasks, size = matrix.array.shape, blocks.tasks, blocks.size
-        self.team = Team(1 if n * size * size < tuning.TINY_GRAM else thread_count())
+        tiny = tuning.TINY_GRAM_ON_PATH if is_path else tuning.TINY_GRAM
+        self.team = Team(1 if n * size * size < tiny else thread_count())
         design, loss = design_of(matrix, self.team), form.row_loss.kernels()
         rows, sums = np.empty((5, tasks, n)), np.empty((3, p))
         room, takes_all = _least_room(design) * blocks.count // p, _takes_all(design, blocks)

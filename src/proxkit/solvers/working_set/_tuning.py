@@ -107,7 +107,7 @@ HEADROOM, HEADROOM_ON_PATH = 1.0, 1.25
 """Room for it and its factor is made for this many times their size, and a few rows more."""
 PACKED_ROOM = 16
 """Room is made for so many times the packed columns, if that many are likely."""
-TINY_GRAM = 2e6
+TINY_GRAM, TINY_GRAM_ON_PATH = 5e7, 2e6
 """A problem whose whole Gram matrix takes fewer multiply-adds has no use for threads."""
 GRAM_SHARE, GRAM_SHARE_ON_PATH = 0.7, 0.1
 """The share of its cost that the first step on a Gram matrix has to pay."""
