@@ -96,37 +96,33 @@ def iterate(state: State, next_target: float) -> None:
 def _revise(state: State) -> None:
     model, selection, design = state.model, state.selection, state.design
     if design.storage == SPARSE and model.size > model.intercepts:
-        # The strongest columns may be much fuller than most, so judge by those seen so far.
-        seen = model.features[model.intercepts : model.size]
-        columns = (
-            tuning.SPARSE_ENTRY * len(design.rows) / (cost_of_pass(design, seen) + 1) * len(seen)
-        )
-        room = max(
-            tuning.LEAST_ROOM, int(min(tuning.SPARSE_ROOM * columns, tuning.MOST_ROOM * design.p))
-        )
-        selection.least_room = max(room * model.penalty.count // design.p, tuning.FEWEST_BLOCKS)
+        selection.least_room = _sparse_room(state)
     # Idle entries are cheap to keep only while their part of the Hessian is.
     is_kept = not (state.needs_curvature or state.is_sampled) and model.uses_gram
     is_sampled = state.sample > 0 and state.loss.is_quadratic
     first = revise_working_set(selection, model, is_kept, is_sampled, state.listed_gradient)
-    if (
-        design.n * model.size > tuning.TWINS_SOUGHT
-        and design.p > tuning.FEW_ENTRIES
-        and is_plain_lasso(model.penalty)
-    ):
+    is_large = design.p > tuning.FEW_ENTRIES and design.n * model.size > tuning.TWINS_SOUGHT
+    if is_large and is_plain_lasso(model.penalty):
         drop_twins(state, first)
     load_entries(state, first)
-    if (
-        state.has_coarse_product
-        and selection.lam == selection.target
-        and not selection.expects_more
-    ):
+    is_tight = selection.lam == selection.target and not selection.expects_more
+    if is_tight and state.has_coarse_product:
         # A tight solve would be wasted on the rough gradient of the blocks that have joined.
         features, tasks = model.features[first : model.size], model.tasks[first:]
         correlate(working_columns(state), features, tasks, state.dual, model.gradient[first:])
     state.objective = state.value + penalty_value(model, model.x)
     state.is_screened = False
     forecast(state)
+
+
+@linked
+def _sparse_room(state: State) -> int:
+    """Return how many blocks may join, if their columns are as full as the working ones."""
+    model, design = state.model, state.design
+    seen = model.features[model.intercepts : model.size]
+    columns = tuning.SPARSE_ENTRY * len(design.rows) / (cost_of_pass(design, seen) + 1) * len(seen)
+    room = int(min(tuning.SPARSE_ROOM * columns, tuning.MOST_ROOM * design.p))
+    return max(max(room, tuning.LEAST_ROOM) * model.penalty.count // design.p, tuning.FEWEST_BLOCKS)
 
 
 @linked

@@ -7,7 +7,7 @@ kept as 16-bit multiples of its own unit, unless steps have shown that they need
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit._core.native.arrays import Indices, PackedTable, Vector, aligned_empty
+from proxkit._core.native.arrays import Flags, Indices, PackedTable, Vector, aligned_empty
 from proxkit._core.native.dense import copy
 from proxkit._core.native.kernels import as_table, hot, inlined, linked
 from proxkit._core.native.record import Record
@@ -29,6 +29,7 @@ class PackedColumns(Record):
     units: Vector
     slots: Indices
     owners: Indices  # The feature in each slot, or −1.
+    is_wanted: Flags  # By slot, for work.
     scratch: Vector
 
     def reserve(self, design: Design, count: int, likely: int, is_double: bool) -> None:
@@ -38,7 +39,7 @@ class PackedColumns(Record):
         length = -(-design.n // _PADDING) * _PADDING
         self.lines = aligned_empty(room * length, "f8" if is_double else "i2").reshape(room, length)
         self.units, self.owners = np.ones(room), np.full(room, -1)
-        self.slots = np.full(design.p + 1, -1)
+        self.slots, self.is_wanted = np.full(design.p + 1, -1), np.zeros(room, bool)
         together = tuning.TILE_COLUMNS if design.storage == BY_ROW else 1
         self.scratch = aligned_empty(min(design.team.size, 2) * together * length, "f8")
 
@@ -47,14 +48,14 @@ class PackedColumns(Record):
 def pack_columns(source: Design, packed: PackedColumns, features: Array, missing: Array) -> bool:
     """Make it hold these columns; say whether it had room. `missing` is for work."""
     slots, owners, count, slot = packed.slots, packed.owners, 0, 0
-    for place in range(len(owners)):
-        owners[place] = -2 - owners[place] if owners[place] >= 0 else -1  # Marked as not in use.
+    is_wanted = packed.is_wanted
     for j in features:
         if slots[j] >= 0:
-            owners[slots[j]] = j
+            is_wanted[slots[j]] = True
     for place in range(len(owners)):
-        if owners[place] < -1:
-            slots[-2 - owners[place]], owners[place] = -1, -1
+        if owners[place] >= 0 and not is_wanted[place]:
+            slots[owners[place]], owners[place] = -1, -1
+        is_wanted[place] = False
     for j in features:
         if slots[j] < 0:
             while slot < len(owners) and owners[slot] >= 0:

@@ -193,14 +193,14 @@ def order_blocks(selection: Selection, model: Model, places: Array) -> None:
 
     That converges sooner than the order in which they joined, and keeps neighbours on one core.
     """
-    count = model.intercepts
+    count, order, is_working = model.intercepts, model.sweep_order, selection.is_working
     for b in range(count):
-        model.sweep_order[b] = b
+        order[b] = b
     for b in range(count, model.block_count):
         places[model.blocks[b]] = b
-    for block in range(len(selection.is_working)):
-        if selection.is_working[block]:
-            model.sweep_order[count], count = places[block], count + 1
+    for block in range(len(is_working)):
+        order[count] = places[block]
+        count += is_working[block]
 
 
 @linked
