@@ -44,10 +44,12 @@ def modelled(block, x):
         np.where(np.isinf(upper), 0, upper) @ above - np.where(np.isinf(lower), 0, lower) @ below
     )
     shut = np.isinf(upper) @ above + np.isinf(lower) @ below
-    return value + softness @ soft**2 / 2, [
-        r == above - below + cp.multiply(softness, soft),
-        shut == 0,
-    ]
+    kinked = above - below + cp.multiply(softness, soft)
+    constraints = [shut == 0]
+    for run in np.split(np.arange(rows), np.flatnonzero(~np.broadcast_to(block.is_tail, rows))[1:]):
+        is_cone = len(run) > 1
+        constraints.append(cp.norm(r[run[1:]]) <= -r[run[0]] if is_cone else r[run] == kinked[run])
+    return value + softness @ soft**2 / 2, constraints
 
 
 @having(lambda case: case.term.convex and piecewise_form(case.term, case.shape))

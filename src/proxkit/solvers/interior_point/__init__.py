@@ -1,4 +1,4 @@
-"""The interior-point method for piecewise linear-quadratic terms."""
+"""The interior-point method for piecewise linear-quadratic terms and Euclidean norms."""
 
 from proxkit.solvers.interior_point._solver import InteriorPoint
 

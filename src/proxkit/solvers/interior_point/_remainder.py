@@ -1,4 +1,4 @@
-"""The central path when one term h(x) of g is not piecewise linear-quadratic.
+"""The central path when one term h(x) of g has no piecewise form.
 
 The barrier smooths the other terms, and h is kept as it is. So each direction minimises the
 quadratic that Newton's equations stand for, plus h, by the steps of proximal Newton.
