@@ -35,12 +35,12 @@ def gather(
     first, length = 0, stop - start
     tasks = tasks if len(roots) > 1 else tasks[:0]
     while first < len(features) and features[first] == design.p:
+        root, target = _root(roots, tasks, first)[start:], out[first]
         for i in range(length):
-            out[first, i] = _root(roots, tasks, first)[start + i]
+            target[i] = root[i]
         first += 1
     for e in range(len(features) if length < out.shape[1] else 0):
-        for i in range(length, out.shape[1]):
-            out[e, i] = 0
+        fill(out[e][length:], 0.0)
     if design.storage == BY_COLUMN:
         _gather_columns(out, design, design.lines, features, tasks, roots, first, start, length)
     elif design.storage == BY_ROW:
@@ -105,17 +105,17 @@ def _gather_sparse(
 
 
 @linked
-def copy_columns(source: Design, copy: Design, features: Array, missing: Array) -> bool:
+def copy_columns(source: Design, target: Design, features: Array, missing: Array) -> bool:
     """Make a dense copy hold these columns; say whether it had room. `missing` is for work."""
-    slots, count = copy.slots, 0
+    slots, count = target.slots, 0
     for j in features:
         if slots[j] < 0:
-            slots[j], missing[count], count = copy.filled + count, j, count + 1
-    if copy.filled + count > copy.room:
+            slots[j], missing[count], count = target.filled + count, j, count + 1
+    if target.filled + count > target.room:
         return False
     parts = parts_for(source.team, tuning.COPY_SHARE * tuning.DENSE_ENTRY * source.n * count)
-    fork_join(source.team, parts, _copy_share, source, copy.lines, copy.filled, missing[:count])
-    copy.filled += count
+    fork_join(source.team, parts, _copy_share, source, target.lines, target.filled, missing[:count])
+    target.filled += count
     return True
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from proxkit._core.native.arrays import Indices, RowIndices, Table, Vector, aligned_empty
+from proxkit._core.native.dense import add_multiple, fill
 from proxkit._core.native.kernels import hot, linked
 from proxkit._core.native.record import Record
 from proxkit.losses._row_kernels import RowKernels
@@ -77,16 +78,18 @@ def set_curvature(curvature: Curvature, second: Table, floor: float) -> None:
             target[i] = math.sqrt(source[i])
 
 
-@linked
+@hot
 def _set_softmax_roots(diagonal: Table, roots: Table, across: Table) -> None:
-    for i in range(roots.shape[1]):
-        mass = 0.0
-        for task in range(len(roots)):
-            mass += diagonal[task, i]
-        scale = 1 / math.sqrt(mass) if mass > 0 else 0.0
-        for task in range(len(roots)):
-            across[task, i] = scale * diagonal[task, i]
-            roots[task, i] = scale * math.sqrt(diagonal[task, i] * abs(mass - diagonal[task, i]))
+    masses = across[0]  # Until the first task, which is done last, overwrites them.
+    fill(masses, 0.0)
+    for task in range(len(roots)):
+        add_multiple(1.0, diagonal[task], masses)
+    for task in range(len(roots) - 1, -1, -1):
+        own, root, shared = diagonal[task], roots[task], across[task]
+        for i in range(len(own)):
+            share = own[i] / masses[i] if masses[i] > 0 else 0.0
+            root[i] = math.sqrt(share * abs(masses[i] - own[i]))
+            shared[i] = math.sqrt(share * own[i])
 
 
 @hot

@@ -115,7 +115,7 @@ def _correlate_columns(
 ) -> None:  # fmt: skip
     start, stop = share_of(len(features), part, parts)
     centres, last, n = design.centres, stop - 1, u.shape[1]
-    whole = n - n % DOUBLES
+    whole, has_tasks = n - n % DOUBLES, len(u) > 1
     # Four columns at a time keep more loads and sums in flight. The last may be repeated.
     for a in range(start, stop, 4):
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
@@ -126,10 +126,11 @@ def _correlate_columns(
         ma, mb, mc, md = centres[ja], centres[jb], centres[jc], centres[jd]
         va = vb = vc = vd = zeros(u)
         for i in range(0, whole, DOUBLES):
-            va += (load_doubles(xa, i) - ma) * load(ua, i)
-            vb += (load_doubles(xb, i) - mb) * load(ub, i)
-            vc += (load_doubles(xc, i) - mc) * load(uc, i)
-            vd += (load_doubles(xd, i) - md) * load(ud, i)
+            wa = wb = wc = wd = load(ua, i)
+            if has_tasks:
+                wb, wc, wd = load(ub, i), load(uc, i), load(ud, i)
+            va, vb = va + (load_doubles(xa, i) - ma) * wa, vb + (load_doubles(xb, i) - mb) * wb
+            vc, vd = vc + (load_doubles(xc, i) - mc) * wc, vd + (load_doubles(xd, i) - md) * wd
         ta, tb, tc, td = sum_of(va), sum_of(vb), sum_of(vc), sum_of(vd)
         for i in range(whole, n):
             ta += centred(xa[i], ma) * ua[i]
