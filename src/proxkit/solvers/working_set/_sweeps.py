@@ -206,7 +206,7 @@ def _shrink_group(v: Vector, metric: Vector, weight: float, guess: float) -> flo
     # exact for an even metric.
     least, step = (math.sqrt(squares) - weight) / steepest, math.inf
     radius = guess if guess > least and weight > 0 else least
-    while weight > 0 and abs(step) > tuning.RADIUS_STEP * radius:
+    while weight > 0 and step > tuning.RADIUS_STEP * radius:
         total, slope = 0.0, 0.0
         for i in range(len(v)):
             inverse = 1 / (metric[i] * radius + weight)
@@ -214,7 +214,9 @@ def _shrink_group(v: Vector, metric: Vector, weight: float, guess: float) -> flo
             slope += (v[i] * inverse) ** 2 * metric[i] * inverse
         newton = radius + total * (math.sqrt(total) - 1) / slope
         newton = newton if newton > least else least
-        radius, step = newton, newton - radius
+        # Only the first step may rightly go down. A later one is rounding, and ends the search.
+        step = abs(newton - radius) if step == math.inf else newton - radius
+        radius = newton
     for i in range(len(v)):
         v[i] = v[i] * radius / (metric[i] * radius + weight) if v[i] != 0 else 0.0
     return radius
