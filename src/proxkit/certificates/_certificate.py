@@ -27,7 +27,9 @@ class Certificate:
     fun: float
     gap: float | None
     residual: float
+    # With a gap, the size of what cancels in F; without one, the residual's unit.
     _scale: float = field(default=0.0, repr=False, compare=False)
+    # F less f's lower bound.
     _height: float = field(default=math.inf, repr=False, compare=False)
 
 

@@ -34,11 +34,12 @@ from proxkit.certificates._descent import DescentSearch
 from proxkit.certificates._error_estimate import estimated_error
 from proxkit.certificates._gap import gap_above, lower_bound
 from proxkit.certificates._residual import natural_step, residual
-from proxkit.certificates._scales import extrapolated_to_zero, finite_size, variation
+from proxkit.certificates._scales import extrapolated_to_zero, finite_size, local_range
 
 T = TypeVar("T")
 
-# Rounding never excuses a gap above this share of F, unless F is below `_ZERO` times f(0).
+# `gap_scale` excuses no gap above this share of F, unless F is below `_ZERO` times f(0). The
+# splitting methods add the rounding of x itself.
 _WORST_SHARE, _ZERO = 1e-4, 1e-20
 # An x below this share of the start is on its way to zero.
 _SHRUNK = 1e-6
@@ -119,11 +120,11 @@ class Problem:
         scale = self.residual_scale(point, step) if gap is None else self.gap_scale(point, step)
         certificate = Certificate(fun, gap, residual(point, self.g, step), scale)
         if gap is None and passes(certificate, self.tol):
-            return self.confirmed(certificate, point, step)
-        return self.measured(certificate, point)
+            return self.checked_by_descent(certificate, point, step)
+        return self.with_loss_height(certificate, point)
 
-    def measured(self, certificate: Certificate, point: Point | None = None) -> Certificate:
-        """Take the loss's constant out of what `tol` is relative to. Every gap must come here."""
+    def with_loss_height(self, certificate: Certificate, point: Point | None = None) -> Certificate:
+        """Take the loss's constant out of what `tol` is relative to, as every gap needs."""
         if certificate.gap is None:
             return certificate
         if lower_bound_of(self.f) == -math.inf and not passes(certificate, self.tol):
@@ -141,9 +142,11 @@ class Problem:
         if point is None:
             return math.inf
         anchors = [self.zeros()] if self.start is None else [self.zeros(), self.start]
-        return variation(point, float(self.g(point.x)), anchors)
+        return local_range(point, float(self.g(point.x)), anchors)
 
-    def confirmed(self, certificate: Certificate, point: Point, step: float) -> Certificate:
+    def checked_by_descent(
+        self, certificate: Certificate, point: Point, step: float
+    ) -> Certificate:
         """Fail a residual that passed, if F is still further than `tol` from its minimum."""
         error, enough = self.estimate_error(point, step)
         return tightened(certificate, self.tol, enough / error) if error > enough else certificate

@@ -30,7 +30,7 @@ def extrapolated_to_zero(start: Point) -> tuple[float, float]:
     )
 
 
-def variation(point: Point, penalty: float, anchors: list[Array]) -> float:
+def local_range(point: Point, penalty: float, anchors: list[Array]) -> float:
     """Return how much F's terms vary between x and the anchors, whatever constant f holds.
 
     That is |g(x)| + Σ |⟨∇f(x), d⟩| + |⟨d, ∇²f(x)·d⟩|, over the ways d to the anchors.

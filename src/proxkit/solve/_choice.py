@@ -76,9 +76,9 @@ def _suits_admm(problem: Problem) -> bool:
         return False
     if math.prod(problem.shape) > _LARGE:
         # Each further term, and conjugate gradients, would hold several more copies of x.
-        return len(split.terms) == 1 and has_fast_solve(split, iterating=False)
+        return len(split.terms) == 1 and has_fast_solve(split, allows_iterations=False)
     # Conjugate gradients bear the poor conditioning of data matrices; plain steps do not.
-    return has_stored_data(problem) or has_fast_solve(split, iterating=True)
+    return has_stored_data(problem) or has_fast_solve(split, allows_iterations=True)
 
 
 def _suits_interior_point(problem: Problem) -> bool:

@@ -146,7 +146,7 @@ class ParetoSearch:
         if not top and zero.point is not None:
             # Weigh what one gradient step gains in f against what it costs in g.
             step = natural_step(zero.point)
-            cost = self._split.variation(zero.point.grad * -step) if self._split else 0.0
+            cost = self._split.rise_from_zero(zero.point.grad * -step) if self._split else 0.0
             top = step * norm(zero.point.grad) ** 2 / cost if cost else 0.0
         floor = lower_bound_of(problem.f)
         share = (self._set.level - floor) / (zero.loss - floor) if zero.loss > floor else 1.0

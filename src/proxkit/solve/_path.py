@@ -119,10 +119,10 @@ def path(
     order = (-grid).argsort(kind="stable")
     method, table = method.for_path(), _Table(problem, grid)
     with progress_bar(progress, "path", len(grid)) as bar:
-        # A method's own way along the path cannot call back, or say why float32 is not enough.
-        has_segments = callback is None and epsilon(problem.dtype) <= max(tol, EPS)
+        # Segments bypass the loop, which alone calls back and explains a tol below the precision.
+        tries_segments = callback is None and epsilon(problem.dtype) <= max(tol, EPS)
         while len(order):
-            if has_segments and not controls.out_of_time():
+            if tries_segments and not controls.out_of_time():
                 segments = method.segments(problem, grid[order], x0, max_iter)
                 remaining = len(order)
                 with np.errstate(all="ignore"), closing(segments):
@@ -132,8 +132,8 @@ def path(
                         bar.advance(len(rows))
                         if controls.out_of_time():
                             break
-                # It is tried again after the point that it left, unless it got nowhere.
-                has_segments = len(order) < remaining
+                # After one general solve, go back to segments, unless they certified no point.
+                tries_segments = len(order) < remaining
             if not len(order):
                 break
             row, order = order[0], order[1:]

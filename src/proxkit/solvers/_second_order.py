@@ -134,7 +134,7 @@ def certified_by(problem: Problem, point: Point, step: float, bound: float) -> C
     fun, gradient_mapping = problem.objective(point), residual(point, problem.g, step)
     if (gap := gap_above(bound, fun)) is None:
         return Certificate(fun, None, gradient_mapping or EPS)
-    return problem.measured(
+    return problem.with_loss_height(
         Certificate(fun, gap, gradient_mapping, problem.gap_scale(point, step)), point
     )
 
@@ -151,4 +151,4 @@ def certified(
         terms = min(terms, _WORST_SHARE * abs(fun) / ROUNDING)
     if abs(fun) <= _ZERO * problem.magnitude_at_zero:
         terms = max(terms, problem.magnitude_at_zero)
-    return problem.measured(Certificate(fun, gap, imbalance, terms), point)
+    return problem.with_loss_height(Certificate(fun, gap, imbalance, terms), point)

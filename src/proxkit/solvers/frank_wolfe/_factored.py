@@ -100,7 +100,7 @@ def iterates(
         slopes = _frobenius(grad), at_zero
         certificate = oracle_certificate(problem, value, descent, ball.radius, slopes)
         point = problem.at(x.toarray()) if is_opaque(problem.f) else None
-        certificate = problem.measured(certificate, point)
+        certificate = problem.with_loss_height(certificate, point)
         yield AtomIterate(x, certificate, partial(_atoms, x, ball.radius), x.s / (ball.radius or 1))
         lefts, rights = [x.u, left[:, None]], [x.vt.T, right[:, None]]
         rotates = is_exact and reoptimize and (k + 1) % reoptimize == 0

@@ -155,5 +155,5 @@ def _certificate(problem: Problem, point: Point, atom: Point, penalty: float = 0
     slopes = norm(point.grad), problem.gradient_norm_at_zero
     certificate = oracle_certificate(problem, point.value + penalty, descent, extent, slopes)
     if certificate.gap is None and passes(certificate, problem.tol) and offers(problem.g, "prox"):
-        return problem.confirmed(certificate, point, natural_step(point))
-    return problem.measured(certificate, point)
+        return problem.checked_by_descent(certificate, point, natural_step(point))
+    return problem.with_loss_height(certificate, point)

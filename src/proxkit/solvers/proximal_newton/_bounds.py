@@ -18,7 +18,7 @@ from proxkit.solvers.proximal_newton._prox import FlatTerm
 _MAX_CORRECTIONS = 8
 
 
-class Multiplier(NamedTuple):
+class Subgradient(NamedTuple):
     """A subgradient y of h at z, for the term h(Kx). No K means the identity."""
 
     h: FlatTerm
@@ -28,7 +28,7 @@ class Multiplier(NamedTuple):
     response: Array | None = None
     """The matrix of the change in y for a change in x. None holds y fixed."""
 
-    def sharpened(self, step: float) -> "Multiplier":
+    def sharpened(self, step: float) -> "Subgradient":
         """Return the same pair, which a prox gave at this step, with less rounding in y."""
         z, y = self.h.sharpened(self.z, self.y, step)
         return self._replace(z=z, y=y)
@@ -38,7 +38,7 @@ class Multiplier(NamedTuple):
         return y if self.K is None else np.asarray(y @ self.K)
 
 
-def balanced_bound(point: Point, hessian: Array, multipliers: list[Multiplier]) -> float:
+def balanced_bound(point: Point, hessian: Array, multipliers: list[Subgradient]) -> float:
     """Return a lower bound on the minimum, or −∞. `hessian` is f's, near the point."""
     shape, roots = point.x.shape, np.sqrt(np.abs(hessian.diagonal()))
     terms = roots * (roots @ np.abs(point.x.ravel()) + math.sqrt(abs(point.value)))
@@ -51,7 +51,7 @@ def balanced_bound(point: Point, hessian: Array, multipliers: list[Multiplier]) 
             matrix += m.response if m.K is None else m.K.T @ m.response
     factor = cholesky(matrix)
     for _ in range(_MAX_CORRECTIONS):
-        imbalance = point.grad.ravel() + sum(map(Multiplier.pulled, multipliers, ys))
+        imbalance = point.grad.ravel() + sum(map(Subgradient.pulled, multipliers, ys))
         if not math.isfinite(point.value + norm(imbalance)):
             break
         is_rounding = np.abs(imbalance) <= CANCELLATION * terms
@@ -69,7 +69,7 @@ def balanced_bound(point: Point, hessian: Array, multipliers: list[Multiplier]) 
 
 
 def _dual_value(
-    point: Point, multipliers: list[Multiplier], ys: list[Array], terms: Array
+    point: Point, multipliers: list[Subgradient], ys: list[Array], terms: Array
 ) -> float:
     """Return the dual objective at balanced multipliers, all scaled alike into their domains."""
     x, pairs = point.x.ravel(), list(zip(multipliers, ys, strict=True))

@@ -18,7 +18,7 @@ from proxkit.certificates._residual import natural_step
 from proxkit.solvers._base import Iterate, Iterates, PointIterate
 from proxkit.solvers._second_order import certified_by
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
-from proxkit.solvers.proximal_newton._bounds import Multiplier, balanced_bound
+from proxkit.solvers.proximal_newton._bounds import Subgradient, balanced_bound
 from proxkit.solvers.proximal_newton._hessians import Hessian
 from proxkit.solvers.proximal_newton._models import Models
 from proxkit.solvers.proximal_newton._prox import FlatTerm
@@ -61,7 +61,7 @@ def one_term_iterates(problem: Problem, x0: Array) -> Iterates:
                 if step.gain <= _FORCING * gain:
                     break
             full = models.point_near(step.x)
-            point, length = _damped(point, full, gain + hessian.energy(step.x - x) / 2)
+            point, length = _line_search(point, full, gain + hessian.energy(step.x - x) / 2)
         is_idle = (
             steps.is_long and step.is_complete and gain <= max(1e-3 * problem.tol, 64 * EPS) * size
         )
@@ -74,11 +74,12 @@ def one_term_iterates(problem: Problem, x0: Array) -> Iterates:
             damping = damping / 10 if length == 1 else min(max(damping, 1e-6) / length, 1.0)
             hessian = models.at(point, damping)
             steps.new_model()
-    # One σ for columns in all units makes g's kinks walls to the dual, but not to the primal.
+    # The dual Newton steps keep being cut short at g's kinks, as on columns in mixed units, so the
+    # augmented Lagrangian, whose steps are primal, goes on.
     yield from islice(sum_iterates(problem, point.x), 1, None)
 
 
-def _damped(point: Point, full: Point, descent: float) -> tuple[Point, float]:
+def _line_search(point: Point, full: Point, descent: float) -> tuple[Point, float]:
     """Halve the move to `full` until F falls by a tenth of what its first-order part promises."""
     trial, length, move = full, 1.0, full.x - point.x
     for _ in range(MAX_SHRINKS):
@@ -120,15 +121,20 @@ class _StepIterate(Iterate):
         return self.problem.objective(self.point)
 
     def certify(self) -> Certificate:
+        """Try, cheapest first: the step's dual point, a balanced subgradient, the dual point at x,
+        and the terms' own minima."""
         problem, point, (z, y, _) = self.problem, self.point, self.step.tangent
-        at_w, bound = problem.at(self.step.w.reshape(problem.shape)), -math.inf
-        if math.isfinite(at_w.value):
-            bound = lower_bound(at_w.dual(free_entries(problem.g, point.x)), problem.g, point.x)
+        at_dual_point, bound = problem.at(self.step.w.reshape(problem.shape)), -math.inf
+        if math.isfinite(at_dual_point.value):
+            bound = lower_bound(
+                at_dual_point.dual(free_entries(problem.g, point.x)), problem.g, point.x
+            )
         if not self.fun - bound <= (enough := problem.tolerance_at(point, self.fun, 0.0)):
-            if (self.gain <= 10 * enough or bound == -math.inf) and len(
-                z
-            ) == point.x.size <= _MAX_BOUNDED:
-                tangent = Multiplier(self.g, None, z, y).sharpened(float(np.max(self.step.sigma)))
+            is_worth_it = self.gain <= 10 * enough or bound == -math.inf
+            # A working set's subgradient holds only on the set, and would give no bound.
+            has_whole_subgradient = len(z) == point.x.size
+            if is_worth_it and has_whole_subgradient and len(z) <= _MAX_BOUNDED:
+                tangent = Subgradient(self.g, None, z, y).sharpened(float(np.max(self.step.sigma)))
                 bound = max(bound, balanced_bound(point, self.hessian.dense(), [tangent]))
             bound = max(bound, problem.bound(point))
             floor = lower_bound_of(problem.f) + self.g.infimum

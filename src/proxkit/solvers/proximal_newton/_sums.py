@@ -20,7 +20,7 @@ from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterate, Iterates
 from proxkit.solvers._second_order import MOST_CANCELLED, certified, made_feasible, overflow
 from proxkit.solvers._steps import require_gradient
-from proxkit.solvers.proximal_newton._bounds import Multiplier, balanced_bound
+from proxkit.solvers.proximal_newton._bounds import Subgradient, balanced_bound
 from proxkit.solvers.proximal_newton._models import Models
 from proxkit.solvers.proximal_newton._prox import FlatTerm
 from proxkit.solvers.proximal_newton._search import line_minimum
@@ -51,10 +51,10 @@ class Term:
     def image(self, x: Array) -> Array:
         return x if self.K is None else np.asarray(self.K @ x)
 
-    def split(self, v: Array) -> Multiplier:
+    def split(self, v: Array) -> Subgradient:
         """Return z = prox(v) and y = (v − z)/step."""
         z = self.h.prox(v, self.step)
-        return Multiplier(self.h, self.K, z, (v - z) / self.step)
+        return Subgradient(self.h, self.K, z, (v - z) / self.step)
 
     def response(self, v: Array, z: Array) -> Array:
         """Return (I − J)K/step."""
@@ -81,7 +81,7 @@ class _Trial(NamedTuple):
 
     point: Point
     vs: list[Array]
-    multipliers: list[Multiplier]
+    multipliers: list[Subgradient]
     gradient: Array
 
 
@@ -110,7 +110,7 @@ class AugmentedLagrangian:
         gradient = point.grad.ravel() + self._anchor * (point.x.ravel() - origin)
         return _Trial(point, vs, multipliers, gradient + sum(m.pulled(m.y) for m in multipliers))
 
-    def round(self, point: Point) -> tuple[Point, list[Multiplier], list[float]]:
+    def round(self, point: Point) -> tuple[Point, list[Subgradient], list[float]]:
         """Minimise from `point`, and update the multipliers and the steps."""
         origin, terms = point.x.ravel(), self.terms
         here = self._trial(
@@ -192,7 +192,7 @@ class _RoundIterate(Iterate):
         self,
         lagrangian: AugmentedLagrangian,
         point: Point,
-        multipliers: list[Multiplier],
+        multipliers: list[Subgradient],
         steps: list[float],
     ) -> None:
         self._problem, self._point, self._hessian = lagrangian.problem, point, lagrangian.hessian
@@ -206,7 +206,7 @@ class _RoundIterate(Iterate):
     def certify(self) -> Certificate:
         problem, point = self._problem, self._point
         bound = lower_bound_of(problem.f) + sum(term.h.infimum for term in self._terms)
-        multipliers = list(map(Multiplier.sharpened, self._multipliers, self._steps))
+        multipliers = list(map(Subgradient.sharpened, self._multipliers, self._steps))
         x, imbalance, magnitude = point.x.ravel(), point.grad.ravel(), 0.0
         for m in multipliers:
             imbalance = imbalance + m.pulled(m.y)
@@ -221,7 +221,7 @@ class _RoundIterate(Iterate):
         return certified(problem, problem.at(self.x), bound, norm(imbalance), magnitude)
 
 
-def _cancelled(m: Multiplier, x: Array) -> float:
+def _cancelled(m: Subgradient, x: Array) -> float:
     """Return the size of what cancels in h(Kx): its change under Kx's rounding, over ε."""
     if m.K is None:
         return float(np.abs(m.y) @ np.abs(x))

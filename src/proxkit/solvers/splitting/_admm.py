@@ -10,7 +10,7 @@ from proxkit._core.arrays import Array, norm
 from proxkit._core.checks import check_number
 from proxkit._core.loss import is_quadratic
 from proxkit._core.penalty import is_indicator
-from proxkit.solvers.splitting._base import Multipliers, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._base import MultiplierPairs, Snapshot, SplittingSolver
 from proxkit.solvers.splitting._curvature import has_hessian
 from proxkit.solvers.splitting._majorised import Majorised
 from proxkit.solvers.splitting._restarts import (
@@ -195,7 +195,9 @@ def _x_update(split: Split, x0: Array, curvature: float) -> XUpdate:
     return direct_update(split, system, x0, curvature)
 
 
-def _multipliers(kept: Decomposition | None, parts: list[Decomposition], x: Array) -> Multipliers:
+def _multipliers(
+    kept: Decomposition | None, parts: list[Decomposition], x: Array
+) -> MultiplierPairs:
     for part in parts if kept is None else [kept, *parts]:
         yield part.term, part.multiplier(x)
 

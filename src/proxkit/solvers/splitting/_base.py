@@ -31,14 +31,14 @@ MAX_ASSESSING_STEPS, ASSESSING_TOL, _ASSESSING_RESIDUAL_TOL = 5000, 1e-10, 1e-7
 # It may stop once its own gap is this share of how far it has come below x.
 _SHARP = 0.2
 
-Multipliers: TypeAlias = Iterator[tuple[SplitTerm, Multiplier]]
+MultiplierPairs: TypeAlias = Iterator[tuple[SplitTerm, Multiplier]]
 
 
 class Snapshot(NamedTuple):
     """A method's x and its multipliers. They are made only when needed, since they are large."""
 
     x: Callable[[], Array]
-    multipliers: Callable[[Array], Multipliers]
+    multipliers: Callable[[Array], MultiplierPairs]
     """Given the x that is being certified."""
 
     unprojected: Point | None = None
@@ -46,7 +46,10 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def of(
-        cls, x: Array, multipliers: Callable[[Array], Multipliers], unprojected: Point | None = None
+        cls,
+        x: Array,
+        multipliers: Callable[[Array], MultiplierPairs],
+        unprojected: Point | None = None,
     ) -> "Snapshot":
         return cls(lambda: x, multipliers, unprojected)
 
@@ -110,7 +113,7 @@ class SplittingSolver(Solver):
                 iterate.x, iterate.penalty = restorer.near(iterate.x, nit) or (iterate.x, math.inf)
             yield iterate
             if iterate.worth_checking:
-                schedule.record(nit, certifier.excess)
+                schedule.record(nit, certifier.ratio_to_pass_mark)
             del iterate
 
     def _assess(self, problem: Problem, x: Array) -> Certificate:
@@ -142,7 +145,7 @@ def is_sharp(found: Certificate, fun: float) -> bool:
     return found.gap is not None and found.gap <= _SHARP * (fun - found.fun)
 
 
-def _at_start(split: Split, curvature: float, x: Array) -> Multipliers:
+def _at_start(split: Split, curvature: float, x: Array) -> MultiplierPairs:
     for term in split.terms:
         yield (
             term,

@@ -57,7 +57,8 @@ class _Balanced(NamedTuple):
 
 
 class DualBounds:
-    """Bounds for one problem; `curvature` is one in the problem's units."""
+    """Bounds for one problem. `curvature` is a typical eigenvalue of ∇²f, which turns a length in x
+    into a gradient."""
 
     def __init__(self, split: Split, curvature: float) -> None:
         self._split, self._problem, self._curvature = split, split.problem, curvature
@@ -68,7 +69,7 @@ class DualBounds:
         variations = [term for term in split.variations if term.takes_any_multiplier]
         self._poisson = PoissonSolver(variations) if variations else None
 
-    def at(
+    def lower_bound(
         self, point: Point, multipliers: Multipliers, residual: Array, fun: float, tolerance: float
     ) -> float:
         """Return a lower bound on min F, or −∞. Any within `tolerance` of `fun` is good enough."""
@@ -78,15 +79,11 @@ class DualBounds:
         if any(has_iterative_prox(term.h) for term in multipliers):
             return -math.inf  # h*(y) was read from a prox that is not exact.
         if self._diagonal is not None:
-            conjugates = sum(multiplier.conjugate for multiplier in multipliers.values())
-            lagrangian = point.value + inner(residual - point.grad, point.x) - conjugates
-            return lagrangian - inner(residual, residual / self._diagonal) / 2
+            return _by_strong_convexity(point, multipliers, residual, self._diagonal)
         bounds = [self._problem.bound(point)] if split.is_whole else []
-        for term, multiplier in multipliers.items():
+        for term in multipliers:
             if term.K is None and term.takes_any_multiplier:
-                changed = {term: multiplier.y - residual}
-                bounds.append(_dual_value(point.dual(None), multipliers, changed))
-                del changed
+                bounds.append(_by_term_on_x(point, multipliers, residual, term))
         is_dense = is_small(self._problem) if self._poisson is None else suits_dense_solve(split)
         if is_dense and not split.is_whole:
             bounds.append(self._by_least_change(point, multipliers, residual))
@@ -113,6 +110,7 @@ class DualBounds:
         """Move x by −d and the `terms`' yᵢ by −ρKᵢd, where (∇²f + ρ·Σ KᵢᴴKᵢ)·d = r.
 
         `inverse` solves that system, and Newton's method repeats it until `part` of r is rounding.
+        This ρ is `curvature`, and not ADMM's.
         """
         problem, moves_x, gram = self._problem, has_hessian(self._problem), gram_map(terms)
         sizes = norm(point.grad) + norm(residual - point.grad) + self._curvature * norm(point.x)
@@ -265,6 +263,22 @@ def _without_sets_on_x(
     sets = [term for term in multipliers if term.K is None and is_indicator(term.h)]
     others = {term: multiplier for term, multiplier in multipliers.items() if term not in sets}
     return (others, residual - sum(multipliers[term].y for term in sets)) if sets else None
+
+
+def _by_strong_convexity(
+    point: Point, multipliers: Multipliers, residual: Array, diagonal: Array | float
+) -> float:
+    """The Lagrangian falls by at most ½rᴴD⁻¹r, where D is a diagonal below ∇²f."""
+    conjugates = sum(multiplier.conjugate for multiplier in multipliers.values())
+    lagrangian = point.value + inner(residual - point.grad, point.x) - conjugates
+    return lagrangian - inner(residual, residual / diagonal) / 2
+
+
+def _by_term_on_x(
+    point: Point, multipliers: Multipliers, residual: Array, term: SplitTerm
+) -> float:
+    """A term on x itself takes the whole residual into its multiplier."""
+    return _dual_value(point.dual(None), multipliers, {term: multipliers[term].y - residual})
 
 
 def _dual_value(

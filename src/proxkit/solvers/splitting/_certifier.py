@@ -37,7 +37,7 @@ class SplittingCertifier:
         self.split, self._problem, self._curvature = split, split.problem, curvature
         self.bounds = DualBounds(split, curvature)
         self._best_bound = -math.inf
-        self.excess = math.inf
+        self.ratio_to_pass_mark = math.inf
         """The last certificate's deciding figure over the most that it may be."""
         # Total variation feels the rounding of x at its full weight, also where y is small.
         weights = [np.mean(term.weight) for term in split.variations if term.radius is None]
@@ -46,9 +46,9 @@ class SplittingCertifier:
         self._start_rounding = 0.0
         if isinstance(split.problem.f, NoLoss):
             self._start_rounding = (EPS * curvature * norm(x0) + self._variation_slope) * norm(x0)
-        # Probing takes several copies of x, so do it before the method holds its own.
         self._floor = lower_bound_of(split.problem.f) + split.infimum
         self.is_constrained = split.is_constrained
+        # Probing takes several copies of x, so do it now, before the method holds its own.
         for term in split.terms:
             if term.K is None:
                 _ = term.takes_any_multiplier
@@ -77,7 +77,9 @@ class SplittingCertifier:
         if certificate is None or certificate.gap is None:
             certificate = self._certificate(point, fun, known)
         mark = pass_mark(certificate, self._problem.tol)
-        self.excess = deciding_figure(certificate) / mark if 0 < mark < math.inf else math.inf
+        self.ratio_to_pass_mark = (
+            deciding_figure(certificate) / mark if 0 < mark < math.inf else math.inf
+        )
         return certificate
 
     def _certificate(self, point: Point, fun: float, multipliers: Multipliers) -> Certificate:
@@ -93,10 +95,10 @@ class SplittingCertifier:
         if problem.convex and (gap := gap_above(self._floor, fun)) is not None:
             # A problem whose terms all reach their own minima needs no multipliers.
             at_floor = Certificate(fun, gap, residual, rounding + self._start_rounding)
-            if passes(at_floor := problem.measured(at_floor), problem.tol):
+            if passes(at_floor := problem.with_loss_height(at_floor), problem.tol):
                 return at_floor
         tolerance = tolerated_error(problem.tol, fun, fun - lower_bound_of(problem.f), rounding)
-        bound = self.bounds.at(point, multipliers, dual_residual, fun, tolerance)
+        bound = self.bounds.lower_bound(point, multipliers, dual_residual, fun, tolerance)
         if bound == -math.inf:
             uncertified = Certificate(fun, None, residual, rounding)
             return self._by_residual(uncertified, point, multipliers, dual_residual, largest)
@@ -109,7 +111,7 @@ class SplittingCertifier:
         # later pass for a bound near the optimum.
         terms = rounding + abs(point.value) + largest * largest / self._curvature
         self._best_bound = max(self._best_bound, bound - ROUNDING * terms)
-        return problem.measured(Certificate(fun, gap, residual, rounding), point)
+        return problem.with_loss_height(Certificate(fun, gap, residual, rounding), point)
 
     def _by_residual(
         self,

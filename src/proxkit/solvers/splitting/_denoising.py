@@ -40,7 +40,7 @@ class DenoisingProblem:
         objective, gap, residual, rounding = (self._factor * figure for figure in method.figures())
         fun = objective + self._constant
         gap = abs(gap) + EPS * (rounding + 4 * abs(fun))
-        return self._problem.measured(Certificate(fun, gap, residual, rounding))
+        return self._problem.with_loss_height(Certificate(fun, gap, residual, rounding))
 
     def _judged(self, x: Array, fun: float, method: Denoising) -> Certificate:
         """Certify any x, at which F is `fun`, by the method's lower bound."""
@@ -48,7 +48,7 @@ class DenoisingProblem:
         assert known.gap is not None
         gap = gap_above(known.fun - known.gap, fun) if known.fun < math.inf else math.inf
         residual = known.residual + self._factor * norm(x - method.answer())
-        return self._problem.measured(replace(known, fun=fun, gap=gap, residual=residual))
+        return self._problem.with_loss_height(replace(known, fun=fun, gap=gap, residual=residual))
 
     def iterates(self, x0: Array) -> Iterates:
         method = self._start()

@@ -14,7 +14,7 @@ from proxkit.certificates._problem import Problem
 from proxkit.losses._linear import LinearLoss, in_memory_form
 from proxkit.losses._linear_form import LinearPoint
 from proxkit.solvers._newton import newton_points
-from proxkit.solvers.splitting._base import Multipliers, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._base import MultiplierPairs, Snapshot, SplittingSolver
 from proxkit.solvers.splitting._curvature import isotropic_curvature
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._terms import MappedTerm, SplitTerm, accumulator
@@ -97,7 +97,7 @@ class _DualAscent:
             del terms, turns
             yield Snapshot.of(x, partial(self._multipliers, duals))
 
-    def _multipliers(self, duals: list[Array], reported: Array) -> Multipliers:
+    def _multipliers(self, duals: list[Array], reported: Array) -> MultiplierPairs:
         x, linear = self._minimiser(duals)
         if (term := self._primal_term) is not None:
             y = -(linear + self._isotropic * x)

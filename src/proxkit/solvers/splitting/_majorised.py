@@ -60,27 +60,29 @@ class Majorised(XUpdate):
         super().__init__(split, system.groups)
         self._spectra, self._scale, self._curvature = system.cosine_spectra, 1.0, curvature
         self._is_quadratic = is_quadratic(self._problem.f)
-        self._bounds_f = not (self._is_quadratic and self._spectra[0].is_exact)
+        self._majorises_f = not (self._is_quadratic and self._spectra[0].is_exact)
         spectra = zip(self.groups, self._spectra[1:], strict=True)
-        self._bounded_terms = [term for (term,), spectrum in spectra if not spectrum.is_exact]
+        self._majorised_terms = [term for (term,), spectrum in spectra if not spectrum.is_exact]
         self._rhos: Sequence[float] = ()
         self._centre = self._last = self._mapped(x0)
-        self._age, self._is_resting = 0, False
+        self._age, self._momentum_is_off = 0, False
         self._move_length = self._move_length_at_restart = math.inf
 
     def _mapped(self, x: Array) -> _Mapped:
-        return _Mapped(self._problem.at(x), {term: term.forward(x) for term in self._bounded_terms})
+        return _Mapped(
+            self._problem.at(x), {term: term.forward(x) for term in self._majorised_terms}
+        )
 
     def adopt(self, rhos: Sequence[float]) -> None:
         if self._rhos and not self._is_quadratic:
             self._spectra[0] = System(self._split, [], self._last.point).cosine_spectra[0]
             self._scale = max(self._scale / _SCALE_DECAY, 1.0)
-        if self._bounds_f and not self._spectra[0].values.any():
+        if self._majorises_f and not self._spectra[0].values.any():
             # No multiple of a zero Hessian is above f, as where Huber's loss is linear.
             self._spectra[0] = CosineSpectrum(np.asarray(self._curvature), False)
         # Momentum can sustain an oscillation, so it rests for a run if the moves have grown.
         has_stalled = self._move_length > self._move_length_at_restart
-        self._is_resting = has_stalled and not self._is_resting
+        self._momentum_is_off = has_stalled and not self._momentum_is_off
         self._rhos, self._move_length_at_restart = rhos, self._move_length
         self._rescale(1.0)
 
@@ -90,14 +92,14 @@ class Majorised(XUpdate):
         f, *terms = self._spectra
         weighted = [(rho * s.values, s.is_exact) for rho, s in zip(self._rhos, terms, strict=True)]
         exact_f, bounded_f = (
-            (np.zeros(()), f.values) if self._bounds_f else (f.values, np.zeros(()))
+            (np.zeros(()), f.values) if self._majorises_f else (f.values, np.zeros(()))
         )
         bounded = self._scale * sum((v for v, is_exact in weighted if not is_exact), bounded_f)
         model = exact_f + bounded
         total = sum((v for v, is_exact in weighted if is_exact), model)
         self._largest = float(total.max())
         self._response = (-self._largest * reciprocal(total)).astype(np.float32)
-        self._bounded = (bounded / self._largest).astype(np.float32)
+        self._majoriser = (bounded / self._largest).astype(np.float32)
         self._model = (model / self._largest).astype(np.float32)
 
     def __call__(self, parts: Sequence[Decomposition]) -> Update:
@@ -110,7 +112,7 @@ class Majorised(XUpdate):
         for _ in range(MAX_SHRINKS):
             found = self._on_model(slope, [part for part in parts if part.term not in images])
             trial, move = self._mapped(found.x), found.x - point.x
-            excess = trial.point.excess(point, move) if self._bounds_f else 0.0
+            excess = trial.point.excess(point, move) if self._majorises_f else 0.0
             for part in outer:
                 excess += part.rho / 2 * norm(trial.images[part.term] - images[part.term]) ** 2
             allowed = found.curvature * (0.5 if self._is_quadratic else ALLOWED_EXCESS)
@@ -148,14 +150,14 @@ class Majorised(XUpdate):
             move = np.multiply(from_cosines(change), size / self._largest, dtype=x.dtype)
             x = np.add(x, move, out=move)
             following = [part.relaxed(x, None, self.relaxation) for part in parts]
-        curvature = size / self._largest * size * inner(moved, self._bounded * moved)
+        curvature = size / self._largest * size * inner(moved, self._majoriser * moved)
         return _ModelSolution(x, parts, following, curvature)
 
     def _extrapolate(self, trial: _Mapped, move: Array) -> None:
         """Put the next centre beyond the new x, unless the step has turned against the momentum."""
         has_turned = inner(move, trial.point.x - self._last.point.x) < 0
         self._move_length = norm(move)
-        self._age = 0 if has_turned or self._is_resting else self._age + 1
+        self._age = 0 if has_turned or self._momentum_is_off else self._age + 1
         momentum = min(self._age / (self._age + 3), _MAX_MOMENTUM)
         ahead = self._last.toward(trial, 1 + momentum) if momentum else trial
         is_inside = self._is_quadratic or math.isfinite(ahead.point.value)

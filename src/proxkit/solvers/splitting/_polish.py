@@ -31,25 +31,26 @@ def polished(
     `residual` is what that change should cancel, and has no constant part.
     """
     fields = [multipliers[term].y for term in poisson.terms]
+    # For a ball, h*(y) over the radius is the dual norm of y.
     radii = [multipliers[t].conjugate / t.radius if t.radius else 1.0 for t in poisson.terms]
     sets = (t for t, m in multipliers.items() if t.K is None and is_indicator(t.h) and m.y.any())
-    bound, before, shift = next(sets, None), np.zeros_like(residual), 0.0
-    if bound is not None:
-        normal = multipliers[bound].y
+    constraint, first_adjoint_sum, shift = next(sets, None), np.zeros_like(residual), 0.0
+    if constraint is not None:
+        normal = multipliers[constraint].y
         # A point near x at which this multiplier is normal to the set.
-        inside = bound.prox(x + normal * (norm(x) / norm(normal)), 0.0)
-        before += normal
+        inside = constraint.prox(x + normal * (norm(x) / norm(normal)), 0.0)
+        first_adjoint_sum += normal
         shift = np.count_nonzero(normal) / normal.size
     for term, y in zip(poisson.terms, fields, strict=True):
-        term.add_backward(y, before)
+        term.add_backward(y, first_adjoint_sum)
     relaxed = Combination(a=1 - _RELAXATION, b=_RELAXATION)
     while True:
         for _ in range(_STEPS_PER_ROUND):
-            excess = residual - before
+            excess = residual - first_adjoint_sum
             for term, radius, y in zip(poisson.terms, radii, fields, strict=True):
                 term.add_adjoint(1.0, Combination(a=-1, b=2), radius, y, x, excess)
-            if bound is not None:
-                projected = bound.decomposed(inside + normal / curvature, curvature).y()
+            if constraint is not None:
+                projected = constraint.decomposed(inside + normal / curvature, curvature).y()
                 excess += 2 * projected - normal
             potential = poisson.potential(excess, shift)
             parts = list(zip(poisson.terms, poisson.shares, radii, fields, strict=True))
@@ -57,15 +58,17 @@ def polished(
                 term.combined(relaxed._replace(d=-_RELAXATION * share), radius, y, potential)
                 for term, share, radius, y in parts
             ]
-            if bound is not None:
+            if constraint is not None:
                 balancing = 2 * projected - normal - shift * potential
                 normal = normal + _RELAXATION * (balancing - projected)
-        found, change = dict(multipliers), -before
+        found, change = dict(multipliers), -first_adjoint_sum
         for term, share, radius, y in parts:
             y = term.combined(Combination(a=-1, b=2, d=-share), radius, y, potential)
             found[term] = multipliers[term]._replace(y=y)
             term.add_backward(y, change)
-        if bound is not None:
-            found[bound] = bound.decomposed(inside + balancing / curvature, curvature).multiplier(x)
-            change += found[bound].y
+        if constraint is not None:
+            found[constraint] = constraint.decomposed(
+                inside + balancing / curvature, curvature
+            ).multiplier(x)
+            change += found[constraint].y
         yield found, change

@@ -13,7 +13,7 @@ from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterates
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
-from proxkit.solvers.splitting._base import Multipliers, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._base import MultiplierPairs, Snapshot, SplittingSolver
 from proxkit.solvers.splitting._denoising import as_denoising
 from proxkit.solvers.splitting._restarts import (
     Scheme,
@@ -151,7 +151,7 @@ class _CondatVu(Scheme):
             self._last = self._problem.at(following[0])
         return following, Snapshot.of(x, partial(self._multipliers, following), self._last)
 
-    def _multipliers(self, state: Variables, reported: Array) -> Multipliers:
+    def _multipliers(self, state: Variables, reported: Array) -> MultiplierPairs:
         """Yield the multipliers of one more step."""
         x = state[0]
         if (term := self._primal_term) is not None:

@@ -24,7 +24,7 @@ def typical_curvature(split: Split, x: Array) -> float:
     else:
         length = max(norm(x), split.distance_to_constraints(np.zeros_like(x)))
     length, probe = length or split.distance_to_minimisers(x) or 1.0, random_point(problem)
-    return (split.variation(probe * (length / norm(probe))) or 1.0) / length**2
+    return (split.rise_from_zero(probe * (length / norm(probe))) or 1.0) / length**2
 
 
 def _contrast(split: Split, x: Array) -> float:

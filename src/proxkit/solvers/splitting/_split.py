@@ -70,7 +70,7 @@ class Split:
                 return f"splitting needs convex terms, and {term.h!r} does not set convex = True"
         return None
 
-    def variation(self, x: Array) -> float:
+    def rise_from_zero(self, x: Array) -> float:
         """Return how much the terms that are finite at x rise from zero to there."""
         zero = np.zeros_like(x)
         rises = (abs(t.h(t.forward(x)) - t.h(t.forward(zero))) for t in self.terms)

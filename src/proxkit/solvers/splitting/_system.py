@@ -212,8 +212,8 @@ def rho_groups(split: Split) -> Groups:
     return [[term] for term in (*split.variations, *others)]
 
 
-def has_fast_solve(split: Split, iterating: bool) -> bool:
-    """Say whether the system is solved directly or, if `iterating`, nearly so in a few products."""
+def has_fast_solve(split: Split, allows_iterations: bool) -> bool:
+    """Say whether the system is solved directly or, if that is allowed, in a few products."""
     problem = split.problem
     if suits_dense_solve(split):
         return True
@@ -224,11 +224,14 @@ def has_fast_solve(split: Split, iterating: bool) -> bool:
     with np.errstate(all="ignore"):
         if system.suits_majoriser:
             spreads = (s.values.max() / np.median(s.values) for s in system.cosine_spectra)
-            is_worthwhile = iterating and any(spread > _WORTHWHILE_SPREAD for spread in spreads)
+            is_worthwhile = allows_iterations and any(
+                spread > _WORTHWHILE_SPREAD for spread in spreads
+            )
             if is_worthwhile and is_quadratic(problem.f):
+                # Kept for the solve, which would otherwise probe for it again.
                 problem.probes["cosines", problem.f] = system.cosine_spectra[0]
             return is_worthwhile
     if not is_quadratic(problem.f):
         return False
     is_direct = system.spectra is not None or system.bands is not None
-    return is_direct or (iterating and system.inner_spectra is not None)
+    return is_direct or (allows_iterations and system.inner_spectra is not None)

@@ -113,6 +113,7 @@ class _FusedDecomposition(Decomposition):
         self._threshold = threshold
 
     def _combined(self, factors: Combination, x: Array | None = None) -> Array:
+        """Return a·v + b·(y/ρ) + d·Dx, where y/ρ is the projection of v, and z = v − y/ρ."""
         return self.term.combined(factors, self._threshold, self.v, self.v[0] if x is None else x)
 
     @property
@@ -127,14 +128,16 @@ class _FusedDecomposition(Decomposition):
         return _FusedDecomposition(self.term, v, factor * self.rho, self._threshold / factor)
 
     def multiplier(self, x: Array) -> Multiplier:
-        residual = norm(self._combined(Combination(a=-1, b=1, d=1), x)) / self.term.operator_norm
+        mismatch = Combination(a=-1, b=1, d=1)  # Dx − z
+        residual = norm(self._combined(mismatch, x)) / self.term.operator_norm
         conjugate = (self.term.radius or 0.0) * self.rho * self._threshold
         return Multiplier(self.y(), conjugate, residual)
 
     def add_gradient(self, x: Array | None, image: Array | None, out: Array) -> None:
-        factors = Combination(a=-1, b=2, d=0 if x is None else 1)
+        factors = Combination(a=-1, b=2, d=0 if x is None else 1)  # Dx − z + y/ρ
         x = out if x is None else x
         self.term.add_adjoint(self.rho, factors, self._threshold, self.v, x, out)
 
     def relaxed(self, x: Array, image: Array | None, relaxation: float) -> Array:
-        return self._combined(Combination(a=1 - relaxation, b=relaxation, d=relaxation), x)
+        factors = Combination(a=1 - relaxation, b=relaxation, d=relaxation)  # v + α(Dx − z)
+        return self._combined(factors, x)

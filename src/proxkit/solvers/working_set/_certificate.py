@@ -35,7 +35,7 @@ _PRODUCT_ROUNDING = 8 * EPS
 @linked
 def allowed_gap(state: State) -> float:
     """Return what `tolerated_error` does, short of its excuse for an optimum near zero."""
-    height = state.objective - state.shift_gain
+    height = state.objective - state.intercept_gain
     fun = abs(height + state.lower_bound)
     return max(state.tol * min(height, fun), ROUNDING * fun)
 
@@ -50,7 +50,7 @@ def size_of_terms(model: Model) -> float:
 
 
 @linked
-def forecast(state: State) -> None:
+def forecast_and_mark_free(state: State) -> None:
     """Set `error`, `residual` and `expected_gap` from the working set, and mark free entries."""
     model, allowed, terms = state.model, allowed_gap(state), size_of_terms(state.model)
     gradient, optimal, is_free = model.gradient, model.work[1], model.is_free
@@ -58,18 +58,20 @@ def forecast(state: State) -> None:
     error = free_error = squares = 0.0
     for b in range(model.block_count):
         for e in range(model.starts[b], model.starts[b + 1]):
-            noise = model.norms[e] * state.dual_norm + math.sqrt(model.diagonal[e]) * terms
+            noise = model.norms[e] * state.dual_length + math.sqrt(model.diagonal[e]) * terms
             noise, violation = ROUNDING * noise, abs(gradient[e] - optimal[e])
             excess, metric = violation - noise, model.diagonal[e] + model.l2[e]
             gain = excess * excess / (2 * metric) if excess > 0 and metric > 0 else 0.0
             error, squares = error + gain, squares + violation * violation
-            # The gap bears an error in the gradient of about this size.
-            borne = state.tol * (model.l1[e] + model.weight[b]) + math.sqrt(allowed * model.l2[e])
+            # The gap can bear an error in the gradient of about this size.
+            tolerable = state.tol * (model.l1[e] + model.weight[b]) + math.sqrt(
+                allowed * model.l2[e]
+            )
             is_smooth = not is_at_breakpoint(
                 model.x[e], model.l1[e], model.lower[e], model.upper[e]
             )
             is_smooth &= model.x[e] != 0 or model.weight[b] == 0
-            is_free[e] = noise >= borne and (is_smooth or 0 < violation <= noise)
+            is_free[e] = noise >= tolerable and (is_smooth or 0 < violation <= noise)
             if is_free[e]:
                 free_error += gain
             else:
@@ -78,21 +80,22 @@ def forecast(state: State) -> None:
     if model.penalty.concavity != CONVEX:
         # There is no gap. The driver's test against `allowed` becomes √(error/f(0)) ≤ tol.
         state.expected_gap = (
-            math.sqrt(error / state.value_at_start) * allowed / max(state.tol, ROUNDING)
+            math.sqrt(error / state.value_at_zero) * allowed / max(state.tol, ROUNDING)
             if error
             else 0.0
         )
         return
-    # Balancing the free entries will move the others' gradients, and so the gap, to first order.
+    # `optimal` is now the gradient expected after balancing, in which only free entries differ.
+    # Balancing them will move the others' gradients, and so the gap, to first order.
     _, gap = _best_scale(state, optimal, 1.0)
     state.expected_gap = gap + math.sqrt(free_error * state.objective)
 
 
 @linked
-def _best_scale(state: State, gradient: Vector, most: float) -> tuple[float, float]:
+def _best_scale(state: State, gradient: Vector, max_scale: float) -> tuple[float, float]:
     """Return the better scale, and the gap at it if the loss were quadratic."""
     into_ball, finite = feasible_scales(state.model, gradient)
-    scale, other = min(into_ball, most), min(finite, most)
+    scale, other = min(into_ball, max_scale), min(finite, max_scale)
     gap = penalty_gap(state.model, gradient, scale) + (1 - scale) ** 2 * state.value
     if other > scale:
         other_gap = penalty_gap(state.model, gradient, other) + (1 - other) ** 2 * state.value
@@ -117,7 +120,7 @@ def balance_free_entries(state: State) -> bool:
         if model.is_free[e]:
             features[count], tasks[count] = model.features[e], model.tasks[e]
             goals[count], products[count] = optimal[e], gradient[e]
-            roundings[count] = _PRODUCT_ROUNDING * model.norms[e] * state.dual_norm
+            roundings[count] = _PRODUCT_ROUNDING * model.norms[e] * state.dual_length
             count += 1
     features, step = features[:count], step[:count]
     for refinement in range(tuning.REFINEMENTS + 1):
@@ -176,7 +179,9 @@ def duality_gap(state: State) -> float:
         if model.is_free[e]:
             leak += abs((gradient[e] - optimal[e]) * model.x[e])
             gradient[e] = optimal[e]
-    scale, _ = _best_scale(state, gradient, state.selection.lam / state.strongest_outside)
+    # Up to this scale no block outside would leave zero, so none adds anything to g*.
+    feasible_outside = state.selection.lam / state.strongest_outside
+    scale, _ = _best_scale(state, gradient, feasible_outside)
     of_loss = loss.fenchel_gap(loss, state.slope, state.second, state.dual, scale)
     if not of_loss <= (1 - scale) * state.value and scale < 1:
         # ℓ* is convex, and at zero it is at most minus the loss's lower bound.

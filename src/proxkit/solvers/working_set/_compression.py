@@ -62,7 +62,7 @@ class Compression:
         # The intercept's column of the factor holds what the centres have left of the means.
         state = engine.state
         self._means = state.design.centres + (factor[1:-1, 0] / factor[0, 0] if first else 0)
-        self._first_intercept = (state.model.x[:first] + state.shift[:first])[None]
+        self._first_intercept = (state.model.x[:first] + state.intercept_step[:first])[None]
         self.form = None
         is_in_range = np.abs(np.log(squares[squares > 0])) < tuning.DOUBLE_RANGE
         is_lost = (squares[first:-1] == 0) & (state.whole_gradient != 0)
@@ -93,7 +93,7 @@ def _factor_gram(
     fill_gram(gram, design, curvature, features, tasks, 0, design.n)
     for e in range(state.model.intercepts, last):
         gram[last, e] = -state.whole_gradient[features[e]]
-    gram[last, last] = 2 * (state.value - state.shift_gain)
+    gram[last, last] = 2 * (state.value - state.intercept_gain)
     for e in range(last + 1):
         squares[e] = gram[e, e]
         gram[e, e] = 1.0 if squares[e] == 0 else squares[e]

@@ -17,7 +17,7 @@ from proxkit.solvers.working_set._certificate import (
     allowed_gap,
     balance_free_entries,
     duality_gap,
-    forecast,
+    forecast_and_mark_free,
     is_stationary,
     size_of_terms,
 )
@@ -56,28 +56,12 @@ def iterate(state: State, next_target: float) -> None:
         drop_idle_blocks(selection, model, tuning.IDLE, False)
     is_provisional = _is_provisional(state)
     error_before, reduction = state.error, _inner_tolerance(state, is_provisional)
-    update_hessian(state, -tuning.SWEEPS_PER_E_FOLD * math.log(reduction))
-    if not model.uses_gram:
-        order_blocks(selection, model, state.listed_features)
-    fits_lengths = reduction < tuning.LOOSE / 2 and can_fit_lengths(model)
-    if fits_lengths:
-        reduction = min(math.sqrt(reduction), tuning.LOOSE / 2)
-    start_at(model, model.gradient)
-    # The gradient is that of the balanced dual point, so the model starts at its intercepts.
-    for task in range(model.intercepts):
-        model.trial[task] += state.shift[task]
-    if state.is_predicted:
-        predict_model(state)
-    alternative = math.inf if model.uses_gram else _cost_with_gram(state)
-    is_solved = solve_model(model, reduction, alternative, state.reweightings)
-    state.needs_gram |= not is_solved and alternative < math.inf
-    if fits_lengths:
-        fit_lengths(model)
-    share = _line_search(state)
+    is_solved = _minimise_model(state, reduction)
+    step_length = _line_search(state)
     if state.decrease > tuning.FAR * state.objective and not state.loss.is_quadratic:
-        _lengthen(state)
+        _newton_step_in_scale(state)
     differentiate(state)
-    forecast(state)
+    forecast_and_mark_free(state)
     state.spent += step_cost(state) + model.spent
     state.is_checked = state.has_passed = False
 
@@ -88,8 +72,32 @@ def iterate(state: State, next_target: float) -> None:
     elif selection.expects_more or state.is_sampled or is_provisional:
         screen(state, selection.target, False)
     if not state.has_passed:
-        _review(state, state.error / error_before, share, is_solved and reduction < tuning.LOOSE)
+        _review_hessian(state, state.error / error_before, step_length, is_solved)
     state.is_fresh = state.loss.is_quadratic
+
+
+@linked
+def _minimise_model(state: State, reduction: float) -> bool:
+    """Move `trial` to the quadratic model's minimiser; say whether it is there, and closely."""
+    model, selection = state.model, state.selection
+    update_hessian(state, -tuning.SWEEPS_PER_E_FOLD * math.log(reduction))
+    if not model.uses_gram:
+        order_blocks(selection, model, state.listed_features)
+    fits_lengths = reduction < tuning.LOOSE / 2 and can_fit_lengths(model)
+    if fits_lengths:
+        reduction = min(math.sqrt(reduction), tuning.LOOSE / 2)
+    start_at(model, model.gradient)
+    # The gradient is that of the balanced dual point, so the model starts at its intercepts.
+    for task in range(model.intercepts):
+        model.trial[task] += state.intercept_step[task]
+    if state.is_extrapolated:
+        predict_model(state)
+    gram_cost_to_beat = math.inf if model.uses_gram else _cost_with_gram(state)
+    is_solved = solve_model(model, reduction, gram_cost_to_beat, state.reweightings)
+    state.needs_gram |= not is_solved and gram_cost_to_beat < math.inf
+    if fits_lengths:
+        fit_lengths(model)
+    return is_solved and reduction < tuning.LOOSE
 
 
 @linked
@@ -112,7 +120,7 @@ def _revise(state: State) -> None:
         correlate(working_columns(state), features, tasks, state.dual, model.gradient[first:])
     state.objective = state.value + penalty_value(model, model.x)
     state.is_screened = False
-    forecast(state)
+    forecast_and_mark_free(state)
 
 
 @linked
@@ -133,8 +141,8 @@ def _is_provisional(state: State) -> bool:
         return False
     entries = len(design.rows) if design.storage == SPARSE else design.n * design.p
     entry = tuning.SPARSE_ENTRY if design.storage == SPARSE else tuning.DENSE_ENTRY
-    share = tuning.COARSE_SHARE if state.has_coarse_product else 1.0
-    return model.spent > share * entry * entries * len(state.z)
+    step_length = tuning.COARSE_SHARE if state.has_coarse_product else 1.0
+    return model.spent > step_length * entry * entries * len(state.z)
 
 
 @linked
@@ -157,7 +165,7 @@ def _cost_with_gram(state: State) -> float:
 
 @linked
 def _line_search(state: State) -> float:
-    """Move x towards `trial` until F falls enough (Armijo), and return the share of the way."""
+    """Move x towards `trial` until F falls enough (Armijo), and return the step's length."""
     model, before = state.model, state.objective
     x, y, point = model.x, model.trial, model.work[0]
     promised = 0.0
@@ -167,30 +175,33 @@ def _line_search(state: State) -> float:
             promised -= model.gradient[e] * (y[e] - x[e])
         promised = promised if promised > 0 else 0.0
     noise = tuning.NOISE * (before + math.sqrt(before) * size_of_terms(model))
-    share = 1.0
+    step_length = 1.0
     copy(y, point, model.size)
     for attempt in range(tuning.MOST_BACKTRACKS + 1):
         predict(state, point, state.z)
         state.decrease = before - evaluate(state, point)
-        if state.decrease >= tuning.SUFFICIENT_DECREASE * share * promised - noise or share == 0:
+        if (
+            state.decrease >= tuning.SUFFICIENT_DECREASE * step_length * promised - noise
+            or step_length == 0
+        ):
             break
-        share /= 2 if attempt < tuning.HALVINGS else tuning.LATER_BACKTRACK
-        share = share if attempt < tuning.MOST_BACKTRACKS - 1 else 0.0
+        step_length /= 2 if attempt < tuning.HALVINGS else tuning.LATER_BACKTRACK
+        step_length = step_length if attempt < tuning.MOST_BACKTRACKS - 1 else 0.0
         for e in range(model.size):
-            between = clip(x[e] + share * (y[e] - x[e]), model.lower[e], model.upper[e])
-            point[e] = between if share else x[e]
+            between = clip(x[e] + step_length * (y[e] - x[e]), model.lower[e], model.upper[e])
+            point[e] = between if step_length else x[e]
     copy(point, x, model.size)
     touch_penalty(model, x)
     state.decrease = state.decrease if state.decrease > noise else 0.0
-    factor = tuning.DAMPING_RISE / share if share else tuning.DAMPING_LEAP
-    factor = tuning.DAMPING_FALL if share == 1 else factor
+    factor = tuning.DAMPING_RISE / step_length if step_length else tuning.DAMPING_LEAP
+    factor = tuning.DAMPING_FALL if step_length == 1 else factor
     state.damping = clip(factor * state.damping, tuning.LEAST_DAMPING, tuning.MOST_DAMPING)
-    state.reweightings = tuning.MOST_REWEIGHTINGS if share == 1 else 1
-    return share
+    state.reweightings = tuning.MOST_REWEIGHTINGS if step_length == 1 else 1
+    return step_length
 
 
 @linked
-def _lengthen(state: State) -> None:
+def _newton_step_in_scale(state: State) -> None:
     """Take a Newton step in the length of x, which needs no product.
 
     The curvature of a logistic loss falls as x grows, so a step on its model stops short. For a
@@ -236,7 +247,7 @@ def certify(state: State, next_target: float) -> None:
 
 
 @linked
-def _review(state: State, contraction: float, share: float, is_solved: bool) -> None:
+def _review_hessian(state: State, contraction: float, step_length: float, is_solved: bool) -> None:
     """Ask for a better Hessian if a step gained too little, given what it left of the error."""
     if not state.loss.is_quadratic:
         # A new Hessian is due once stale ones have wasted as much as it costs.
@@ -246,7 +257,7 @@ def _review(state: State, contraction: float, share: float, is_solved: bool) -> 
         waste = 1 - math.log(contraction) / math.log(fresh)
         state.regret += step_cost(state) * clip(waste, 0.0, 1.0)
         price = gram_cost(state, 0) if state.model.uses_gram else step_cost(state) / 2
-        is_poor = share < 1 or not contraction < tuning.POOR_CONTRACTION
+        is_poor = step_length < 1 or not contraction < tuning.POOR_CONTRACTION
         is_poor |= state.decrease > tuning.VERY_FAR * state.objective and not state.is_path
         state.needs_curvature = is_poor or state.regret > price
     is_far = state.decrease > tuning.FAR * state.objective
@@ -258,7 +269,7 @@ def _review(state: State, contraction: float, share: float, is_solved: bool) -> 
         drop_factor(state.model)  # Dependent columns may have spoilt it on their way through.
     is_idle = has_failed and state.decrease == 0 and is_complete
     state.is_stuck = is_idle and state.itemsize == 8 and not state.is_sampled
-    if is_idle or (state.is_fresh and share < 1 and state.loss.is_quadratic):
+    if is_idle or (state.is_fresh and step_length < 1 and state.loss.is_quadratic):
         state.needs_double |= not state.is_sampled
         state.sample = 0
     elif has_failed and is_solved and state.decrease < tuning.NEAR_OPTIMUM * state.objective:

@@ -63,7 +63,7 @@ class Engine:
             design=design, loss=loss, lower_bound=form.lower_bound, model=model, is_path=is_path,
             selection=Selection(blocks, room, takes_all, is_path),
             z=rows[0], slope=rows[1], dual=rows[2], screened_dual=rows[3], change=rows[4],
-            second=np.empty((tasks + loss.extra_rows, n)), shift=np.zeros(tasks),
+            second=np.empty((tasks + loss.extra_rows, n)), intercept_step=np.zeros(tasks),
             slack=np.empty(blocks.count), sensitivity=np.empty(blocks.count), column_norms=sums[1],
             listed_features=np.empty(size + tasks, int), listed_tasks=np.empty(size + tasks, int),
             listed_gradient=np.empty(size),

@@ -40,9 +40,9 @@ def nearest_optimal(model: Model, gradient: Vector, out: Vector) -> None:
 
 @linked
 def feasible_scales(model: Model, gradient: Vector) -> tuple[float, float]:
-    """Return two scales for the dual point: one into the ball of the kinks, and the largest one
-    at which g* is finite."""
-    into_ball = finite = 1.0
+    """Return two scales for the dual point: one into the ball of the kinks, where g* is zero, and
+    the largest at which g* is finite. A ridge or a finite bound keeps it so with no scaling."""
+    zero_conjugate = finite_conjugate = 1.0
     for b in range(model.block_count):
         e = model.starts[b]
         if model.weight[b] > 0:
@@ -51,15 +51,15 @@ def feasible_scales(model: Model, gradient: Vector) -> tuple[float, float]:
                 pulls[i] = pull_at_zero(gradient[e + i], model.lower[e + i], model.upper[e + i])
                 is_curved &= model.l2[e + i] > 0
             scale = 1 / group_strength(pulls[:size], model.l1[e:], model.weight[b])
-            is_needed, is_useful = not is_curved, True
+            must_scale, may_scale = not is_curved, True
         else:
             bound = model.upper[e] if gradient[e] < 0 else model.lower[e]
             scale = model.l1[e] / abs(gradient[e])
-            is_needed = model.l2[e] == 0 and abs(bound) == math.inf
-            is_useful = is_needed or (model.l1[e] > 0 and model.x[e] != bound)
-        into_ball = scale if is_useful and scale < into_ball else into_ball
-        finite = scale if is_needed and scale < finite else finite
-    return into_ball, finite
+            must_scale = model.l2[e] == 0 and abs(bound) == math.inf
+            may_scale = must_scale or (model.l1[e] > 0 and model.x[e] != bound)
+        zero_conjugate = scale if may_scale and scale < zero_conjugate else zero_conjugate
+        finite_conjugate = scale if must_scale and scale < finite_conjugate else finite_conjugate
+    return zero_conjugate, finite_conjugate
 
 
 @linked
@@ -73,7 +73,7 @@ def penalty_gap(model: Model, gradient: Vector, scale: float) -> float:
             continue
         x, v, l1, l2 = model.x[first], -scale * gradient[first], model.l1[first], model.l2[first]
         beyond = soft_threshold(v, l1) if abs(v) > _ON_THE_BOUNDARY * l1 else 0.0
-        # g*(v) is attained here.
+        # g*(v) is attained here. Without a ridge the ratio is ±∞, which clips to the bound.
         best = clip(beyond / l2 if beyond != 0 else 0.0, model.lower[first], model.upper[first])
         if abs(best) == math.inf:
             return math.inf

@@ -26,7 +26,7 @@ from proxkit.solvers.working_set._trace import Trace, append, record
 
 
 @linked
-def follow_stretch(state: State, trace: Trace) -> None:
+def interpolate_to_next_knot(state: State, trace: Trace) -> None:
     """From the latest point, add those that lie before the next knot."""
     model, lambdas, first = state.model, trace.lambdas, trace.done - 1
     # The ends' errors reach the points between as their square roots.

@@ -59,7 +59,7 @@ class Model(Record):
     dual_gradient: Vector  # The gradient at the dual point that certifies.
     trial: Vector  # The y that the model's solvers move.
     slope: Vector  # The quadratic's gradient at `trial`, less what `state` holds.
-    work: Table
+    work: Table  # Scratch rows, which a kernel that is called may overwrite.
     sweep_points: Table
     sweep_slopes: Table
     sweep_states: Table

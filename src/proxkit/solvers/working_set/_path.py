@@ -11,7 +11,7 @@ from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX
 from proxkit.solvers.working_set._driver import iterate
 from proxkit.solvers.working_set._engine import Engine
-from proxkit.solvers.working_set._knots import follow_stretch
+from proxkit.solvers.working_set._knots import interpolate_to_next_knot
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._trace import Trace, record
 
@@ -19,7 +19,7 @@ from proxkit.solvers.working_set._trace import Trace, record
 def segments_of(
     engine: Engine, lambdas: Array, tol: float, is_single: bool, max_iter: int | None
 ) -> Iterator[PathSegment]:
-    """Yield the points in runs, up to the first that the compiled certificate cannot settle."""
+    """Yield the points in segments, up to the first that the compiled certificate cannot settle."""
     state, count = engine.state, len(lambdas)
     penalty, figures = state.model.penalty, np.empty((3, count))
     is_polyhedral = penalty.concavity == CONVEX and not np.count_nonzero(penalty.l2)
@@ -27,7 +27,7 @@ def segments_of(
         lambdas=lambdas, fun=figures[0], gap=figures[1], residual=figures[2],
         nit=np.zeros(count, int), intercepts=np.empty((count, state.model.intercepts)),
         most_steps=max_iter or tuning.MOST_STEPS_PER_POINT, tol=tol, is_single=is_single,
-        is_linear=is_polyhedral and state.selection.takes_all and not is_single,
+        is_piecewise_linear=is_polyhedral and state.selection.takes_all and not is_single,
     )  # fmt: skip
     trace.reserve(min(count * penalty.size, tuning.FIRST_NONZEROS))
     state.tol = tol / 2 if is_single else tol  # Which leaves room for the rounding.
@@ -49,25 +49,27 @@ def segments_of(
 
 @exported
 def _follow_path(state: State, trace: Trace) -> bool:
-    """Go on for a spell. Returns False at a point that the compiled certificate cannot settle."""
+    """Add one segment. Returns False at a point that the compiled certificate cannot settle."""
     selection, lambdas, model = state.selection, trace.lambdas, state.model
     state.spent = 0.0
-    while trace.done < len(lambdas) and state.spent < tuning.LONGEST_SPELL:
+    while trace.done < len(lambdas) and state.spent < tuning.LONGEST_CALL:
         point = trace.done
         # An exact method on a quadratic loss has no use for a better start.
-        is_exact = state.loss.is_quadratic and model.uses_gram and not model.penalty.is_grouped
+        solves_exactly = (
+            state.loss.is_quadratic and model.uses_gram and not model.penalty.is_grouped
+        )
         if trace.nit[point] == 0 and point > 0:
             selection.target = lambdas[point]
             state.past_lambdas[0] = lambdas[point - 1]
-            state.is_predicted = model.penalty.concavity == CONVEX and not is_exact
-            if not state.is_predicted:
+            state.is_extrapolated = model.penalty.concavity == CONVEX and not solves_exactly
+            if not state.is_extrapolated:
                 state.past_count = 0
-        is_last = state.is_stuck or trace.nit[point] == trace.most_steps - 1
+        is_last_try = state.is_stuck or trace.nit[point] == trace.most_steps - 1
         iterate(state, lambdas[point + 1] if point + 1 < len(lambdas) else lambdas[point])
         trace.nit[point] += 1
         if state.has_passed and record(state, trace):
-            if is_exact and trace.is_linear:
-                follow_stretch(state, trace)
-        elif is_last or state.has_passed:
+            if solves_exactly and trace.is_piecewise_linear:
+                interpolate_to_next_knot(state, trace)
+        elif is_last_try or state.has_passed:
             return False
     return True

@@ -97,7 +97,9 @@ def differentiate(state: State) -> None:
 def correlate_dual(state: State, out: Vector) -> None:
     model = state.model
     features = model.features[: model.size]
-    state.dual_norm = math.sqrt(weighted_inner(state.loss.inverse_weights, state.dual, state.dual))
+    state.dual_length = math.sqrt(
+        weighted_inner(state.loss.inverse_weights, state.dual, state.dual)
+    )
     correlate(working_columns(state), features, model.tasks, state.dual, out)
 
 
@@ -114,7 +116,7 @@ def balance_intercepts(state: State) -> None:
 
     Far from the best intercepts such a step cannot be trusted, and the slope is left as it is.
     """
-    state.shift_gain = 0.0
+    state.intercept_gain = 0.0
     for task in range(len(state.dual)):
         slope, second, dual = state.slope[task], state.second[task], state.dual[task]
         imbalance = mass = shift = 0.0
@@ -123,7 +125,7 @@ def balance_intercepts(state: State) -> None:
                 imbalance, mass = imbalance + slope[i], mass + second[i]
             gain = imbalance * imbalance / (2 * mass)
             if state.loss.is_quadratic or gain <= state.tol * state.objective:
-                shift, state.shift_gain = -imbalance / mass, state.shift_gain + gain
-        state.shift[task] = shift
+                shift, state.intercept_gain = -imbalance / mass, state.intercept_gain + gain
+        state.intercept_step[task] = shift
         for i in range(len(dual)):
             dual[i] = slope[i] + shift * second[i]

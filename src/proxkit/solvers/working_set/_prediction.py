@@ -50,4 +50,4 @@ def predict_model(state: State) -> None:
     copy(duals, duals[size:], size)
     copy(flat(state.dual), duals, size)
     lambdas[2], lambdas[1] = lambdas[1], lambdas[0]
-    state.past_count, state.is_predicted = min(state.past_count + 1, REMEMBERED), False
+    state.past_count, state.is_extrapolated = min(state.past_count + 1, REMEMBERED), False

@@ -81,6 +81,7 @@ def end_screening(state: State, threshold: float) -> None:
     for block in selection.candidates[: selection.candidate_count]:
         if not selection.strength[block] + state.slack[block] <= strongest:
             bound = selection.strength[block] + state.slack[block]
+            # Only NaN fails both tests, and it must spoil the gap.
             strongest = bound if bound > strongest else math.inf
     state.strongest_outside, state.is_screened = strongest, True
     copy(flat(state.dual), flat(state.screened_dual), state.dual.size)
@@ -140,7 +141,7 @@ def _measure_roughly(state: State, count: int, threshold: float, is_final: bool)
         for place in range(first, end if penalty.tasks == 1 else first):
             error = design.coarse_errors[member(penalty, place)]
             share = share if error <= share else error
-        slack[block] = state.sensitivity[block] * share * state.dual_norm
+        slack[block] = state.sensitivity[block] * share * state.dual_length
     return _list_candidates(state, threshold) if is_final else count
 
 

@@ -52,45 +52,38 @@ def revise_working_set(
     `is_sampled` says that the Hessian on the way down is from a sample of the rows.
     """
     strength, candidates = selection.strength, selection.candidates
-    penalty, target, held = model.penalty, selection.target, _count_nonzero_blocks(model)
-    room, count, top, strongest = max(selection.least_room, tuning.GROWTH * held), 0, 0.0, 0.0
+    penalty, target, support_size = model.penalty, selection.target, _count_nonzero_blocks(model)
+    max_new_blocks, count, strongest_penalised, strongest = (
+        max(selection.least_room, tuning.GROWTH * support_size),
+        0,
+        0.0,
+        0.0,
+    )
     near = 0.0 if selection.takes_all else tuning.NEAR_ON_PATH if selection.is_path else tuning.NEAR
     least = near * target
     for block in candidates[: selection.candidate_count]:
         if not selection.is_working[block] and not strength[block] <= least:
+            # A block without a kink is nonzero at any λ, so it does not steer λ. Unless a bound
+            # may hold it at zero, it must join, and takes no other block's place.
             if not strength[block] < UNPENALISED * target:
-                room += _is_two_sided(penalty, block)
-            elif strength[block] > top:
-                top = strength[block]
+                max_new_blocks += _is_two_sided(penalty, block)
+            elif strength[block] > strongest_penalised:
+                strongest_penalised = strength[block]
             candidates[count] = block
             scratch[count] = math.inf if math.isnan(strength[block]) else strength[block]
             strongest, count = max(strongest, scratch[count]), count + 1
-    room = count if selection.takes_all else room
-    last_to_fit = _kth_largest(scratch[:count], room) if count > room else 0.0
+    max_new_blocks = count if selection.takes_all else max_new_blocks
+    last_to_fit = _kth_largest(scratch[:count], max_new_blocks) if count > max_new_blocks else 0.0
 
-    before, lam = selection.lam, target
-    if penalty.concavity != CONVEX:
-        lam = tuning.CONCAVE_LAM_DROP * min(before, top)
-    elif is_sampled:
-        lam = tuning.SAMPLED_LAM_DROP * min(before, top)
-    elif last_to_fit > 0:
-        # λ falls further, for as long as all that it brings in fits.
-        lam = min(tuning.LAM_DROP * min(before, top), last_to_fit)
-    selection.lam = lam = lam if lam > tuning.LAST_HOP * target else target
+    before, lam = (
+        selection.lam,
+        _next_lam(selection, penalty, strongest_penalised, last_to_fit, is_sampled),
+    )
+    selection.lam = lam
     if lam != before:
         set_lam(model, lam, 0)
-    if not selection.is_path:
-        # The nearer the strongest block is to λ, the less the others will move. And while
-        # very many are violated, more rounds will follow in any case.
-        near = clip(3 - 2 * top / lam, near, tuning.NEAREST) if near else 0.0
-        violated = 0
-        for block in candidates[:count]:
-            violated += strength[block] > lam
-        near = (
-            1.0
-            if near > 0 and violated > tuning.VERY_MANY_MISSED * held > tuning.LEAST_ROOM
-            else near
-        )
+    if near > 0 and not selection.is_path:
+        near = _joining_share(selection, count, support_size, strongest_penalised)
     cutoff = max(near * lam, last_to_fit)
     if keeps_idle or selection.is_path:
         drop_idle_blocks(selection, model, tuning.IDLE, keeps_idle)
@@ -102,15 +95,49 @@ def revise_working_set(
 
     first_entry, first_block, violated = model.size, model.block_count, 0
     for block in candidates[:count]:
-        is_tied = strength[block] == cutoff and model.block_count - first_block < room
+        is_tied = strength[block] == cutoff and model.block_count - first_block < max_new_blocks
         if is_tied or not strength[block] <= cutoff:
             add_block(selection, model, block)
             violated += strength[block] > lam
     set_lam(model, lam, first_block)
-    is_many = violated > tuning.MANY_MISSED * held + tuning.FEW_MISSED
+    is_many = violated > tuning.MANY_MISSED * support_size + tuning.FEW_MISSED
     selection.expects_more = is_many and not selection.takes_all
     selection.candidate_count, selection.has_missed = 0, violated > 0
     return first_entry
+
+
+@linked
+def _next_lam(
+    selection: Selection,
+    penalty: Blocks,
+    strongest_penalised: float,
+    last_to_fit: float,
+    is_sampled: bool,
+) -> float:
+    """Return the next λ on the way down to the target."""
+    start, lam = min(selection.lam, strongest_penalised), selection.target
+    if penalty.concavity != CONVEX:
+        lam = tuning.CONCAVE_LAM_DROP * start
+    elif is_sampled:
+        lam = tuning.SAMPLED_LAM_DROP * start
+    elif last_to_fit > 0:
+        # λ falls further, for as long as all that it brings in fits.
+        lam = min(tuning.LAM_DROP * start, last_to_fit)
+    return lam if lam > tuning.LAST_HOP * selection.target else selection.target
+
+
+@linked
+def _joining_share(
+    selection: Selection, count: int, support_size: int, strongest_penalised: float
+) -> float:
+    """Return the share of λ from which a block's strength makes it join, in a single solve."""
+    violated = 0
+    for block in selection.candidates[:count]:
+        violated += selection.strength[block] > selection.lam
+    if violated > tuning.VERY_MANY_MISSED * support_size > tuning.LEAST_ROOM:
+        return 1.0  # More rounds will follow in any case.
+    # The nearer the strongest block is to λ, the less the others will move.
+    return clip(3 - 2 * strongest_penalised / selection.lam, tuning.NEAR, tuning.NEAREST)
 
 
 @linked

@@ -25,6 +25,11 @@ from proxkit.solvers.working_set._path import segments_of
 from proxkit.solvers.working_set._remote import RemoteSolve, source_of
 from proxkit.solvers.working_set._state import State
 
+# Below this share of F(0), the rounding of the data may have to excuse a gap.
+_NEARLY_EXACT = 1e-6
+# A single solve is the point λ = 1 of its penalty's path.
+_WHOLE_PENALTY = 1.0
+
 
 class WorkingSet(Solver):
     """Proximal Newton steps on the few coordinates that matter.
@@ -74,14 +79,14 @@ class WorkingSet(Solver):
             while True:
                 yield _Step(problem, penalty, engine)
                 with engine.team:
-                    iterate(engine.state, 1.0)
+                    iterate(engine.state, _WHOLE_PENALTY)
         finally:
             engine.team.dismiss()
 
     def _engine(
         self, problem: Problem, form: InMemoryForm, penalty: SeparableForm, x0: Array
     ) -> Engine:
-        return _started(problem, form, penalty, x0, 1.0, is_path=False)
+        return _started(problem, form, penalty, x0, _WHOLE_PENALTY, is_path=False)
 
     def _assess(self, problem: Problem, x: Any) -> Certificate:
         point = problem.at(x)
@@ -124,10 +129,10 @@ class _AlongPath(WorkingSet):
         if engine is not None and engine.form is form:
             is_there = np.array_equal(_dense(problem, *engine.nonzeros()), x0)
             if is_there and engine.replace_penalty(penalty):
-                engine.start(None, 1.0, problem.tol, problem.continuation)
+                engine.start(None, _WHOLE_PENALTY, problem.tol, problem.continuation)
                 return engine
         self._kept = None  # So that two states are not held together.
-        self._kept = _started(problem, form, penalty, x0, 1.0, is_path=False)
+        self._kept = _started(problem, form, penalty, x0, _WHOLE_PENALTY, is_path=False)
         return self._kept
 
 
@@ -137,10 +142,10 @@ class _Step(Iterate):
     def __init__(self, problem: Problem, penalty: SeparableForm, engine: Engine) -> None:
         state = engine.state
         self._problem, self._penalty, self._nonzeros = problem, penalty, engine.nonzeros()
-        self._value = state.value - state.shift_gain + state.lower_bound
+        self._value = state.value - state.intercept_gain + state.lower_bound
         self.worth_checking = state.is_checked or state.is_stuck
         self._compiled = _compiled_certificate(state)
-        self._is_nearly_exact = state.objective < tuning.NEARLY_EXACT * state.value_at_start
+        self._is_nearly_exact = state.objective < _NEARLY_EXACT * state.value_at_zero
 
     @lazy
     def x(self) -> Array:
@@ -168,17 +173,19 @@ def _compiled_certificate(state: State) -> Certificate | None:
     """Return the engine's own certificate, unless it has none or the general one may do better."""
     if not state.is_checked or (state.is_stuck and not state.has_passed):
         return None
-    height = state.objective - state.shift_gain
+    height = state.objective - state.intercept_gain
     fun = height + state.lower_bound
     if state.model.penalty.concavity == CONVEX:
-        has_gap = state.gap < math.inf
-        return Certificate(fun, state.gap, state.residual, 0.0, height) if has_gap else None
+        certificate = Certificate(fun, state.gap, state.residual, _height=height)
+        return certificate if state.gap < math.inf else None
     # The engine has judged x in each column's own units. The loop tests residual ≤ tol·scale, so
     # the scale is chosen to give the same verdict.
     just_passing = state.residual / max(state.tol, ROUNDING)
     if state.has_passed:
-        return Certificate(fun, None, state.residual, max(state.slope_at_start, 2 * just_passing))
-    scale = min(state.slope_at_start, just_passing / 2)
+        return Certificate(
+            fun, None, state.residual, max(state.gradient_norm_at_zero, 2 * just_passing)
+        )
+    scale = min(state.gradient_norm_at_zero, just_passing / 2)
     return Certificate(fun, None, state.residual, scale) if state.residual else None
 
 
@@ -209,7 +216,7 @@ def _started(
     origin = nearest_to_zero(penalty, problem)
     if np.count_nonzero(x0) and problem.g(x0) < math.inf:
         engine.start(np.clip(x0, penalty.floor, penalty.upper), *options)
-        limit = engine.state.value_at_start if origin is None else math.inf
+        limit = engine.state.value_at_zero if origin is None else math.inf
         if engine.state.objective <= limit and engine.state.objective < math.inf:
             return engine
         engine.team.dismiss()

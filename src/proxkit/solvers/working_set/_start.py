@@ -7,7 +7,7 @@ from proxkit._core.native.dense import fill, total
 from proxkit._core.native.kernels import exported, flat
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import measure_strengths
-from proxkit.solvers.working_set._certificate import forecast
+from proxkit.solvers.working_set._certificate import forecast_and_mark_free
 from proxkit.solvers.working_set._design import combine
 from proxkit.solvers.working_set._driver import certify
 from proxkit.solvers.working_set._model import penalty_value, set_lam
@@ -37,9 +37,9 @@ def start_at_zero(state: State, sums: Table) -> None:
     # For a quadratic loss a Newton step finds the intercepts, and a second mends its rounding.
     for _ in range(3 if loss.is_quadratic and model.intercepts else 1):
         for task in range(model.intercepts):
-            model.x[task] += state.shift[task]
+            model.x[task] += state.intercept_step[task]
         predict(state, model.x, state.z)
-        state.value_at_start = evaluate(state, model.x)
+        state.value_at_zero = evaluate(state, model.x)
         balance_intercepts(state)
     survey(design, loss.weights, state.dual[0], model.intercepts > 0 or loss.couples_rows, sums)
     for task in range(model.intercepts):
@@ -63,7 +63,7 @@ def start_at_zero(state: State, sums: Table) -> None:
     squares = 0.0
     for entry in gradient:
         squares += entry * entry
-    state.slope_at_start = math.sqrt(squares)
+    state.gradient_norm_at_zero = math.sqrt(squares)
 
 
 @exported
@@ -90,7 +90,7 @@ def settle(state: State, has_moved: bool) -> None:
         differentiate(state)
         state.damping, state.is_screened = tuning.WARM_DAMPING, False
     state.objective = state.value + penalty_value(model, model.x)
-    forecast(state)
+    forecast_and_mark_free(state)
     certify(state, tuning.NEAR * state.selection.target)
 
 

@@ -30,9 +30,9 @@ class State(Record):
     slope: Table
     second: Table  # The loss's second derivatives.
     dual: Table  # The slope, balanced. The model's gradient is Aᵀ·dual.
-    dual_norm: float
-    shift: Vector  # The Newton step in the intercepts that the balancing stands for.
-    shift_gain: float  # By how much that step would lower the objective.
+    dual_length: float
+    intercept_step: Vector  # The Newton step in the intercepts that the balancing stands for.
+    intercept_gain: float  # By how much that step would lower the objective.
     change: Table  # Room for a change in z.
 
     # How good x is.
@@ -45,8 +45,8 @@ class State(Record):
     is_checked: bool  # Whether the two figures above are of the current x.
     has_passed: bool
     is_stuck: bool
-    value_at_start: float
-    slope_at_start: float
+    value_at_zero: float
+    gradient_norm_at_zero: float
 
     # A block's strength is the λ below which it would leave zero. Outside the working set it is
     # at most the latest measure, `selection.strength`, plus `slack`.
@@ -85,7 +85,7 @@ class State(Record):
     past_lambdas: Vector
     past_duals: Table
     past_count: int
-    is_predicted: bool
+    is_extrapolated: bool
     spent: float
 
     def reserve_working_copy(self, count: int) -> None:

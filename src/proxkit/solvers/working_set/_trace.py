@@ -24,7 +24,9 @@ class Trace(Record):
     most_steps: int
     is_single: bool  # Whether the answers are rounded to single precision.
     tol: float  # For the rounded answers.
-    is_linear: bool  # Whether, under a quadratic loss, the knots of the path can be foreseen.
+    is_piecewise_linear: (
+        bool  # Whether, under a quadratic loss, the knots of the path can be foreseen.
+    )
     fun: Vector
     gap: Vector
     residual: Vector
@@ -49,7 +51,7 @@ class Trace(Record):
 def record(state: State, trace: Trace) -> bool:
     """Add the state's point, unless it no longer passes once it is rounded."""
     model = state.model
-    x, gap, fun = model.x, state.gap, state.objective - state.shift_gain
+    x, gap, fun = model.x, state.gap, state.objective - state.intercept_gain
     if trace.is_single:
         x, exact, allowed = model.work[0], state.objective, allowed_gap(state)
         for e in range(model.size):
@@ -62,7 +64,7 @@ def record(state: State, trace: Trace) -> bool:
     intercepts = trace.intercepts[trace.done]
     append(state, trace, x, fun, gap, state.residual)
     for task in range(model.intercepts):
-        intercepts[task] += state.shift[task]
+        intercepts[task] += state.intercept_step[task]
     return True
 
 

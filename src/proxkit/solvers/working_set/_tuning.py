@@ -39,7 +39,7 @@ NEGLIGIBLE = 1e5
 """Work that is not worth a cheaper but rougher way."""
 AFFORDABLE = 3 * NEGLIGIBLE
 """Work that an exact way may cost beyond a rough one."""
-LONGEST_SPELL = 5e7
+LONGEST_CALL = 5e7
 """A path returns to Python this often, for limits, progress and Ctrl-C."""
 LONGEST_MODEL = 1e9
 """One model's solver stops here, for the same reason."""
@@ -237,7 +237,5 @@ REFINEMENTS = 4
 """The most Newton steps that balance a dual point on the free entries."""
 MOST_FREE, MOST_BALANCING = 4000, 2e10
 """Beyond so many of those, or operations on them, the general certificate decides."""
-NEARLY_EXACT = 1e-6
-"""Below this share of F(0) it is asked too, since the rounding of the data may excuse a gap."""
 NOISE = 32 * EPS
 """A relative change of the objective below this is rounding."""
