@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from proxkit._core.arrays import Array, Shape, Weight, as_double
 from proxkit._core.checks import as_floating, check_broadcast, check_not_empty, check_real
 from proxkit._core.face import Face, HasFace, free_face
+from proxkit._core.lazy import lazy
 from proxkit._core.penalty import Penalty, Set, is_sign_invariant, membership_slack
 from proxkit._core.piecewise import HasPiecewiseForm, PiecewiseForm, bounds
 from proxkit._core.separable import SeparableForm
@@ -39,6 +40,8 @@ def check_interval(
     lower: Any, upper: Any, names: tuple[str, str] = ("lower", "upper")
 ) -> tuple[Weight, Weight]:
     """Return bounds, which may be arrays and infinite, with lower ≤ upper."""
+    if isinstance(lower, int | float) and isinstance(upper, int | float) and lower < upper:
+        return float(lower), float(upper)
     first, second = names
     low, high = _check_bound(lower, first, math.inf), _check_bound(upper, second, -math.inf)
     try:
@@ -74,10 +77,16 @@ class Box(CheckedTerm, Set, HasFace, HasPiecewiseForm):
 
     def __init__(self, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf) -> None:
         self.lower, self.upper = check_interval(lower, upper)
-        self._open = np.isinf(self.lower) | np.isinf(self.upper)
+
+    @lazy
+    def _open(self) -> Any:
+        return np.isinf(self.lower) | np.isinf(self.upper)
+
+    @lazy
+    def _sizes(self) -> list[Array]:
         sizes = [np.where(np.isinf(b), 0, np.abs(b)) for b in (self.lower, self.upper)]
         # A far bound must not loosen a near one, so only a bound at zero borrows the other's size.
-        self._sizes = [np.where(a > 0, a, np.minimum(b, 1e-3)) for a, b in (sizes, sizes[::-1])]
+        return [np.where(a > 0, a, np.minimum(b, 1e-3)) for a, b in (sizes, sizes[::-1])]
 
     def _check_shape(self, shape: Shape) -> None:
         check_broadcast(self.lower, shape, "lower")

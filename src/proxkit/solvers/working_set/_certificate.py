@@ -7,8 +7,8 @@ on them, applied to the dual point, meets their conditions to rounding.
 
 import math
 
-from proxkit._core.arrays import EPS
-from proxkit._core.native.arrays import Vector
+from proxkit._core.arrays import EPS, Array
+from proxkit._core.native.arrays import Table, Vector
 from proxkit._core.native.dense import (
     add_multiple,
     backward_solve,
@@ -150,22 +150,36 @@ def balance_free_entries(state: State) -> bool:
 
 @linked
 def _factor_free_entries(state: State, count: int) -> bool:
-    n = state.design.n
+    model, n = state.model, state.design.n
     if count > tuning.MOST_FREE or n * count * count > tuning.MOST_BALANCING:
         return False
     if len(state.free_gram) < count:
         state.reserve_balancing(count)
-    gram, features, curvature = (
-        state.free_gram,
-        state.listed_features[:count],
-        state.exact_curvature,
-    )
-    set_curvature(curvature, state.second, 0.0)
-    fill_gram(gram, working_columns(state), curvature, features, state.listed_tasks, 0, n)
+    gram, features = state.free_gram, state.listed_features[:count]
+    is_exact = state.loss.is_quadratic and state.itemsize == 8 and not state.is_sampled
+    if is_exact and model.uses_gram and model.known == model.size:
+        _copy_free_part(model, model.gram, gram)
+    else:
+        curvature = state.exact_curvature
+        set_curvature(curvature, state.second, 0.0)
+        fill_gram(gram, working_columns(state), curvature, features, state.listed_tasks, 0, n)
     for i in range(count):
         gram[i, i] = gram[i, i] if gram[i, i] > 0 else 1.0
-    extend_cholesky(state.design.team, gram, 0, count, tuning.LEAST_PIVOT, state.model.work[6])
+    extend_cholesky(state.design.team, gram, 0, count, tuning.LEAST_PIVOT, model.work[6])
     return True
+
+
+@linked
+def _copy_free_part(model: Model, whole: Array, part: Table) -> None:
+    """Copy the lower triangle of the free entries' rows and columns."""
+    is_free, row = model.is_free, 0
+    for e in range(model.size):
+        if is_free[e]:
+            source, target, column = whole[e], part[row], 0
+            for f in range(e + 1):
+                if is_free[f]:
+                    target[column], column = source[f], column + 1
+            row += 1
 
 
 @linked

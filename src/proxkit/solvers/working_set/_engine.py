@@ -73,6 +73,9 @@ class Engine:
             itemsize=8, reweightings=tuning.MOST_REWEIGHTINGS,
             has_coarse_product=_has_coarse_product(design, tasks),
         )  # fmt: skip
+        if loss.is_quadratic and n > p and not state.sample and not blocks.is_grouped:
+            # With no penalty but bounds, the proof needs the exact Gram matrix in any case.
+            state.needs_double = not (np.count_nonzero(blocks.l1) or np.count_nonzero(blocks.l2))
         if state.has_coarse_product and tasks == 1:
             state.reserve_coarse_copy()
         if tasks > 1:
