@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 def main() -> None:
     section = (ROOT / "README.md").read_text().split("## Speed")[1].split("\n## ")[0]
     table = [line.strip("| ").split(" | ") for line in section.splitlines() if line[:1] == "|"]
-    figure = Figure(figsize=(7, 2.8), layout="constrained")
+    figure = Figure(figsize=(7.5, 5.6), layout="constrained")
     axes = figure.subplots()
     for name, _, *ratios in table[:1:-1]:
         mean, worst, best = map(float, ratios)
@@ -20,7 +20,7 @@ def main() -> None:
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set_xscale("log")
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.margins(y=0.12)
+    axes.margins(y=0.05)
     axes.set_xlabel("the fastest peer's time over proxkit's: worst, geometric mean, best")
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(ROOT / "docs" / "images" / "speed.png", dpi=110)
