@@ -36,10 +36,10 @@ def certify(
     f : Loss or None
     g : Penalty or None
     x : array_like or LowRankMatrix
+        The point to judge, such as another library's answer.
     max_time : float, optional
         Some terms need a solve from x to find a bound. It is stopped after this many seconds,
         checked after each iteration, and the gap is then larger, or None.
-        The point to judge, such as another library's answer.
 
     Returns
     -------

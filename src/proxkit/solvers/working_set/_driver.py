@@ -141,8 +141,8 @@ def _is_provisional(state: State) -> bool:
         return False
     entries = len(design.rows) if design.storage == SPARSE else design.n * design.p
     entry = tuning.SPARSE_ENTRY if design.storage == SPARSE else tuning.DENSE_ENTRY
-    step_length = tuning.COARSE_SHARE if state.has_coarse_product else 1.0
-    return model.spent > step_length * entry * entries * len(state.z)
+    cost_share = tuning.COARSE_SHARE if state.has_coarse_product else 1.0
+    return model.spent > cost_share * entry * entries * len(state.z)
 
 
 @linked

@@ -1,4 +1,4 @@
-"""The method's constants. None of them can make a certificate pass; they only change the route."""
+"""The method's constants. None of them can make a gap pass; they only change the route."""
 
 from proxkit._core.arrays import EPS
 
