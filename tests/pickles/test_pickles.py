@@ -2,12 +2,14 @@
 
 import lzma
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from sklearn.base import clone
 
+import proxkit as pk
 from tests.pickles.record import outputs
 
 STORED = {
@@ -35,3 +37,10 @@ def test_a_pickle_gives_what_it_gave_in_its_release(name):
             np.testing.assert_allclose(found[method], value, rtol=1e-9, atol=atol, err_msg=method)
     # A parameter that was added since must have a value too.
     assert type(clone(model)) is type(model)
+
+
+def test_a_certificate_with_the_single_scale_of_old_releases_is_usable():
+    old = object.__new__(pk.Certificate)
+    vars(old).update(fun=2.0, gap=0.5, residual=0.25, _scale=3.0)
+    loaded = pickle.loads(pickle.dumps(old))
+    assert replace(loaded, fun=1.0) == pk.Certificate(1.0, 0.5, 0.25)

@@ -23,6 +23,14 @@ _MAX_TRIALS, _MAX_SHORTENINGS = 8, 40
 _SLOPE_REDUCTION = 0.5
 # A change in F below this share of the tolerance is ignored, since it may be rounding.
 _NEGLIGIBLE = 1e-3
+# The search ends after so many evaluations without progress: some, and more for each variable.
+_PATIENCE, _PATIENCE_PER_VARIABLE, _MAX_PATIENCE = 20, 4, 220
+# Without a bracket, the most that a secant may lengthen a step, and the factor if it has no root.
+_MAX_GROWTH, _BLIND_GROWTH = 1e4, 100.0
+# A trial keeps this share of the bracket away from its ends.
+_SAFEGUARD = 0.1
+# A length that is far too long is divided by this.
+_SHORTENING = 10
 
 
 class _Trial:
@@ -105,7 +113,7 @@ class DescentSearch:
         size = len(_as_reals(current.mapping))
         inverse = _InverseHessian(self._step, size)
         # Conjugate directions can take a step for each variable before ‖G‖ falls.
-        patience = 20 + 4 * min(size, 50)
+        patience = min(_PATIENCE + _PATIENCE_PER_VARIABLE * size, _MAX_PATIENCE)
         least_fun, least_norm, deadline = current.fun, norm(current.mapping), patience
         while self._evaluations < min(deadline, _MAX_EVALUATIONS):
             if lowest.fun < target or self._is_settled(current):
@@ -159,7 +167,7 @@ class DescentSearch:
                 high, high_slope = length, slope
             length = _next_length(first_slope, low, low_slope, high, high_slope)
             if best is None and trials >= _MAX_TRIALS:
-                length = high / 10
+                length = high / _SHORTENING
         return best
 
 
@@ -169,6 +177,6 @@ def _next_length(
     """Return the secant's root: beyond `low` without a bracket, and well inside one otherwise."""
     if high == math.inf:
         rise = low_slope - first_slope
-        return low * (min(-first_slope / rise, 1e4) if rise > 0 else 100.0)
+        return low * (min(-first_slope / rise, _MAX_GROWTH) if rise > 0 else _BLIND_GROWTH)
     share = low_slope / (low_slope - high_slope) if high_slope > 0 > low_slope else 0.0
-    return low + (high - low) * min(max(share, 0.1), 0.9)
+    return low + (high - low) * min(max(share, _SAFEGUARD), 1 - _SAFEGUARD)

@@ -17,6 +17,16 @@ from proxkit._core.term import offers
 from proxkit.certificates._residual import forward_backward, natural_step
 
 _PROBES = 12
+# The mapping's step is long enough to move x by this share of itself.
+_LEAST_MOVE = 1e-8
+# Under a nonconvex g it is lengthened to at most this share of the natural step.
+_NONCONVEX_STEP = 1e-6
+# A curvature below this share of the steepest is rounding.
+_FLAT = 16 * EPS
+# Conjugate gradients have ended once the squared residual has fallen to this share.
+_SOLVED = 1e-12
+# Gradients are differenced over this share of ‖x‖.
+_DIFFERENCE = 1e-4
 
 
 def estimated_error(point: Point, g: Penalty, step: float, fun: float, enough: float) -> float:
@@ -26,10 +36,10 @@ def estimated_error(point: Point, g: Penalty, step: float, fun: float, enough: f
     """
     slope = norm(point.grad)
     # A step that barely moves x would round the mapping to zero.
-    longer = max(step, 1e-8 * norm(point.x) / (slope or math.inf))
+    longer = max(step, _LEAST_MOVE * norm(point.x) / (slope or math.inf))
     if longer > step and not g.convex:
         # A long step could jump to another local minimum.
-        longer = max(step, min(longer, 1e-6 * natural_step(point)))
+        longer = max(step, min(longer, _NONCONVEX_STEP * natural_step(point)))
     mapping = (point.x - forward_backward(point, g, longer)) / longer
     first_order = norm(mapping) * max(norm(point.x), abs(fun) / slope if slope else 0.0)
     if first_order <= enough:
@@ -47,12 +57,12 @@ def newton_gain(point: Point, mapping: Array, steepest: float, enough: float) ->
     gain, first = 0.0, cg.energy
     for _ in range(_PROBES):
         curvature, length = cg.curvature(), inner(cg.direction, cg.direction)
-        if not (flat := 16 * EPS * steepest * length) < curvature < math.inf:
+        if not (flat := _FLAT * steepest * length) < curvature < math.inf:
             return (gain + cg.energy / flat * cg.energy / 2 if flat else math.inf), True
         steepest = max(steepest, curvature / length)
         gain += cg.energy / curvature * cg.energy / 2
         cg.advance(curvature)
-        if gain > enough or cg.energy <= 1e-12 * first:
+        if gain > enough or cg.energy <= _SOLVED * first:
             break
     return gain, False
 
@@ -61,5 +71,5 @@ def _curved(point: Point, v: Array) -> Array:
     if offers(point.loss, "hessian_product"):
         return point.hessian_product(v)
     # A long difference keeps small curvatures above the rounding of the gradients.
-    distance = 1e-4 * (norm(point.x) or 1.0) / norm(v)
+    distance = _DIFFERENCE * (norm(point.x) or 1.0) / norm(v)
     return np.asarray((point.at(point.x + distance * v).grad - point.grad) / distance)

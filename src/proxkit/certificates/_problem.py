@@ -25,6 +25,7 @@ from proxkit._core.penalty import Penalty, has_iterative_prox
 from proxkit.certificates._certificate import (
     ROUNDING,
     Certificate,
+    by_residual,
     passes,
     tightened,
     tolerated_error,
@@ -34,20 +35,29 @@ from proxkit.certificates._descent import DescentSearch
 from proxkit.certificates._error_estimate import estimated_error
 from proxkit.certificates._gap import gap_above, lower_bound
 from proxkit.certificates._residual import natural_step, residual
-from proxkit.certificates._scales import extrapolated_to_zero, finite_size, local_range
+from proxkit.certificates._scales import (
+    WORST_SHARE,
+    ZERO_SHARE,
+    capped_at_share_of_objective,
+    exact_fit_share,
+    extrapolated_to_zero,
+    finite_size,
+    local_range,
+)
 
 T = TypeVar("T")
 
-# `gap_scale` excuses no gap above this share of F, unless F is below `_ZERO` times f(0). The
-# splitting methods add the rounding of x itself.
-_WORST_SHARE, _ZERO = 1e-4, 1e-20
+# A loss that may be negative counts as zero within this share of the terms that cancel in it.
+_CANCELLED_SHARE = 4 * EPS
+# Two estimates of a gradient's size agree if they are within this factor.
+_SAME_ORDER = 10
 # An x below this share of the start is on its way to zero.
 _SHRUNK = 1e-6
 
 
 @dataclass
-class Refutation:
-    """The point whose lower F last failed a small residual, and the step that found it."""
+class LowerPoint:
+    """Holds the point at which a descent check found F much lower, and the step that it used."""
 
     point: Point | None = None
     step: float = 1.0
@@ -69,12 +79,10 @@ class Problem:
     out_of_time: Callable[[], bool] = lambda: False
     """Whether the solve's `max_time` has passed."""
 
-    probes: dict[tuple[str, Loss], Any] = field(default_factory=dict, repr=False)
-    """What products with f's Hessian have shown. Copies of the problem share it."""
-
     @lazy
-    def refutation(self) -> Refutation:
-        return Refutation()
+    def lower_point(self) -> LowerPoint:
+        """Filled when a small residual fails its descent check; "auto" restarts there."""
+        return LowerPoint()
 
     @property
     def convex(self) -> bool:
@@ -86,6 +94,17 @@ class Problem:
         if known is None or known[0] is not self.f or known[1] is not self.g:
             known = self.memo[prepare] = self.f, self.g, prepare(self)
         return cast(T, known[2])
+
+    def prepared_for_loss(self, prepare: Callable[["Problem"], T]) -> T:
+        """Do the same for what depends on f alone, which is then kept along a path."""
+        known = self.memo.get(prepare)
+        if known is None or known[0] is not self.f:
+            known = self.memo[prepare] = self.f, self.g, prepare(self)
+        return cast(T, known[2])
+
+    def forget(self, prepare: Callable[["Problem"], object]) -> None:
+        """Free what was kept of prepare(self)."""
+        self.memo.pop(prepare, None)
 
     def zeros(self) -> Array:
         return np.zeros(self.shape, double_dtype(self.dtype))
@@ -117,11 +136,14 @@ class Problem:
         """Certify a point; `step` is near 1/L, and `bound` any other lower bound on min F."""
         fun = self.objective(point)
         gap = gap_above(max(bound, self.bound(point)), fun)
-        scale = self.residual_scale(point, step) if gap is None else self.gap_scale(point, step)
-        certificate = Certificate(fun, gap, residual(point, self.g, step), scale)
-        if gap is None and passes(certificate, self.tol):
+        mapping = residual(point, self.g, step)
+        if gap is not None:
+            certificate = Certificate(fun, gap, mapping, self.gap_scale(point, step))
+            return self.with_loss_height(certificate, point)
+        certificate = by_residual(fun, mapping, self.residual_unit(point, step))
+        if passes(certificate, self.tol):
             return self.checked_by_descent(certificate, point, step)
-        return self.with_loss_height(certificate, point)
+        return certificate
 
     def with_loss_height(self, certificate: Certificate, point: Point | None = None) -> Certificate:
         """Take the loss's constant out of what `tol` is relative to, as every gap needs."""
@@ -149,10 +171,10 @@ class Problem:
     ) -> Certificate:
         """Fail a residual that passed, if F is still further than `tol` from its minimum."""
         error, enough = self.estimate_error(point, step)
-        return tightened(certificate, self.tol, enough / error) if error > enough else certificate
+        return tightened(certificate, enough / error) if error > enough else certificate
 
     def estimate_error(self, point: Point, step: float) -> tuple[float, float]:
-        """Return an estimate of F(x) − min F, and the most it may be. It may set `refutation`."""
+        """Return an estimate of F(x) − min F, and the most it may be. It may fill `lower_point`."""
         fun = self.objective(point)
         enough = self.tolerance_at(point, fun, self.gap_scale(point, step))
         enough = max(enough, step * self._gradient_floor(point, step) ** 2)
@@ -166,7 +188,7 @@ class Problem:
 
     def _gain_by_descent(self, point: Point, step: float, enough: float) -> float:
         """Return how much lower F is at another point, which is kept for the next check."""
-        fun, known, start = self.objective(point), self.refutation.point, point
+        fun, known, start = self.objective(point), self.lower_point.point, point
         if known is not None and self.objective(known) < fun:
             gain = fun - self.objective(known)
             # Without convexity, the known point may lie in another basin than the solver's.
@@ -178,38 +200,46 @@ class Problem:
         if lowest is None:
             return math.inf
         gain = fun - self.objective(lowest)
-        self.refutation.point, self.refutation.step = (lowest if gain > enough else None), step
+        self.lower_point.point = lowest if gain > enough else None
+        self.lower_point.step = step
         return gain
 
     def gap_scale(self, point: Point, step: float) -> float:
         """Return the size of the terms whose rounding a gap cannot get below.
 
-        Both |f(0)| and L‖x‖² estimate it, and either can be far too large, so take the smaller.
+        The splitting methods add the rounding of x itself.
         """
-        local, size = inner(point.x, point.x) / step, self.magnitude_at_zero
-        if not size and local and is_quadratic(self.f):
-            # Mixed signs keep the terms of xᵀQx from cancelling.
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], self.shape)
-            size = finite_size(self.at(signs * point.x).value)
-        size = min(size, local) if size else local
-        if _WORST_SHARE * point.value >= ROUNDING * size:
-            return size
+        size = self._size_of_cancelling_terms(point, step)
+        if WORST_SHARE * point.value >= ROUNDING * size:
+            return size  # The cap cannot bind, so spare its evaluations.
         if not is_quadratic(self.f):
             # A step from a steeper region overstates L here.
             size = min(size, inner(point.x, point.x) / natural_step(point))
-        # A loss that is never negative stays accurate however small it is; others may cancel.
-        zero = _ZERO if lower_bound_of(self.f) == 0 else 4 * EPS
-        is_single = is_opaque(self.f) and looks_single(point.value)
-        zero = max(zero, 16 * epsilon(np.dtype(np.float32) if is_single else self.dtype) ** 2)
-        fun = abs(self.objective(point))
-        return min(size, _WORST_SHARE * fun / ROUNDING) if fun > zero * size else size
+        return capped_at_share_of_objective(size, self.objective(point), self._zero_share(point))
 
-    def residual_scale(self, point: Point, step: float) -> float:
+    def _size_of_cancelling_terms(self, point: Point, step: float) -> float:
+        """Return the smaller of |f(0)| and L‖x‖², since either can be far too large."""
+        local, size = inner(point.x, point.x) / step, self.magnitude_at_zero
+        if not size and local and is_quadratic(self.f):
+            # f(0) = 0 says nothing. Mixed signs keep the terms of xᵀQx from cancelling.
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], self.shape)
+            size = finite_size(self.at(signs * point.x).value)
+        return min(size, local) if size else local
+
+    def _zero_share(self, point: Point) -> float:
+        """Return the share of its terms below which F cannot be told from zero."""
+        # A loss that is never negative stays accurate however small it is; others may cancel.
+        share = ZERO_SHARE if lower_bound_of(self.f) == 0 else _CANCELLED_SHARE
+        is_single = is_opaque(self.f) and looks_single(point.value)
+        eps = epsilon(np.dtype(np.float32) if is_single else self.dtype)
+        return max(share, exact_fit_share(eps))
+
+    def residual_unit(self, point: Point, step: float) -> float:
         """Return the unit of the residual: ‖∇f(0)‖, or L‖x‖ where that says nothing."""
         local = norm(point.x) / step
         if self.gradient_norm_at_zero:
             # A loss that is very steep at zero must not excuse a large residual elsewhere.
-            local = min(self.gradient_norm_at_zero, 10 * max(local, norm(point.grad)))
+            local = min(self.gradient_norm_at_zero, _SAME_ORDER * max(local, norm(point.grad)))
         return max(local, self._gradient_floor(point, step))
 
     def _gradient_floor(self, point: Point, step: float) -> float:
@@ -218,7 +248,7 @@ class Problem:
             return 0.0 if self.gradient_norm_at_zero else EPS * self._gradient_norm_elsewhere
         size = norm(point.x)
         has_shrunk = self.start is not None and size <= _SHRUNK * norm(self.start)
-        if has_shrunk and step * norm(point.grad) <= 10 * size:
+        if has_shrunk and step * norm(point.grad) <= _SAME_ORDER * size:
             return EPS * self._gradient_norm_elsewhere
         return 0.0
 

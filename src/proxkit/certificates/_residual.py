@@ -10,6 +10,10 @@ from proxkit._core.penalty import Penalty
 
 # Curvature is measured over this share of the distance that x may move.
 _SHARE = 1e-3
+# A distance that proves too long is divided by this, and at most so many are tried.
+_SHORTENING, _MAX_TRIALS = 16, 60
+# Curvature shows once it changes the gradient by this share over the distance.
+_VISIBLE_CHANGE = 1e-12
 
 
 def forward_backward(point: Point, g: Penalty, step: float) -> Array:
@@ -38,12 +42,12 @@ def natural_step(point: Point) -> float:
     distance, farthest = _first_distance(point)
     # From x = 0 the distance rests on f's value, which may be mostly a constant.
     is_guess = slope > 0 and not (is_quadratic(point.loss) or point.x.any())
-    for _ in range(60):
+    for _ in range(_MAX_TRIALS):
         move = direction * (-distance / length)
         curvature = 2 * abs(point.at(point.x + move).excess(point, move)) / distance / distance
         if not math.isfinite(curvature) or (is_guess and curvature * distance > slope):
-            distance = farthest = distance / 16
-        elif curvature * distance > 1e-12 * slope:
+            distance = farthest = distance / _SHORTENING
+        elif curvature * distance > _VISIBLE_CHANGE * slope:
             return 1 / curvature
         elif distance < farthest:
             distance = min(distance / _SHARE, farthest)

@@ -6,11 +6,30 @@ import numpy as np
 
 from proxkit._core.arrays import Array, inner, norm
 from proxkit._core.loss import Point
+from proxkit.certificates._certificate import ROUNDING
 
 # Curvature is measured over this share of the way to another point.
 _SHORT_WAY = 1e-3
 # An extrapolation that cancels to this share of its terms has found zero.
 _CANCELLED = 1e-8
+# An exact fit leaves residuals of this many roundings of the data.
+_ROUNDINGS_OF_A_FIT = 4
+
+WORST_SHARE = 1e-4
+"""Rounding excuses no gap above this share of F, unless F counts as zero."""
+
+ZERO_SHARE = 1e-20
+"""An F below this share of f(0) counts as zero, as where two classes are separable."""
+
+
+def capped_at_share_of_objective(size: float, fun: float, zero_share: float) -> float:
+    """Lower a rounding scale to excuse only WORST_SHARE·|F|, unless |F| ≤ zero_share·size."""
+    return min(size, WORST_SHARE * abs(fun) / ROUNDING) if abs(fun) > zero_share * size else size
+
+
+def exact_fit_share(eps: float) -> float:
+    """Return the share of f(0) that rounding to precision `eps` leaves of an exact fit's loss."""
+    return (_ROUNDINGS_OF_A_FIT * eps) ** 2
 
 
 def finite_size(value: float) -> float:

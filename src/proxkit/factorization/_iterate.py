@@ -7,7 +7,7 @@ import numpy as np
 
 from proxkit._core.arrays import EPS, Array, inner, read_only
 from proxkit._core.lazy import lazy
-from proxkit.certificates._certificate import Certificate, passes
+from proxkit.certificates._certificate import Certificate, by_residual, passes
 from proxkit.factorization._data import Data
 from proxkit.factorization._factor_loss import FactorLoss
 from proxkit.factorization._half_steps import HalfStep
@@ -87,7 +87,7 @@ class FactorIterate(Iterate):
         squared_residual = self.model.first.squared_residual(self.for_x, self.x)
         squared_residual += self.model.second.squared_residual(self.for_y, self.y)
         residual = math.sqrt(squared_residual / (self.squared_unit or 1.0))
-        return Certificate(self.objective, None, residual, 1.0)
+        return by_residual(self.objective, residual, 1.0)
 
     def factors(self) -> tuple[Array, Array]:
         """Return the left and right factors of B."""

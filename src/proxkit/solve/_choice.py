@@ -124,22 +124,24 @@ _TABLE: tuple[tuple[type[Solver], Callable[[Problem], bool]], ...] = (
 )
 
 
-def method_for(solver: Solver, problem: Problem) -> Method:
+def method_for(solver: Solver, problem: Problem, is_auto: bool = False) -> Method:
     """Return the solver's hooks, as they apply to this problem."""
-    return OnKinkedLoss(solver) if has_kinks(problem) else _on_smooth_loss(solver, problem)
+    wrapper = OnKinkedLoss if has_kinks(problem) else _on_smooth_loss(solver, problem)
+    return wrapper(solver, is_auto)
 
 
-def _on_smooth_loss(solver: Solver, problem: Problem) -> Method:
-    if isinstance(solver, solvers.WorkingSet) and norm_of_ball(problem.g) is not None:
-        return OnNormBall(solver)
-    return Method(solver)
+def _on_smooth_loss(solver: Solver, problem: Problem) -> type[Method]:
+    is_ball = isinstance(solver, solvers.WorkingSet) and norm_of_ball(problem.g) is not None
+    return OnNormBall if is_ball else Method
 
 
 def _accepting(problem: Problem, left_out: Collection[str] = ()) -> Method | None:
     smooth = with_smooth_loss(problem)
     for kind, suits in _TABLE:
         if kind.name not in left_out and suits(smooth):
-            method = _on_smooth_loss(kind(), problem) if smooth is problem else OnKinkedLoss(kind())
+            solver = kind()
+            wrapper = _on_smooth_loss(solver, problem) if smooth is problem else OnKinkedLoss
+            method = wrapper(solver, is_auto=True)
             if method.refusal(problem) is None:
                 return method
     return None
@@ -148,7 +150,7 @@ def _accepting(problem: Problem, left_out: Collection[str] = ()) -> Method | Non
 def successor(problem: Problem, tried: list[str]) -> Method | None:
     """Return the method for "auto" to go on with when those in `tried` have got nowhere."""
     if (cheapest := cheapest_second_order(with_smooth_loss(problem), tried)) is not None:
-        return method_for(cheapest[0], problem)
+        return method_for(cheapest[0], problem, is_auto=True)
     was_ball = tried[:1] == [solvers.WorkingSet.name] and norm_of_ball(problem.g) is not None
     has_only_factorised = set(tried[1:] if was_ball else tried) <= SECOND_ORDER_NAMES
     return _accepting(problem, tried) if has_only_factorised else None
@@ -160,7 +162,6 @@ def choose(solver: str | Solver, problem: Problem) -> Method:
         solver = "fista" if offers(problem.g, "prox") else "admm"
     if isinstance(solver, str) and solver == "auto":
         if found := _accepting(problem):
-            found.is_auto = True
             return found
         reason = method_for(solvers.PrimalDual(), problem).refusal(problem)
         raise ValueError(f"no solver can take this problem: {reason}")

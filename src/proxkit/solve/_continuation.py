@@ -18,6 +18,8 @@ _MAX_STAGES = 40
 _MAX_STEPS_PER_STAGE = 200
 # A stage is left once its residual has fallen by this factor.
 _LOOSE = 0.04
+# That residual costs a prox, so it is taken once in this many steps.
+_STEPS_PER_TEST = 3
 
 
 def lambdas(problem: Problem, start: Point) -> list[float]:
@@ -34,7 +36,7 @@ def lambdas(problem: Problem, start: Point) -> list[float]:
     return [_SHRINK**-power for power in range(count, 0, -1)]
 
 
-def continued(solver: Method, problem: Problem, x: Any) -> Iterates:
+def continued(method: Method, problem: Problem, x: Any) -> Iterates:
     """Yield the solver's iterates through all stages, each judged on the problem itself."""
     start = problem.at(x)
     stages = lambdas(problem, start)
@@ -43,14 +45,14 @@ def continued(solver: Method, problem: Problem, x: Any) -> Iterates:
         yield PointIterate(problem, start, step)
     del start
     for lam in stages:
-        x = yield from _loosely(solver, problem, lam, x, step)
-    with closing(solver.iterates(problem, x)) as iterates:
+        x = yield from _loosely(method, problem, lam, x, step)
+    with closing(method.iterates(problem, x)) as iterates:
         del x
         yield from islice(iterates, 1 if stages else 0, None)
 
 
 def _loosely(
-    solver: Method, problem: Problem, lam: float, x: Any, step: float
+    method: Method, problem: Problem, lam: float, x: Any, step: float
 ) -> Generator[Iterate, None, Any]:
     """Yield the iterates of one stage, and return the last x."""
     stage = problem.with_penalty(at_lambda(problem.g, lam))
@@ -58,11 +60,11 @@ def _loosely(
     def point_of(iterate: Iterate) -> Point:
         return iterate.point if isinstance(iterate, PointIterate) else problem.at(iterate.x)
 
-    with closing(solver.iterates(stage, x)) as iterates:
+    with closing(method.iterates(stage, x)) as iterates:
         enough = _LOOSE * residual(point_of(next(iterates)), stage.g, step)
         for count, iterate in enumerate(islice(iterates, _MAX_STEPS_PER_STAGE), 1):
             x, point = iterate.x, point_of(iterate)
             yield PointIterate(problem, point, step)
-            if count % 3 == 0 and residual(point, stage.g, step) <= enough:
+            if count % _STEPS_PER_TEST == 0 and residual(point, stage.g, step) <= enough:
                 break
     return x

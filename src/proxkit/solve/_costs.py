@@ -48,6 +48,8 @@ _MOST_STEPS = 100_000
 _MAX_IMAGE = 1500
 # A relative gap below this is at the mercy of rounding, under any method.
 _ROUNDED_GAP = 1e-10
+# A first-order step passes this many times over x for each term of g.
+_PASSES_PER_TERM = 10
 
 
 def _stored_operators(problem: Problem) -> list[StoredMatrix]:
@@ -71,17 +73,16 @@ def cost_in_steps(solver: SecondOrderSolver, problem: Problem) -> float:
         return math.inf
     step = gradient_cost(problem)
     for _, K in split_terms(problem.g, problem.shape):
-        step += PER_CALL + 10 * ELEMENTWISE * size + (0.0 if K is None else product_cost(K))
+        products = 0.0 if K is None else product_cost(K)
+        step += PER_CALL + _PASSES_PER_TERM * ELEMENTWISE * size + products
     return solve_cost(solver, problem) / step
 
 
 def is_cheaper(solver: SecondOrderSolver, problem: Problem) -> bool:
     """Say whether the solver costs less than a typical first-order solve."""
     has_prox = offers(problem.g, "prox") and not has_iterative_prox(problem.g)
-    typical, cost = (
-        _TYPICAL_STEPS if has_prox else _TYPICAL_SPLIT_STEPS,
-        cost_in_steps(solver, problem),
-    )
+    typical = _TYPICAL_STEPS if has_prox else _TYPICAL_SPLIT_STEPS
+    cost = cost_in_steps(solver, problem)
     if not typical < cost <= _MOST_STEPS:
         return cost <= typical
     return cost <= typical * problem.prepared(_spread)

@@ -11,7 +11,7 @@ from proxkit._core.arrays import Array, Map, epsilon, inner
 from proxkit._core.checks import check_array, check_choice
 from proxkit._core.loss import Loss, weighted_summands
 from proxkit._core.result import Status, warn
-from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._certificate import by_residual
 from proxkit.certificates._problem import Problem
 from proxkit.operators._low_rank import LowRankMatrix
 from proxkit.penalties import L1
@@ -128,6 +128,4 @@ def _refits(problem: Problem, x: Array, precondition: Map) -> Iterates:
     sizes = steepness(at_zero), steepness(start.grad)
     scale = max((size for size in sizes if size < math.inf), default=0.0)
     for point in newton_points(start, precondition=precondition):
-        yield CertifiedIterate(
-            point.x, Certificate(point.value, None, steepness(point.grad), scale)
-        )
+        yield CertifiedIterate(point.x, by_residual(point.value, steepness(point.grad), scale))

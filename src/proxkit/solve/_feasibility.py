@@ -13,7 +13,7 @@ from proxkit._core.arrays import Array, as_double, epsilon, norm
 from proxkit._core.checks import check_array, check_choice, check_number
 from proxkit._core.penalty import Penalty
 from proxkit._core.result import Result, State, Status
-from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._certificate import Certificate, by_residual
 from proxkit.sets._intersection import (
     check_sets,
     cycle,
@@ -33,7 +33,7 @@ class _Candidate(Iterate):
     def certify(self) -> Certificate:
         apart = distances(self._sets, self.x)
         fun = 0.5 * sum(distance * distance for distance in apart)
-        return Certificate(fun, None, float(np.max(apart)), norm(self.x))
+        return by_residual(fun, float(np.max(apart)), norm(self.x))
 
 
 def _average(sets: Sequence[Penalty], x: Array) -> tuple[Array, float]:

@@ -23,6 +23,10 @@ from proxkit.solve._loop import Controls
 from proxkit.solve._minimize import solve
 from proxkit.solve._setup import make_problem
 
+# Free entries are fitted to this tolerance, at a λ that is raised until no other entry moves.
+_FREE_TOL = 1e-13
+_RAISE, _MAX_RAISES = 1e3, 20
+
 
 def certify(
     f: Loss | None, g: Penalty | None, x: Any, *, max_time: float | None = None
@@ -51,10 +55,10 @@ def certify(
         raise ValueError("x must be a point, but is None")
     controls, problem = Controls(max_time=max_time), make_problem(f, g, x, name="x")
     problem = replace(problem, f=with_exact_conjugate(problem.f), out_of_time=controls.out_of_time)
-    solver = choose("auto", problem)
+    method = choose("auto", problem)
     with np.errstate(all="ignore"):
-        start = solver.start(problem, x, "x")
-        certificate = solver.certify(problem, start)
+        start = method.start(problem, x, "x")
+        certificate = method.certify(problem, start)
         is_single = isinstance(x, np.ndarray) and x.dtype.kind in "fc" and epsilon(x.dtype) > EPS
         if certificate.fun == math.inf and is_single:
             # Membership of a set is judged at the precision that x came in.
@@ -128,15 +132,15 @@ def _from_gradient(problem: Problem) -> float | None:
         return critical_lambda(g, -gradient)
     if free.all():
         return None
-    exact = replace(problem, dtype=zero.dtype, tol=1e-13)
+    exact = replace(problem, dtype=zero.dtype, tol=_FREE_TOL)
     lam = critical_lambda(g, np.where(free, 0, -gradient))
-    for _ in range(20):
+    for _ in range(_MAX_RAISES):
         if lam is None or math.isinf(lam):
             break
         # Far enough above the answer, only the free entries move.
-        stage = exact.with_penalty(at_lambda(g, 1e3 * lam or 1.0))
+        lam = _RAISE * lam or 1.0
+        stage = exact.with_penalty(at_lambda(g, lam))
         x = solve(stage, choose("auto", stage), None, Controls()).x
         if not x[~free].any():
             return critical_lambda(g, np.where(free, 0, -point_at(f, x).grad))
-        lam = 1e3 * lam or 1.0
     return None

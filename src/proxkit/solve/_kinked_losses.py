@@ -38,8 +38,8 @@ def _moved(problem: Problem) -> tuple[Loss, Penalty]:
 class OnKinkedLoss(Method):
     """A method that is handed each problem `with_smooth_loss`."""
 
-    def __init__(self, solver: Solver) -> None:
-        super().__init__(solver)
+    def __init__(self, solver: Solver, is_auto: bool = False) -> None:
+        super().__init__(solver, is_auto)
         self._inner, self.continues_itself = Method(solver), True
         self.refusal, self.iterates, self.certify = self._reason, self._stream, self._certificate
 

@@ -22,6 +22,14 @@ OVERDUE = "the steps make slow progress"
 
 # A check costs about as much as this many first-order steps: more if they are small.
 _STEPS_PER_CHECK = 3
+# Early checks are apart by the count of steps over this.
+_EARLY_DIVISOR = 4
+# A long run may be idle for its count of checks over this, even beyond the solver's patience.
+_IDLE_DIVISOR = 3
+# The relative falls that count as progress: in F, beyond its rounding, and in a gap or a residual.
+_FUN_MARGIN, _FIGURE_MARGIN = 8 * EPS, 1e-3
+# An F below this is on its way to −∞.
+_UNBOUNDED = -1e300
 
 _ADVICE = {
     Status.MAX_ITER: "Raise max_iter, loosen tol, or rescale the columns of the data.",
@@ -107,14 +115,15 @@ class _Monitor:
         self.best: Iterate | None = None
         self.due = 0
         self._controls, self._prox_log, self._patience = controls, prox_log, patience
-        self._records = [math.inf] * 3
+        self._records = [math.inf, math.inf, math.inf]  # The least F, gap and residual.
         self._idle = self._checks = 0
 
     def check(self, iterate: Iterate, nit: int) -> tuple[Status, str] | None:
         self.latest = certificate = iterate.certificate
         # Often at first, since easy problems end early; then at the interval that minimises the
         # checks' cost plus the steps that are taken past the end.
-        self.due = nit + min(max(1, nit // 4), math.isqrt(2 * _STEPS_PER_CHECK * nit) + 1)
+        early = max(1, nit // _EARLY_DIVISOR)
+        self.due = nit + min(early, math.isqrt(2 * _STEPS_PER_CHECK * nit) + 1)
         if not self.history.nit or nit > self.history.nit[-1]:
             self._record(iterate, nit)
         prox_log = self._prox_log
@@ -125,9 +134,9 @@ class _Monitor:
             self.best = iterate
         if prox_log.infeasible:
             return Status.INFEASIBLE, prox_log.infeasible
-        if math.isnan(certificate.fun) or certificate.fun < -1e300:
+        if math.isnan(certificate.fun) or certificate.fun < _UNBOUNDED:
             return Status.DIVERGED, f"the objective became {certificate.fun:.3g}"
-        if self._idle > max(self._patience, self._checks // 3):
+        if self._idle > max(self._patience, self._checks // _IDLE_DIVISOR):
             return Status.STALLED, "neither the objective nor the certificate improves any more"
         return None
 
@@ -135,7 +144,7 @@ class _Monitor:
     def _beats(new: Certificate, old: Certificate) -> bool:
         if not math.isfinite(new.fun):
             return new.fun == old.fun == math.inf and new.residual <= old.residual
-        if abs(new.fun - old.fun) <= 8 * EPS * abs(new.fun):
+        if abs(new.fun - old.fun) <= _FUN_MARGIN * abs(new.fun):
             return deciding_figure(new) <= deciding_figure(old)
         return not new.fun > old.fun
 
@@ -149,7 +158,11 @@ class _Monitor:
         history.seconds.append(self._controls.seconds())
         history.size.append(iterate.size())
         self._idle, self._checks = self._idle + 1, self._checks + 1
-        figures = ((certificate.fun, 8 * EPS), (gap, 1e-3), (certificate.residual, 1e-3))
+        figures = (
+            (certificate.fun, _FUN_MARGIN),
+            (gap, _FIGURE_MARGIN),
+            (certificate.residual, _FIGURE_MARGIN),
+        )
         for position, (figure, margin) in enumerate(figures):
             if figure + margin * abs(figure) < self._records[position]:
                 self._records[position], self._idle = figure, 0

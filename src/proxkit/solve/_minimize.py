@@ -89,23 +89,22 @@ def minimize(
 def plan(
     problem: Problem, solver: str | Solver, continuation: bool | Literal["auto"]
 ) -> tuple[Problem, Method]:
-    """Choose the solver, and settle whether it uses continuation."""
+    """Return the problem, which now says whether to use continuation, and the method for it."""
     if continuation not in (True, False, "auto"):
         raise ValueError(f"continuation must be True, False or 'auto', but is {continuation!r}")
     wanted = solver == "auto" if continuation == "auto" else bool(continuation)
     return replaced(problem, continuation=wanted), choose(solver, problem)
 
 
-def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Result:
-    """Run a solver that accepts the problem. It does not warn, so that callers can warn once."""
+def solve(problem: Problem, method: Method, x0: Any, controls: Controls) -> Result:
+    """Run a method that accepts the problem. It does not warn, so that callers can warn once."""
     working = replaced(problem, tol=working_tol(problem), out_of_time=controls.out_of_time)
-    is_overdue = overdue_test(problem, solver.name) if solver.is_auto else None
-    iterates = _iterates(working, solver, x0)
-    outcome = run(solver.limits, iterates, working.tol, controls, is_overdue=is_overdue)
+    is_overdue = overdue_test(problem, method.name) if method.is_auto else None
+    iterates = _iterates(working, method, x0)
+    outcome = run(method.limits, iterates, working.tol, controls, is_overdue=is_overdue)
     # A method that was only overdue may come back if the others fail.
-    name, tried = solver.name, [] if outcome.cause == OVERDUE else [solver.name]
-    while solver.is_auto and may_gain(outcome) and (following := successor(problem, tried)):
-        following.is_auto = True
+    name, tried = method.name, [] if outcome.cause == OVERDUE else [method.name]
+    while method.is_auto and may_gain(outcome) and (following := successor(problem, tried)):
         earlier, x = outcome, outcome.iterate.x
         is_usable = isinstance(x, np.ndarray) and math.isfinite(earlier.iterate.certificate.fun)
         # The interior-point method gains little from x, which may have drifted along a null space.
@@ -118,21 +117,21 @@ def solve(problem: Problem, solver: Method, x0: Any, controls: Controls) -> Resu
     return result if has_value(problem.g) else without_objective(result)
 
 
-def _iterates(problem: Problem, solver: Method, x0: Any) -> Iterates:
-    start = solver.start(problem, x0)
-    if problem.continuation and not solver.continues_itself and offers(problem.g, "prox"):
-        iterates = continued(solver, problem, start)
+def _iterates(problem: Problem, method: Method, x0: Any) -> Iterates:
+    start = method.start(problem, x0)
+    if problem.continuation and not method.continues_itself and offers(problem.g, "prox"):
+        iterates = continued(method, problem, start)
     else:
-        iterates = solver.iterates(problem, start)
-    return _restarting_at_lower_points(solver, problem, iterates) if solver.is_auto else iterates
+        iterates = method.iterates(problem, start)
+    return _restarting_at_lower_points(method, problem, iterates) if method.is_auto else iterates
 
 
-def _restarting_at_lower_points(solver: Method, problem: Problem, iterates: Iterates) -> Iterates:
-    """Move to the lower point whenever a check finds one, and restart the solver there.
+def _restarting_at_lower_points(method: Method, problem: Problem, iterates: Iterates) -> Iterates:
+    """Move to the lower point whenever a check finds one, and restart the method there.
 
     A user's loss has no second-order route, so a slow solve also looks for one unasked.
     """
-    found = problem.refutation
+    found = problem.lower_point
     while True:
         with closing(iterates):
             for count, iterate in enumerate(iterates, 1):
@@ -144,10 +143,9 @@ def _restarting_at_lower_points(solver: Method, problem: Problem, iterates: Iter
                     break
         while (point := found.point) is not None:
             found.point = None
-            adopted = PointIterate(problem, point, found.step)
-            adopted.worth_checking = True
+            adopted = PointIterate(problem, point, found.step, worth_checking=True)
             yield adopted
-        iterates = solver.iterates(problem, adopted.x)
+        iterates = method.iterates(problem, adopted.x)
 
 
 def warned(result: Result) -> Result:

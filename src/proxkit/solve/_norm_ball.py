@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from proxkit._core.arrays import EPS, Array
 from proxkit._core.dual import critical_lambda, free_entries
-from proxkit._core.loss import lower_bound_of
+from proxkit._core.loss import Point, lower_bound_of
 from proxkit._core.penalty import Penalty
 from proxkit._core.result import Status
 from proxkit.certificates._certificate import Certificate, passes
@@ -24,7 +24,7 @@ from proxkit.penalties import L1, GroupL1
 from proxkit.sets import GroupL1Ball, L1Ball
 from proxkit.solvers import FISTA
 from proxkit.solvers._base import Breakdown, Iterates, Limits, Method, PointIterate, Solver
-from proxkit.solvers._second_order import certified_by
+from proxkit.solvers._second_order import gap_certificate
 
 # Until the radius is passed, λ falls by at most this factor at a time, or this power of all so far.
 _FALL, _ACCELERATION = 0.2, 0.5
@@ -32,7 +32,9 @@ _FALL, _ACCELERATION = 0.2, 0.5
 _INNER_SHARE, _TIGHTEST = 0.1, 1e-13
 # While the norm misses the radius, the gap may be the cube of that miss, but at most this.
 _LOOSEST = 1e-3
-_MAX_INNER_STEPS, _USUAL_SOLVES = 100, 10
+_MAX_INNER_STEPS = 100
+# Counts of penalised solves: the most, the usual, and how many without progress make a stall.
+_MAX_SOLVES, _USUAL_SOLVES, _PATIENCE = 100, 10, 4
 
 
 def norm_of_ball(g: Penalty) -> tuple[Penalty, float] | None:
@@ -51,18 +53,24 @@ class _Solution(NamedTuple):
 
 
 class _BallIterate(PointIterate):
-    bound = -math.inf
+    def __init__(
+        self, problem: Problem, point: Point, step: float, bound: float, is_late: bool
+    ) -> None:
+        super().__init__(problem, point, step)
+        self._bound = bound
+        # A wide gap shows by itself, and the stall test needs only the last iterates.
+        self.worth_checking = self.fun - bound <= _LOOSEST * abs(self.fun) or is_late
 
     def certify(self) -> Certificate:
-        return certified_by(self.problem, self.point, self.step, self.bound)
+        return gap_certificate(self.problem, self.point, self.step, self._bound)
 
 
 class OnNormBall(Method):
     """The working-set method inside a secant search for λ. An iteration is one penalised solve."""
 
-    def __init__(self, solver: Solver) -> None:
-        super().__init__(solver)
-        self.limits = Limits(solver.name, max_iter=100, patience=4)
+    def __init__(self, solver: Solver, is_auto: bool = False) -> None:
+        super().__init__(solver, is_auto)
+        self.limits = Limits(solver.name, _MAX_SOLVES, _PATIENCE)
         self.refusal, self.iterates, self.certify = self._reason, self._stream, self._certificate
         self.lambda_max = lambda problem: None
         self.segments = Method(FISTA()).segments
@@ -85,13 +93,8 @@ class OnNormBall(Method):
         step, bound = natural_step(point), -math.inf
         yield PointIterate(problem, point, step)
         for count, (x, found) in enumerate(self._candidates(problem)):
-            iterate = _BallIterate(problem, problem.at(x), step)
-            iterate.bound = bound = max(bound, found)
-            # A wide gap shows by itself, and the stall test needs only the last iterates.
-            iterate.worth_checking = (
-                iterate.fun - bound <= _LOOSEST * abs(iterate.fun) or count > _USUAL_SOLVES
-            )
-            yield iterate
+            bound = max(bound, found)
+            yield _BallIterate(problem, problem.at(x), step, bound, count > _USUAL_SOLVES)
         raise Breakdown(Status.STALLED, "the penalised problems cannot be solved more closely")
 
     def _candidates(self, problem: Problem) -> Iterator[tuple[Array, float]]:

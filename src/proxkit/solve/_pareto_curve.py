@@ -12,7 +12,7 @@ from proxkit._core.dual import critical_lambda
 from proxkit._core.loss import Point, lower_bound_of, point_at, point_at_zero
 from proxkit._core.result import Result, State, Status
 from proxkit._core.separable import separable_form
-from proxkit.certificates._certificate import ROUNDING, Certificate, passes
+from proxkit.certificates._certificate import ROUNDING, Certificate, by_residual, passes
 from proxkit.certificates._gap import gap_above
 from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import natural_step
@@ -30,7 +30,24 @@ from proxkit.solvers.splitting._split import Split
 
 # The most that λ changes in one step before the level is bracketed.
 _MAX_FACTOR = 20.0
-_FINEST_TOL = 1e-14
+# The first λ is at least this share of λ_max. A small one makes gradient steps crawl, but costs
+# Newton steps on a working set little.
+_LOWEST_START, _LOWEST_WORKING_SET_START = 1e-3, 1e-5
+# A penalised solve first gets this share of the tolerance. The share is divided when a warm start
+# passes as it is, and when λ is right but the answer fails.
+_FIRST_TIGHTNESS, _IDLE_TIGHTENING, _FINAL_TIGHTENING = 0.2, 100, 30
+_FINEST_TOL, _LEAST_LOSS_TOL = 1e-14, 1e-12
+# The secant aims inside the level by the smaller of these shares of the tolerance and the level.
+_AIM_OF_TOLERANCE, _AIM_OF_LEVEL = 0.1, 0.01
+# Bisection takes over when this many trials in a row fall on one side.
+_ONE_SIDED_TRIALS = 4
+# Refits are tried where f is this many times the level, and the dearest of them only once g is
+# within so many tolerances of its bound.
+_FAR_ABOVE, _NEARLY_CLOSED = 100, 10
+# The terms of a g whose least value is zero are this many times its largest value on the way.
+_TERMS_OF_PENALTY = 1e3
+# f has levelled off if λ fell by this factor without halving its distance from the level.
+_LEVELLING_FALL = 5
 _UNREACHABLE = "no x brings f down to the level"
 
 
@@ -48,11 +65,11 @@ class _Trial:
 class ParetoSearch:
     """The search for min g subject to f ≤ level. It keeps the best feasible x and best bound."""
 
-    def __init__(self, problem: Problem, solver: Method, level: float, controls: Controls) -> None:
+    def __init__(self, problem: Problem, method: Method, level: float, controls: Controls) -> None:
         self._problem = replace(problem, dtype=double_dtype(problem.dtype))
-        self._dtype, self._solver = problem.dtype, solver
+        self._dtype, self._method = problem.dtype, method
         # A user's f that was started elsewhere may fail at zero, so its start stands in.
-        self._zero = self._trial(math.inf, solver.start(self._problem, problem.start))
+        self._zero = self._trial(math.inf, method.start(self._problem, problem.start))
         self._set = SublevelSet(problem, level, self._zero.loss)
         # A factored x is too large to probe; its penalty is the nuclear norm.
         self._split = None if self._zero.point is None else Split(self._problem)
@@ -63,7 +80,7 @@ class ParetoSearch:
         self._best: tuple[float, Any] = (math.inf, None)
         self._bound, self._is_proved = -math.inf, False
         self._least: _Trial | None = None
-        self._tightness = 0.2
+        self._tightness = _FIRST_TIGHTNESS
 
     def iterates(self, x0: Any) -> Iterates:
         """Yield the best point so far after each penalised solve."""
@@ -73,7 +90,7 @@ class ParetoSearch:
         if self._set.limit < lower_bound_of(problem.f):
             raise Breakdown(Status.INFEASIBLE, _UNREACHABLE)
         lam, x = self._first_lambda(zero), x0
-        if x0 is None and self._set.is_exact_fit and isinstance(self._solver.solver, TwoPhase):
+        if x0 is None and self._set.is_exact_fit and isinstance(self._method.solver, TwoPhase):
             x = yield from self._by_support_recovery()
         while True:
             result = self._solve(lam, x)
@@ -95,7 +112,7 @@ class ParetoSearch:
         form = separable_form(problem.g, problem.shape)
         if form is None or np.any(form.l2) or not (np.all(form.l1) and np.isfinite(form.l1).all()):
             return None
-        for lam, point in rough_path(problem, self._solver, form, self._controls):
+        for lam, point in rough_path(problem, self._method, form, self._controls):
             x = point.x
             if not 0 < np.count_nonzero(x) <= level.most_recoverable:
                 break
@@ -113,13 +130,13 @@ class ParetoSearch:
         stage = self._problem.with_penalty(lam * self._problem.g)
         while True:
             tol = self._inner_tol(lam)
-            result = solve(replace(stage, tol=tol), self._solver, x, self._controls)
+            result = solve(replace(stage, tol=tol), self._method, x, self._controls)
             # A warm start that passes as it is says nothing about the new λ.
             if result.nit or not result.success or not self._trials or tol == _FINEST_TOL:
                 return result
             if self._trials[-1].penalty == self._floor:
                 return result
-            self._tightness /= 100
+            self._tightness /= _IDLE_TIGHTENING
 
     def _trial(self, lam: float, x: Any) -> _Trial:
         f, g = self._problem.f, self._problem.g
@@ -151,8 +168,8 @@ class ParetoSearch:
         floor = lower_bound_of(problem.f)
         share = (self._set.level - floor) / (zero.loss - floor) if zero.loss > floor else 1.0
         fraction = math.sqrt(share) / 2 if 0 <= share < 1 else 0.5
-        # A small λ makes gradient steps crawl, but costs Newton steps on a working set little.
-        lowest = 1e-5 if isinstance(self._solver.solver, WorkingSet) else 1e-3
+        is_working_set = isinstance(self._method.solver, WorkingSet)
+        lowest = _LOWEST_WORKING_SET_START if is_working_set else _LOWEST_START
         return (top if 0 < top < math.inf else 1.0) * max(fraction, lowest)
 
     def _inner_tol(self, lam: float) -> float:
@@ -171,9 +188,10 @@ class ParetoSearch:
             # λ is right, so what is missing is accuracy.
             if self._inner_tol(last.lam) == _FINEST_TOL:
                 raise Breakdown(Status.STALLED, "rounding limits the penalised solves")
-            self._tightness /= 30
-        # Aim a little inside, which costs a tenth of the tolerance.
-        target = self._set.level - min(0.1 * slack, 0.01 * abs(self._set.level))
+            self._tightness /= _FINAL_TIGHTENING
+        target = self._set.level - min(
+            _AIM_OF_TOLERANCE * slack, _AIM_OF_LEVEL * abs(self._set.level)
+        )
         guess = math.nan
         if len(self._trials) > 1 and (before := self._trials[-2]).loss != last.loss:
             slope = (1 - (before.lam / last.lam) ** 2) / (last.loss - before.loss)
@@ -183,7 +201,7 @@ class ParetoSearch:
             guess = last.lam * math.sqrt(max((target - floor) / (last.loss - floor), 0.0))
         if inside is not None and outside is not None:
             low, high = sorted((inside.lam, outside.lam))
-            sides = {trial.loss > self._set.limit for trial in self._trials[-4:]}
+            sides = {trial.loss > self._set.limit for trial in self._trials[-_ONE_SIDED_TRIALS:]}
             return guess if low < guess < high and len(sides) > 1 else math.sqrt(low * high)
         if inside is None:
             return (
@@ -225,7 +243,7 @@ class ParetoSearch:
         if anchor is not None and anchor.loss > self._set.limit:
             anchor = None
         if outside.point is None:
-            if anchor is None and self._set.limit < outside.loss / 100:
+            if anchor is None and self._set.limit < outside.loss / _FAR_ABOVE:
                 anchor = self._trial(0.0, self._set.refitted(outside.x))
             if anchor is not None and isinstance(anchor.x, LowRankMatrix):
                 self._offer(self._set.factored_crossing(outside.x, anchor.x))
@@ -243,7 +261,7 @@ class ParetoSearch:
         """Yield ever dearer guesses at a feasible point near the infeasible solution `point`."""
         problem, level, support = self._problem, self._set, point.x != 0
         # A level well above zero is reached by the secant steps alone.
-        is_far = level.is_exact_fit or (level.is_squares and level.limit < point.value / 100)
+        is_far = level.is_exact_fit or (level.is_squares and level.limit < point.value / _FAR_ABOVE)
         if is_far and 0 < support.sum() <= level.most_recoverable:
             fitted = level.fitted(point, support)
             yield level.pruned(fitted) if level.is_exact_fit else fitted
@@ -251,7 +269,10 @@ class ParetoSearch:
             point = level.extrapolated(earlier, point)
             yield point
         penalty = float(problem.g(point.x))
-        if is_far and abs(penalty - self._bound) <= 10 * problem.tol * abs(penalty) < math.inf:
+        if (
+            is_far
+            and abs(penalty - self._bound) <= _NEARLY_CLOSED * problem.tol * abs(penalty) < math.inf
+        ):
             yield level.fitted(point, support)
             yield level.fitted(point, None)
 
@@ -262,16 +283,14 @@ class ParetoSearch:
             x = trial.x.astype(self._dtype) if is_array else as_dtype(trial.x, self._dtype)
             return CertifiedIterate(x, Certificate(math.inf, None, trial.loss - self._set.level))
         # Where the least penalty is zero, measure rounding against the penalties met on the way.
-        scale = 1e3 * max((abs(trial.penalty) for trial in self._trials), default=0.0)
+        scale = _TERMS_OF_PENALTY * max((abs(trial.penalty) for trial in self._trials), default=0.0)
         at_floor = Certificate(fun, gap_above(self._floor, fun), residual, scale)
         if at_floor.gap is not None and passes(at_floor, self._problem.tol):
             return CertifiedIterate(x, at_floor)
         gap = gap_above(self._bound, fun)
         if self._is_proved:
             return CertifiedIterate(x, Certificate(fun, gap, residual))
-        return CertifiedIterate(
-            x, Certificate(fun, None, math.inf if gap is None else gap, abs(fun))
-        )
+        return CertifiedIterate(x, by_residual(fun, math.inf if gap is None else gap, abs(fun)))
 
     def _has_levelled_off(self) -> bool:
         if self._least is not None or self._best[1] is not None or len(self._trials) < 2:
@@ -280,7 +299,10 @@ class ParetoSearch:
         if last.point is None:
             return False  # Some matrix fits all observed entries, so every level can be met.
         level = self._set.level
-        return last.lam < before.lam / 5 and last.loss - level > (before.loss - level) / 2
+        return (
+            last.lam < before.lam / _LEVELLING_FALL
+            and last.loss - level > (before.loss - level) / 2
+        )
 
     def _unless_infeasible(self, x: Any) -> Iterates:
         """Minimise f over g's domain, and end the search if that does not reach the level."""
@@ -292,7 +314,7 @@ class ParetoSearch:
 
         is_free = self._split is not None and not self._split.is_constrained
         domain = Zero() if is_free else 0.0 * self._problem.g
-        problem = replace(self._problem.with_penalty(domain), tol=1e-12)
+        problem = replace(self._problem.with_penalty(domain), tol=_LEAST_LOSS_TOL)
         controls = replace(self._controls, callback=stop_when_inside)
         result = solve(problem, choose("auto", problem), x, controls)
         x, noise = result.x, ROUNDING * problem.magnitude_at_zero

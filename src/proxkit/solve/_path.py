@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -29,6 +29,9 @@ from proxkit.solve._minimize import plan, solve
 from proxkit.solve._setup import make_problem
 from proxkit.solvers._base import PathSegment, Solver
 
+# The default `min_ratio`. Wide data is fitted exactly before λ is very small.
+_TALL_RATIO, _WIDE_RATIO = 1e-3, 1e-2
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Path:
@@ -52,7 +55,8 @@ class Path:
     residual: Array = field(repr=False)
     nit: Array = field(repr=False)
     status: list[Status] = field(repr=False)
-    _intercepts: list[tuple[Array, Array]] = field(default_factory=list, init=False, repr=False)
+    # Each segment's points and intercepts: for the estimators, which would otherwise refit each.
+    _intercepts: Sequence[tuple[Array, Array]] = field(default=(), repr=False)
 
     @property
     def success(self) -> bool:
@@ -208,12 +212,11 @@ class _Table:
             self.failures.append(f"{self._lambdas[row]:.3g}: {result.message}")
 
     def path(self) -> Path:
-        found = Path(
+        return Path(
             lambdas=self._lambdas, x=self._x, fun=self._fun, gap=self._gap,
             residual=self._residual, nit=self._nit, status=self._status,
+            _intercepts=self._intercepts,
         )  # fmt: skip
-        found._intercepts.extend(self._intercepts)
-        return found
 
 
 def _checked(lambdas: ArrayLike) -> Array:
@@ -226,6 +229,6 @@ def _grid(problem: Problem, count: int, min_ratio: float | None) -> Array:
     count = check_integer(count, "n_lambdas", at_least=1)
     if min_ratio is None:
         rows, columns = getattr(getattr(problem.f, "A", None), "shape", (0, 1))
-        min_ratio = 1e-3 if rows >= columns else 1e-2
+        min_ratio = _TALL_RATIO if rows >= columns else _WIDE_RATIO
     ratio = check_number(min_ratio, "min_ratio", above=0, at_most=1)
     return np.asarray(lambda_max_of(problem) * ratio ** (np.arange(count) / max(count - 1, 1)))

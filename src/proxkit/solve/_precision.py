@@ -5,9 +5,16 @@ from typing import Any
 
 from proxkit._core.arrays import EPS, epsilon
 from proxkit._core.result import Status
-from proxkit.certificates._certificate import ROUNDING, Certificate, passes, scale_of, with_scale
+from proxkit.certificates._certificate import (
+    ROUNDING,
+    Certificate,
+    passes,
+    rounding_scale_of,
+    with_rounding_scale,
+)
 from proxkit.certificates._gap import gap_above
 from proxkit.certificates._problem import Problem
+from proxkit.certificates._scales import exact_fit_share
 from proxkit.solve._loop import Outcome
 
 
@@ -28,8 +35,8 @@ def rounded_answer(problem: Problem, outcome: Outcome) -> tuple[Any, Certificate
         # The dual point from before the rounding still bounds the optimum. An exact fit cannot
         # be rounded to better than eps² of the data.
         gap = gap_above(certificate.fun - certificate.gap, fun)
-        scale = scale_of(certificate) * max(1.0, 16 * eps**2 / ROUNDING)
-        certificate = with_scale(replace(certificate, gap=gap), scale)
+        scale = rounding_scale_of(certificate) * max(1.0, exact_fit_share(eps) / ROUNDING)
+        certificate = with_rounding_scale(replace(certificate, gap=gap), scale)
     certificate = replace(certificate, fun=fun)
     beyond_reach = problem.tol < eps and iterate.size() > 0
     if outcome.status is Status.CONVERGED and (

@@ -21,6 +21,21 @@ from proxkit.solvers._newton import newton_points
 from proxkit.solvers._preconditioner import support_preconditioner
 from proxkit.solvers.low_rank import refit
 
+# An entry is known to this many roundings, and a sum to as many of its total.
+_ROUNDINGS = 16
+# The residual of an exact fit may be this share of the data, or else its rounding.
+_EXACT = 1e-12
+# The margin inside the level grows by this factor, so many times, until a rounded x meets it.
+_MARGIN_GROWTH, _MAX_MARGINS = 4, 4
+# An extrapolation goes at most this many times as far as the last move.
+_FARTHEST = 100.0
+# Refits aim at this share of the limit: for an exact fit, and for any other.
+_EXACT_GOAL, _GOAL = 1e-4, 0.99
+# They go on while each Newton step takes f below this share of itself, for so many steps.
+_FAST_FALL, _MAX_NEWTON_STEPS = 0.1, 9
+# The shares of the largest entry below which others are tried at zero, in turn.
+_BOLD_CUT, _CAUTIOUS_CUT = 1e-9, 1e-13
+
 
 class SublevelSet:
     """The set {x : f(x) ≤ level}, for points in the problem's own precision."""
@@ -36,7 +51,7 @@ class SublevelSet:
         if self.is_squares and level >= 0:
             # No residual can be asked to be smaller than the rounding of the data.
             self._data = math.sqrt(2 * at_zero)
-            self.limit = max(level, (max(1e-12, 16 * self._eps) * self._data) ** 2 / 2)
+            self.limit = max(level, (max(_EXACT, _ROUNDINGS * self._eps) * self._data) ** 2 / 2)
 
     @property
     def is_exact_fit(self) -> bool:
@@ -76,9 +91,11 @@ class SublevelSet:
         self, between: Callable[[float], tuple[float, Any]], inside: Any, sensitivity: float
     ) -> Any:
         """Find where f reaches the level along a curve that is inside at 0 and outside at 1."""
+        if self.is_exact_fit:
+            return self.rounded(inside)
         # Stay far enough inside that the user's own sum, in another order, agrees.
-        margin = 16 * EPS * abs(self.limit) + max(4 * EPS, self._eps / 8) * sensitivity
-        for _ in range(0 if self.is_exact_fit else 4):
+        margin = _ROUNDINGS * EPS * abs(self.limit) + max(4 * EPS, self._eps / 8) * sensitivity
+        for _ in range(_MAX_MARGINS):
             target = self.limit - margin
             if not between(0.0)[0] < target < between(1.0)[0]:
                 break
@@ -87,7 +104,7 @@ class SublevelSet:
             )
             if (x := self.rounded(between(t)[1])) is not None:
                 return x
-            margin *= 4
+            margin *= _MARGIN_GROWTH
         return self.rounded(inside)
 
     def refitted(self, x: LowRankMatrix) -> Any:
@@ -99,16 +116,18 @@ class SublevelSet:
     @staticmethod
     def extrapolated(earlier: Point, later: Point) -> Point:
         """Return the point of least f on the line through two solutions, beyond the later one."""
-        return earlier.toward(later, min(max(line_minimum(earlier, later), 1.0), 100.0))
+        return earlier.toward(later, min(max(line_minimum(earlier, later), 1.0), _FARTHEST))
 
     def fitted(self, point: Point, support: Array | None) -> Point:
         """Lower a least-squares f toward the level by moving the `support`, or every entry."""
         precondition = (
             (lambda v: v) if support is None else support_preconditioner(self._f, support)
         )
-        goal = self.limit * (1e-4 if self.is_exact_fit else 0.99)
-        for better in islice(newton_points(point, precondition=precondition), 1, 10):
-            is_done = better.value <= goal or better.value > 0.1 * point.value
+        goal = self.limit * (_EXACT_GOAL if self.is_exact_fit else _GOAL)
+        for better in islice(
+            newton_points(point, precondition=precondition), 1, 1 + _MAX_NEWTON_STEPS
+        ):
+            is_done = better.value <= goal or better.value > _FAST_FALL * point.value
             point = better
             if is_done:
                 break
@@ -117,7 +136,7 @@ class SublevelSet:
     def pruned(self, point: Point) -> Point:
         """Zero the entries of an exact fit that are only its rounding."""
         size = np.abs(point.x)
-        for cut in (max(1e-9, 16 * self._eps), 1e-13):
+        for cut in (max(_BOLD_CUT, _ROUNDINGS * self._eps), _CAUTIOUS_CUT):
             sparser = point_at(self._f, np.where(size > cut * size.max(), point.x, 0))
             if sparser.value <= self.limit / 4:
                 return sparser

@@ -81,9 +81,11 @@ class CertifiedIterate(Iterate):
 class PointIterate(Iterate):
     """An iterate of a method that evaluates f at x and knows a step near 1/L."""
 
-    def __init__(self, problem: Problem, point: Point, step: float) -> None:
+    def __init__(
+        self, problem: Problem, point: Point, step: float, worth_checking: bool | None = None
+    ) -> None:
         self.problem, self.point, self.step = problem, point, step
-        self.x = point.x
+        self.x, self.worth_checking = point.x, worth_checking
 
     @property
     def fun(self) -> float:
@@ -178,11 +180,10 @@ class Limits(NamedTuple):
 class Method:
     """A solver's hooks under plain names, for the code that runs it. `Solver` describes them."""
 
-    is_auto = False
-    """Whether "auto" chose it, so that another may take over."""
-
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Solver, is_auto: bool = False) -> None:
         self.solver, self.name = solver, solver.name
+        self.is_auto = is_auto
+        """Whether "auto" chose it, so that another may take over."""
         self.limits = Limits(solver.name, solver._max_iter, solver._patience)
         self.continues_itself = solver._continues_itself
         self.refusal, self.start, self.iterates = solver._refusal, solver._start, solver._iterates
@@ -190,9 +191,7 @@ class Method:
         self.segments = solver._segments
 
     def for_path(self) -> "Method":
-        method = Method(self.solver._for_path())
-        method.is_auto = self.is_auto
-        return method
+        return Method(self.solver._for_path(), self.is_auto)
 
 
 def lacks_prox(problem: Problem) -> str | None:

@@ -83,12 +83,10 @@ class Glasso(Solver):
                 last = min(first + _COLUMNS_PER_CALL, size)
                 gain += _update_columns(S, weights, W, betas, diagonal, first, last)
             x = np.diag(diagonal) - symmetric_part(betas * diagonal[:, None])
-            iterate = _Pass(problem, weights, x, W.copy())
+            worth_checking = False if count < _FEW_PASSES else None
             if gain <= _NEAR * problem.tol * (abs(start.fun) + size):
-                iterate.worth_checking = True
-            elif count < _FEW_PASSES:
-                iterate.worth_checking = False
-            yield iterate
+                worth_checking = True
+            yield _Pass(problem, weights, x, W.copy(), worth_checking)
 
     def _assess(self, problem: Problem, x: Any) -> Certificate:
         point = _point(problem, x)
@@ -103,8 +101,11 @@ class Glasso(Solver):
 class _Pass(Iterate):
     """The X and W after a pass. A check costs more than the pass, so it waits until it is due."""
 
-    def __init__(self, problem: Problem, weights: Array, x: Array, W: Array) -> None:
+    def __init__(
+        self, problem: Problem, weights: Array, x: Array, W: Array, worth_checking: bool | None
+    ) -> None:
         self._problem, self._weights, self._x, self._W = problem, weights, x, W
+        self.worth_checking = worth_checking
 
     @lazy
     def _point(self) -> LogDetPoint:

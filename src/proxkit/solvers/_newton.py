@@ -41,9 +41,7 @@ class Newton(Solver):
         ridge = ridge_weight(problem.g, problem.shape)
         assert ridge is not None
         for point in newton_points(problem.at(x0), ridge):
-            iterate = PointIterate(problem, point, natural_step(point))
-            iterate.worth_checking = True
-            yield iterate
+            yield PointIterate(problem, point, natural_step(point), worth_checking=True)
 
 
 def newton_points(

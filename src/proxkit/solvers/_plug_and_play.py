@@ -13,7 +13,7 @@ from proxkit._core.arrays import Array, inner, norm
 from proxkit._core.loss import lipschitz_of
 from proxkit._core.result import Result, Status
 from proxkit._core.term import offers
-from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._certificate import Certificate, by_residual
 from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import forward_backward, natural_step, residual
 from proxkit.solvers._base import Breakdown, Iterate, Iterates, Method, Solver, lacks_prox
@@ -38,7 +38,7 @@ class _FixedPointIterate(Iterate):
 
     def certify(self) -> Certificate:
         unit = self._problem.gradient_norm_at_zero or norm(self.x) / self._step
-        return Certificate(0.0, None, self._measure(), unit)
+        return by_residual(0.0, self._measure(), unit)
 
     def rounded(self, problem: Problem) -> tuple[Array, float]:
         return self.x.astype(problem.dtype), 0.0

@@ -12,10 +12,11 @@ from proxkit._core.loss import Point, weighted_summands
 from proxkit._core.operator import Operator, parallel_parts
 from proxkit._core.penalty import split_terms
 from proxkit._core.result import Status
-from proxkit.certificates._certificate import ROUNDING, Certificate, passes
+from proxkit.certificates._certificate import ROUNDING, Certificate, passes, unproved
 from proxkit.certificates._gap import gap_above
 from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import residual
+from proxkit.certificates._scales import ZERO_SHARE, capped_at_share_of_objective
 from proxkit.losses._linear import linear_form
 from proxkit.losses._quadratic import Quadratic
 from proxkit.operators._matrix import StoredMatrix
@@ -37,10 +38,6 @@ MOST_CANCELLED = 100.0
 _MAX_PROJECTIONS = 20
 # A solve for the sake of a bound makes progress when the gap falls to this share.
 _SHARPER = 0.9
-# Rounding never excuses a gap above this share of F, unless F is itself only rounding.
-_WORST_SHARE = 1e-4
-# An F below this share of f(0) is zero, as it nearly is where two classes are separable.
-_ZERO = 1e-20
 
 
 class SecondOrderSolver(Solver):
@@ -129,26 +126,28 @@ def made_feasible(problem: Problem, x: Array) -> Array:
     return x
 
 
-def certified_by(problem: Problem, point: Point, step: float, bound: float) -> Certificate:
+def gap_certificate(problem: Problem, point: Point, step: float, bound: float) -> Certificate:
     """Certify a point of a g with a prox by a lower bound, and seek no other. Only a gap passes."""
     fun, gradient_mapping = problem.objective(point), residual(point, problem.g, step)
     if (gap := gap_above(bound, fun)) is None:
-        return Certificate(fun, None, gradient_mapping or EPS)
+        return unproved(fun, gradient_mapping)
     return problem.with_loss_height(
         Certificate(fun, gap, gradient_mapping, problem.gap_scale(point, step)), point
     )
 
 
-def certified(
+def gap_certificate_of_sum(
     problem: Problem, point: Point, bound: float, imbalance: float, terms: float
 ) -> Certificate:
-    """Certify a point by a lower bound alone. `terms` is the size of what cancels in F."""
+    """Do the same for a g with no prox, whose residual is the `imbalance` of its multipliers.
+
+    `terms` is the size of what cancels in F.
+    """
     fun = problem.objective(point)
     gap = gap_above(bound, fun)
     if gap is None:
-        return Certificate(fun, None, max(imbalance, np.finfo(float).tiny))
-    if abs(fun) > ROUNDING * terms:
-        terms = min(terms, _WORST_SHARE * abs(fun) / ROUNDING)
-    if abs(fun) <= _ZERO * problem.magnitude_at_zero:
+        return unproved(fun, imbalance)
+    terms = capped_at_share_of_objective(terms, fun, zero_share=ROUNDING)
+    if abs(fun) <= ZERO_SHARE * problem.magnitude_at_zero:
         terms = max(terms, problem.magnitude_at_zero)
     return problem.with_loss_height(Certificate(fun, gap, imbalance, terms), point)

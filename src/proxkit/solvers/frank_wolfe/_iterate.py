@@ -8,7 +8,7 @@ import numpy as np
 
 from proxkit._core.arrays import EPS, Array
 from proxkit._core.loss import lower_bound_of
-from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._certificate import Certificate, by_residual
 from proxkit.certificates._gap import gap_above
 from proxkit.certificates._problem import Problem
 from proxkit.operators._low_rank import LowRankMatrix, as_dtype
@@ -25,7 +25,7 @@ def oracle_certificate(
     residual = max(descent, 0.0) / extent if extent else 0.0
     steepest = max((slope for slope in slopes if math.isfinite(slope)), default=0.0)
     if not problem.convex:
-        return Certificate(value, None, max(residual, EPS * slopes[0]), steepest)
+        return by_residual(value, max(residual, EPS * slopes[0]), steepest)
     bound = max(value - descent, lower_bound_of(problem.f))
     # The gap is linear in the gradient, so it feels the gradient's rounding across the whole set.
     gap = gap_above(bound, value) if math.isfinite(descent) else math.inf

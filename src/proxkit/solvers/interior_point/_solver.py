@@ -15,7 +15,7 @@ from proxkit.solvers._second_order import (
     ELEMENTWISE,
     MOST_CANCELLED,
     SecondOrderSolver,
-    certified,
+    gap_certificate_of_sum,
     made_feasible,
     overflow,
 )
@@ -172,7 +172,9 @@ class _PathIterate(Iterate):
     def certify(self) -> Certificate:
         here, point = self._here, self._problem.at(self.x)
         terms = min(here.magnitude, MOST_CANCELLED * here.path.energy)
-        return certified(self._problem, point, self._answer[1], norm(here.imbalance), terms)
+        return gap_certificate_of_sum(
+            self._problem, point, self._answer[1], norm(here.imbalance), terms
+        )
 
 
 class _Start(_PathIterate):

@@ -7,7 +7,7 @@ import numpy as np
 
 from proxkit._core.arrays import EPS, Array, inner, norm
 from proxkit._core.blas_threads import single_threaded_blas
-from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._certificate import Certificate, by_residual
 from proxkit.certificates._gap import gap_above
 from proxkit.certificates._problem import Problem
 from proxkit.operators._low_rank import LowRankMatrix, as_dtype
@@ -70,7 +70,7 @@ class Completion:
         residual = slope_unit * self.residual(x, spare, power_steps)
         at_zero = self.entries.squared_norm
         if not self.convex:
-            return Certificate(fun, None, residual, slope_unit * math.sqrt(at_zero))
+            return by_residual(fun, residual, slope_unit * math.sqrt(at_zero))
         gap = gap_above(self.scale * self.lower_bound(x), fun)
         return Certificate(fun, gap, residual, self.scale * min(at_zero / 2, inner(x.s, x.s)))
 

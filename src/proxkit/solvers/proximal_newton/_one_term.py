@@ -16,7 +16,7 @@ from proxkit.certificates._gap import lower_bound
 from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import natural_step
 from proxkit.solvers._base import Iterate, Iterates, PointIterate
-from proxkit.solvers._second_order import certified_by
+from proxkit.solvers._second_order import gap_certificate
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
 from proxkit.solvers.proximal_newton._bounds import Subgradient, balanced_bound
 from proxkit.solvers.proximal_newton._hessians import Hessian
@@ -95,7 +95,7 @@ class _Start(PointIterate):
     """The start, which only a gap can pass: the steps to come may well find one."""
 
     def certify(self) -> Certificate:
-        return certified_by(self.problem, self.point, self.step, self.problem.bound(self.point))
+        return gap_certificate(self.problem, self.point, self.step, self.problem.bound(self.point))
 
 
 @dataclass
@@ -143,4 +143,4 @@ class _StepIterate(Iterate):
                 bound = max(bound, floor)
         if self.is_idle:
             return problem.certify(point, natural_step(point), bound)
-        return certified_by(problem, point, natural_step(point), bound)
+        return gap_certificate(problem, point, natural_step(point), bound)

@@ -18,7 +18,12 @@ from proxkit._core.penalty import Penalty, split_terms
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterate, Iterates
-from proxkit.solvers._second_order import MOST_CANCELLED, certified, made_feasible, overflow
+from proxkit.solvers._second_order import (
+    MOST_CANCELLED,
+    gap_certificate_of_sum,
+    made_feasible,
+    overflow,
+)
 from proxkit.solvers._steps import require_gradient
 from proxkit.solvers.proximal_newton._bounds import Subgradient, balanced_bound
 from proxkit.solvers.proximal_newton._models import Models
@@ -218,7 +223,9 @@ class _RoundIterate(Iterate):
         penalty = problem.g(problem.zeros())
         if at_zero := problem.magnitude_at_zero + (abs(penalty) if penalty < math.inf else 0.0):
             magnitude = min(magnitude, MOST_CANCELLED * at_zero)
-        return certified(problem, problem.at(self.x), bound, norm(imbalance), magnitude)
+        return gap_certificate_of_sum(
+            problem, problem.at(self.x), bound, norm(imbalance), magnitude
+        )
 
 
 def _cancelled(m: Subgradient, x: Array) -> float:

@@ -13,7 +13,12 @@ from proxkit._core.arrays import Array
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import Point
 from proxkit._core.threads import single_threaded_blas
-from proxkit.certificates._certificate import Certificate, passes, scale_of, with_scale
+from proxkit.certificates._certificate import (
+    Certificate,
+    passes,
+    rounding_scale_of,
+    with_rounding_scale,
+)
 from proxkit.certificates._gap import gap_above
 from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterate, Iterates, Solver
@@ -136,7 +141,7 @@ class SplittingSolver(Solver):
         at_x = certifier.certify(x, penalty, snapshot.multipliers(x), snapshot.unprojected)
         if at_x.gap is None and found.gap is not None:
             gap = gap_above(found.fun - found.gap, fun)
-            return with_scale(replace(at_x, gap=gap), scale_of(found))
+            return with_rounding_scale(replace(at_x, gap=gap), rounding_scale_of(found))
         return at_x
 
 

@@ -10,13 +10,14 @@ from proxkit._core.loss import NoLoss, Point, is_opaque, lower_bound_of
 from proxkit.certificates._certificate import (
     ROUNDING,
     Certificate,
+    by_residual,
     deciding_figure,
     pass_mark,
     passes,
-    scale_of,
+    rounding_scale_of,
     tightened,
     tolerated_error,
-    with_scale,
+    with_residual_limit,
 )
 from proxkit.certificates._error_estimate import newton_gain
 from proxkit.certificates._gap import gap_above
@@ -121,23 +122,23 @@ class SplittingCertifier:
         dual_residual: Array,
         largest: float,
     ) -> Certificate:
-        """Choose the residual's unit, from F(x) − min F ≤ complementary slackness + ⟨r, x − x*⟩.
+        """Judge by the residual, from F(x) − min F ≤ complementary slackness + ⟨r, x − x*⟩.
 
         A small r is not enough: the part of this that can be computed must be within the tolerance
-        too, so the unit shrinks to fit.
+        too, so the residual's limit shrinks to fit.
         """
-        problem, x, fun, rounding = self._problem, point.x, figures.fun, scale_of(figures)
+        problem, x, fun, rounding = self._problem, point.x, figures.fun, rounding_scale_of(figures)
         unit = min(problem.gradient_norm_at_zero or largest, _LARGEST_UNIT * largest)
         unit = max(unit, ROUNDING * self._curvature * norm(x) / max(problem.tol, ROUNDING))
         residual = max(figures.residual, EPS * unit)
-        certificate = Certificate(fun, None, residual, unit)
+        certificate = by_residual(fun, residual, unit)
         if not passes(certificate, problem.tol):
             return certificate
         slackness = _slackness(x, fun - point.value, multipliers)
         error = abs(slackness) + abs(inner(dual_residual, x))
         enough = problem.tolerance_at(point, fun, rounding)
         if error > enough:
-            return with_scale(certificate, residual * enough / error / max(problem.tol, ROUNDING))
+            return with_residual_limit(certificate, residual * enough / error)
         # Where f is nearly flat, a small r can still leave the optimum far away.
         is_worth_a_search = is_small(problem) or (
             is_opaque(problem.f) and not self.split.variations
@@ -145,11 +146,11 @@ class SplittingCertifier:
         if problem.g.convex and is_worth_a_search:
             error = error_by_descent(problem, point, multipliers, self._curvature, enough)
             if error > enough:
-                return tightened(certificate, problem.tol, enough / error)
+                return tightened(certificate, enough / error)
         elif norm(dual_residual) > problem.tol * norm(point.grad):
             gain, is_flat = newton_gain(point, dual_residual, self._curvature, enough)
             if gain > enough and not is_flat:
-                return tightened(certificate, problem.tol, enough / gain)
+                return tightened(certificate, enough / gain)
         return certificate
 
 

@@ -142,12 +142,13 @@ def strong_diagonal(problem: Problem) -> Array | None:
         return np.ones(())
     if form and form.A.dtype.kind != "c" and form.A.shape[0] < form.A.shape[1]:
         return None
-    if (key := ("diagonal", problem.f)) not in problem.probes:
-        found = diagonal_in(problem.at_zero().hessian_product, np.asarray, np.asarray, problem)
-        is_strong = found is not None and found.min() > _LEAST_STRONG_CURVATURE * found.max()
-        problem.probes[key] = found if is_strong else None
-    diagonal: Array | None = problem.probes[key]
-    return diagonal
+    return problem.prepared_for_loss(_probed_diagonal)
+
+
+def _probed_diagonal(problem: Problem) -> Array | None:
+    found = diagonal_in(problem.at_zero().hessian_product, np.asarray, np.asarray, problem)
+    is_strong = found is not None and found.min() > _LEAST_STRONG_CURVATURE * found.max()
+    return found if is_strong else None
 
 
 def isotropic_curvature(problem: Problem) -> float:

@@ -11,6 +11,7 @@ from proxkit._core.arrays import Array, Map, as_double
 from proxkit._core.conjugate_gradients import solve_positive
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import NoLoss, Point, is_quadratic
+from proxkit.certificates._problem import Problem
 from proxkit.operators._matrix import SparseMatrix, StoredMatrix
 from proxkit.solvers._second_order import data_operators
 from proxkit.solvers.splitting._curvature import (
@@ -81,10 +82,10 @@ class System:
     def cosine_spectra(self) -> list[CosineSpectrum]:
         """Those of H and of each Gᵢ."""
         problem, spectra = self._problem, [CosineSpectrum(np.zeros(()), True)]
-        if self._is_curved:
-            # The choice of a solver leaves a constant Hessian's spectrum for the solver.
-            known = problem.probes.pop(("cosines", problem.f), None)
-            spectra = [known or cosine_spectrum(self.hessian, problem)]
+        if self._is_curved and is_quadratic(problem.f):
+            spectra = [problem.prepared_for_loss(_constant_cosine_spectrum)]
+        elif self._is_curved:
+            spectra = [cosine_spectrum(self.hessian, problem)]
         for (term, *others), gram in zip(self.groups, self._grams, strict=True):
             if others or not (term.K is None or isinstance(term, VariationTerm)):
                 spectra.append(cosine_spectrum(gram, problem))
@@ -196,6 +197,10 @@ class System:
         return lambda v: solve_positive(apply, v, _CG_RTOL, _MAX_CG_STEPS, precondition)[0]
 
 
+def _constant_cosine_spectrum(problem: Problem) -> CosineSpectrum:
+    return cosine_spectrum(problem.at_zero().hessian_product, problem)
+
+
 def _combination(factors: Sequence[float], arrays: Sequence[Array]) -> Array:
     return np.asarray(sum(factor * array for factor, array in zip(factors, arrays, strict=True)))
 
@@ -227,9 +232,8 @@ def has_fast_solve(split: Split, allows_iterations: bool) -> bool:
             is_worthwhile = allows_iterations and any(
                 spread > _WORTHWHILE_SPREAD for spread in spreads
             )
-            if is_worthwhile and is_quadratic(problem.f):
-                # Kept for the solve, which would otherwise probe for it again.
-                problem.probes["cosines", problem.f] = system.cosine_spectra[0]
+            if not is_worthwhile:
+                problem.forget(_constant_cosine_spectrum)  # It is as large as the image.
             return is_worthwhile
     if not is_quadratic(problem.f):
         return False

@@ -18,7 +18,7 @@ from proxkit._core.native.kernels import exported
 from proxkit._core.native.team import Team
 from proxkit._core.penalty import at_lambda
 from proxkit._core.separable import SeparableForm
-from proxkit.certificates._certificate import Certificate, scale_of, with_scale
+from proxkit.certificates._certificate import Certificate, pass_mark, with_residual_limit
 from proxkit.certificates._problem import Problem
 from proxkit.losses._rows import RowLoss
 from proxkit.operators._matrix import StoredMatrix
@@ -33,6 +33,9 @@ from proxkit.solvers.working_set._hessian import complete_blocks, gram_sweep_cos
 from proxkit.solvers.working_set._model import Model, drop_factor, set_lam
 from proxkit.solvers.working_set._selection import Selection, add_nonzeros, revise_working_set
 from proxkit.solvers.working_set._subproblem import solve_model, start_at
+
+# While Newton steps still gain, a residual passes only at this share of its usual limit.
+_UNSETTLED_SHARE = 1e-9
 
 
 class GramRequest(NamedTuple):
@@ -111,8 +114,10 @@ def _minimise(model: Model, reduction: float, reweightings: int) -> None:
 
 
 class _RemoteIterate(PointIterate):
-    def __init__(self, problem: Problem, point: Point, step: float, is_settled: bool) -> None:
-        super().__init__(problem, point, step)
+    def __init__(
+        self, problem: Problem, point: Point, step: float, is_settled: bool, worth_checking: bool
+    ) -> None:
+        super().__init__(problem, point, step, worth_checking)
         self._is_settled = is_settled
 
     def certify(self) -> Certificate:
@@ -120,7 +125,8 @@ class _RemoteIterate(PointIterate):
         if certificate.gap is not None or self._is_settled:
             return certificate
         # One large column can hide the others in the residual, but not in a Newton step.
-        return with_scale(certificate, 1e-9 * scale_of(certificate))
+        limit = _UNSETTLED_SHARE * pass_mark(certificate, self.problem.tol)
+        return with_residual_limit(certificate, limit)
 
 
 class RemoteSolve:
@@ -147,9 +153,9 @@ class RemoteSolve:
         while True:
             is_final = self._selection.lam == 1
             is_settled = not point.grad.any() or (is_final and decrease <= max(problem.tol, 1e-14))
-            iterate = _RemoteIterate(problem, point, residual_step(self._penalty, step), is_settled)
-            iterate.worth_checking = is_final and (self._is_quadratic or not is_far)
-            yield iterate
+            worth_checking = is_final and (self._is_quadratic or not is_far)
+            step = residual_step(self._penalty, step)
+            yield _RemoteIterate(problem, point, step, is_settled, worth_checking)
             point, decrease = self._step(point, is_far)
             step = 1 / self._model.diagonal[self._model.intercepts : self._model.size].max(
                 initial=0

@@ -9,7 +9,13 @@ import numpy as np
 from proxkit._core.arrays import EPS, Array, epsilon
 from proxkit._core.lazy import lazy
 from proxkit._core.separable import SeparableForm, separable_form_in_box
-from proxkit.certificates._certificate import ROUNDING, Certificate, with_scale
+from proxkit.certificates._certificate import (
+    Certificate,
+    by_residual,
+    pass_mark,
+    with_residual_limit,
+    with_rounding_scale,
+)
 from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import natural_step
 from proxkit.losses._linear import linear_form
@@ -166,7 +172,7 @@ class _Step(Iterate):
         step = residual_step(self._penalty, natural_step(point))
         if compiled is None:
             return problem.certify(point, step)
-        return with_scale(compiled, problem.gap_scale(point, step))
+        return with_rounding_scale(compiled, problem.gap_scale(point, step))
 
 
 def _compiled_certificate(state: State) -> Certificate | None:
@@ -178,15 +184,15 @@ def _compiled_certificate(state: State) -> Certificate | None:
     if state.model.penalty.concavity == CONVEX:
         certificate = Certificate(fun, state.gap, state.residual, _height=height)
         return certificate if state.gap < math.inf else None
-    # The engine has judged x in each column's own units. The loop tests residual ≤ tol·scale, so
-    # the scale is chosen to give the same verdict.
-    just_passing = state.residual / max(state.tol, ROUNDING)
-    if state.has_passed:
-        return Certificate(
-            fun, None, state.residual, max(state.gradient_norm_at_zero, 2 * just_passing)
-        )
-    scale = min(state.gradient_norm_at_zero, just_passing / 2)
-    return Certificate(fun, None, state.residual, scale) if state.residual else None
+    # The engine has judged x in each column's own units, so a limit must repeat its verdict.
+    certificate = by_residual(fun, state.residual, state.gradient_norm_at_zero)
+    usual = pass_mark(certificate, state.tol)
+    if not state.has_passed:
+        limit = min(usual, state.residual / 2)
+        return with_residual_limit(certificate, limit) if state.residual else None
+    if state.residual > usual:
+        return with_residual_limit(certificate, state.residual)
+    return certificate
 
 
 def _remote_iterates(
