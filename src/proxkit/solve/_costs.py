@@ -22,13 +22,12 @@ from proxkit.operators._matrix import StoredMatrix
 from proxkit.solve._kinked_losses import with_smooth_loss
 from proxkit.solve._loop import Outcome
 from proxkit.solvers._second_order import (
-    ELEMENTWISE,
-    PER_CALL,
     SecondOrderSolver,
     column_squares,
     data_operators,
     gradient_cost,
     product_cost,
+    prox_cost,
     solve_cost,
 )
 from proxkit.solvers.splitting._split import Split
@@ -48,8 +47,6 @@ _MOST_STEPS = 100_000
 _MAX_IMAGE = 1500
 # A relative gap below this is at the mercy of rounding, under any method.
 _ROUNDED_GAP = 1e-10
-# A first-order step passes this many times over x for each term of g.
-_PASSES_PER_TERM = 10
 
 
 def _stored_operators(problem: Problem) -> list[StoredMatrix]:
@@ -73,8 +70,7 @@ def cost_in_steps(solver: SecondOrderSolver, problem: Problem) -> float:
         return math.inf
     step = gradient_cost(problem)
     for _, K in split_terms(problem.g, problem.shape):
-        products = 0.0 if K is None else product_cost(K)
-        step += PER_CALL + _PASSES_PER_TERM * ELEMENTWISE * size + products
+        step += prox_cost(size) + (0.0 if K is None else product_cost(K))
     return solve_cost(solver, problem) / step
 
 

@@ -18,6 +18,9 @@ from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import natural_step
 from proxkit.operators._low_rank import LowRankMatrix
 
+ASSESSING_TOL = 1e-10
+"""The tolerance of a solve that `_assess` runs to find a bound for anyone's x."""
+
 
 class Breakdown(Exception):
     """A method cannot take another step. The loop ends the solve with this status and cause."""

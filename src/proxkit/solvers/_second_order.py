@@ -20,14 +20,20 @@ from proxkit.certificates._scales import ZERO_SHARE, capped_at_share_of_objectiv
 from proxkit.losses._linear import linear_form
 from proxkit.losses._quadratic import Quadratic
 from proxkit.operators._matrix import StoredMatrix
-from proxkit.solvers._base import Breakdown, Solver
+from proxkit.solvers._base import ASSESSING_TOL, Breakdown, Solver
 
 # Costs are counted in the operations of a matrix product, of which a core does about 3e10 a second.
+PER_CALL = 5e5
+"""Python's share of one prox or gradient."""
+
 ELEMENTWISE = 20
 """One NumPy operation on one entry."""
 
-PER_CALL = 5e5
-"""Python's share of one prox or gradient."""
+PASSES_PER_PROX = 10
+"""How many such operations a prox, or a product with a matrix-free map, takes for each entry."""
+
+TYPICAL_FACE = 0.25
+"""Factorising on a typical face of g costs this share of doing so on all of x."""
 
 CANCELLATION = 64 * EPS
 """A sum counts as zero when it is within this share of its terms' moduli."""
@@ -35,9 +41,16 @@ CANCELLATION = 64 * EPS
 MOST_CANCELLED = 100.0
 """Rounding is excused in terms up to this many times F at the start, however far x has drifted."""
 
+# A gradient's operations on each entry of x, beside its products.
+_PASSES_PER_GRADIENT = 5
+# A stored entry costs this many times as much in a sparse matrix as in a dense one.
+_SPARSE_COST = 3.0
 _MAX_PROJECTIONS = 20
 # A solve for the sake of a bound makes progress when the gap falls to this share.
 _SHARPER = 0.9
+# It may stop once its own gap is this share of how far it has come below x. Its steps gain digits
+# quickly, so that is stricter than in a splitting method.
+_SHARP = 0.1
 
 
 class SecondOrderSolver(Solver):
@@ -50,7 +63,7 @@ class SecondOrderSolver(Solver):
 
     def _assess(self, problem: Problem, x: Array) -> Certificate:
         """Certify x by the lower bound of a solve from it."""
-        problem = replace(problem, tol=1e-10)
+        problem = replace(problem, tol=ASSESSING_TOL)
         fun, bound = problem.objective(problem.at(x)), -math.inf
         iterates = self._iterates(problem, x)
         own, idle = next(iterates).certificate, 0
@@ -62,7 +75,7 @@ class SecondOrderSolver(Solver):
                         if fun - (found.fun - found.gap) < _SHARPER * (fun - bound):
                             idle = 0
                         bound = max(bound, found.fun - found.gap)
-                        if passes(found, problem.tol) or found.gap <= 0.1 * (fun - found.fun):
+                        if passes(found, problem.tol) or found.gap <= _SHARP * (fun - found.fun):
                             break
                 if idle > self._patience or problem.out_of_time():
                     break
@@ -81,8 +94,19 @@ def solve_cost(solver: SecondOrderSolver, problem: Problem) -> float:
 def product_cost(A: Operator) -> float:
     """Estimate the operations of a product with A and one with its adjoint."""
     if not isinstance(A, StoredMatrix):
-        return 10.0 * ELEMENTWISE * sum(A.shape)
-    return ELEMENTWISE * float(A.array.size) * (3.0 if scipy.sparse.issparse(A.array) else 1.0)
+        return float(PASSES_PER_PROX * ELEMENTWISE * sum(A.shape))
+    dense = ELEMENTWISE * float(A.array.size)
+    return _SPARSE_COST * dense if scipy.sparse.issparse(A.array) else dense
+
+
+def prox_cost(size: int) -> float:
+    """Estimate the operations of one prox on so many entries."""
+    return PER_CALL + PASSES_PER_PROX * ELEMENTWISE * size
+
+
+def face_factor_cost(size: int) -> float:
+    """Estimate the operations of a Cholesky factor on a typical face of so many entries."""
+    return TYPICAL_FACE * size**3 / 3
 
 
 def column_squares(matrix: Entries, weights: Array) -> Array:
@@ -106,7 +130,7 @@ def gradient_cost(problem: Problem) -> float:
     """Estimate the operations of one gradient of f."""
     size = math.prod(problem.shape)
     products = sum(product_cost(A) * size / A.shape[1] for A in data_operators(problem))
-    return PER_CALL + 5 * ELEMENTWISE * size + products
+    return PER_CALL + _PASSES_PER_GRADIENT * ELEMENTWISE * size + products
 
 
 def overflow() -> Breakdown:

@@ -34,6 +34,8 @@ _LAG, _MOST_BEND = 0.1, 1.5
 _BLOCKED = 0.1
 # δ is lowered when it leaves this share of the imbalance.
 _HELD_BACK = 1e-3
+# It is then divided by this, unless what it leaves is within this share of the terms.
+_LOOSENING, _ROUNDING = 100, 16 * EPS
 # No curvature or size of F counts as less than this share of what it was at the start.
 _FADED = 1e-6
 
@@ -165,9 +167,10 @@ class CentralPath:
         self.program, self.system = program, system
         self.signs = SIGNS * program.is_finite
         self.signs[1, program.is_tail] = 1.0
-        self.start, (self.energy, self._units, self._softest) = centred_start(program, x)
+        self.start, self._scales = centred_start(program, x)
+        self.energy = self._scales.energy
         self.first_curvatures = program.curvatures(program.K.forward(x))
-        self.delta = system.regularisation * self._softest
+        self.delta = system.regularisation * self._scales.softest
         slopes = np.where(program.is_finite, np.abs([program.upper, program.lower]), 0.0).max(
             axis=0
         )
@@ -177,7 +180,9 @@ class CentralPath:
 
     def stiffness(self, weights: Array) -> Array:
         """Estimate the curvature that resists a change in each row."""
-        return resistance(self.program, self.program.diagonal(weights) + _FADED * self._units)
+        return resistance(
+            self.program, self.program.diagonal(weights) + _FADED * self._scales.units
+        )
 
     def linearised(self, at: Variables) -> Linearisation:
         return Linearisation(self, at)
@@ -195,7 +200,7 @@ class CentralPath:
             if not self.program.is_quadratic:
                 # μ must not outrun the error that Newton's method leaves in a smooth loss.
                 error = self._smooth_energy(here, predictor.x)
-                mu = max(mu, min(_LAG * error, 0.5 * here.complementarity) / self.program.sides)
+                mu = max(mu, min(_LAG * error, here.complementarity / 2) / self.program.sides)
             if step < _BLOCKED:
                 predictor = predictor._replace(parts=step * predictor.parts)
             direction, _ = here.direction(mu, predictor, refinements=1)
@@ -210,14 +215,13 @@ class CentralPath:
     def _loosen(self, here: Linearisation, dx: Array) -> None:
         """Lower δ if it held the step back, unless that step was a response to rounding."""
         size = here.complementarity + abs(self.program.dual_value(here.at.x, here.y))
-        forces = np.sqrt(self._softest * min(self.energy, size + _FADED * self.energy))
+        forces = np.sqrt(self._scales.softest * min(self.energy, size + _FADED * self.energy))
         # The right-hand side holds each kink's slopes, even where y itself tends to zero.
         forces += self._kink_forces
         held_back = np.abs(self.delta * dx)
-        if (
-            held_back > _HELD_BACK * np.abs(here.imbalance) + 16 * EPS * (here.terms + forces)
-        ).any():
-            self.delta = self.delta / 100
+        allowed = _HELD_BACK * np.abs(here.imbalance) + _ROUNDING * (here.terms + forces)
+        if (held_back > allowed).any():
+            self.delta = self.delta / _LOOSENING
 
     def _smooth_energy(self, here: Linearisation, dx: Array) -> float:
         """Return dxᵀ∇²f·dx for the smooth rows."""

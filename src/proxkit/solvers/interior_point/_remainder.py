@@ -38,7 +38,7 @@ class PathWithRemainder(CentralPath):
     def __init__(self, program: Program, x: Array, h: FlatTerm) -> None:
         super().__init__(program, DenseSystem(program), x)
         self.h, self.latest = h, x[: program.size]
-        self.steps: ProximalSteps | None = None
+        self.proximal_point: ProximalSteps | None = None
 
     def linearised(self, at: Variables) -> Linearisation:
         return RemainderLinearisation(self, at)
@@ -51,7 +51,7 @@ class RemainderLinearisation(Linearisation):
     """The subproblem at one point of that path."""
 
     path: PathWithRemainder
-    step: ProximalStep
+    outcome: ProximalStep
     """The last step of the latest direction."""
 
     @lazy
@@ -79,15 +79,17 @@ class RemainderLinearisation(Linearisation):
         (hessian, factor, coupling), x = self._reduced, self.at.x[:size]
         right = K.backward(self.weights.times(mismatch)) - self.imbalance
         gradient = right[size:] @ coupling - right[:size] + hessian.times(path.latest - x)
-        if path.steps is None:
-            path.steps = ProximalSteps(path.h, hessian)
+        if path.proximal_point is None:
+            path.proximal_point = ProximalSteps(path.h, hessian)
         scale = abs(self.program.dual_value(self.at.x, self.y)) + self.complementarity
         enough, most = _FORCING * self.complementarity, _MAX_STEPS
         if refinements == _POLISHING_STEPS:
             enough, most = 0.0, _POLISHING_STEPS
-        self.step = path.steps.minimised(hessian, path.latest, gradient, scale, enough, most)
-        path.latest = self.step.x
-        own = self.step.x - x
+        self.outcome = path.proximal_point.minimised(
+            hessian, path.latest, gradient, scale, enough, most
+        )
+        path.latest = self.outcome.x
+        own = self.outcome.x - x
         dx = np.append(own, cholesky_solve(factor, right[size:]) - coupling @ own)
         return dx, self.weights.times(K.forward(dx) - mismatch)
 
@@ -97,8 +99,8 @@ class RemainderLinearisation(Linearisation):
         self.direction(mu)
         direction, dy = self.direction(mu, refinements=_POLISHING_STEPS)
         x, y, h = self.at.x + direction.x, self.y + dy, self.path.h
-        z, slope, _ = self.step.tangent
-        z, slope = h.sharpened(z, slope, float(np.max(self.step.sigma)))
+        tangent = self.outcome.tangent
+        z, slope = h.sharpened(tangent.z, tangent.y, tangent.step)
         tilt = np.append(slope, np.zeros(len(x) - len(z)))
         by_tangent = dual_bound(self, x, y, tilt) + h.at_prox(z) - float(slope @ z)
         return x, max(by_tangent, self._bound_by_conjugate(x, y, tilt))
@@ -109,7 +111,7 @@ class RemainderLinearisation(Linearisation):
         Newton steps on h's face first take the rounding of D·K·dx out of y.
         """
         program, size, (hessian, factor, coupling) = self.program, self.program.size, self._reduced
-        face, sigma, h = self.step.tangent.face, self.step.sigma, self.path.h
+        face, sigma, h = self.outcome.tangent.face, self.outcome.sigma, self.path.h
         for _ in range(2):
             right = -program.imbalance(x, y) - tilt
             pull = face.prox_response(sigma * (right[:size] - right[size:] @ coupling), sigma)
@@ -122,7 +124,7 @@ class RemainderLinearisation(Linearisation):
         if not (left <= CANCELLATION * self.terms[size:]).all() or not np.isfinite(imbalance).all():
             return -math.inf
         bounds = [-math.inf]
-        for scale, conjugate in h.conjugates(-imbalance[:size], self.step.x, self.terms[:size]):
+        for scale, conjugate in h.conjugates(-imbalance[:size], self.outcome.x, self.terms[:size]):
             # c and the rows that have a single slope in it cannot be scaled alone.
             if scale == 1 or not program.c.any():
                 bounds.append(program.dual_value(scale * x, scale * y) - conjugate)

@@ -11,6 +11,8 @@ from proxkit.solvers.interior_point._method import Factor, Linearisation
 _MAX_CORRECTIONS = 6
 # Rows at their kinks are held there by this many times their own weights.
 _HOLDING = 1e4
+# Each of these solves leaves about one over that factor of their residuals.
+_HOLDING_SOLVES = 3
 # Constraints count as inconsistent if no point within this many times the size of x meets them.
 _FAR = 1e6
 
@@ -44,7 +46,7 @@ def on_face(here: Linearisation) -> Array:
         stiffened = is_held.copy()
         stiffened[program.kinked] &= ~program.is_equation
         factor = Factor(here.path, here.weights.scaled(np.where(stiffened, _HOLDING, 1.0)))
-        for _ in range(3):
+        for _ in range(_HOLDING_SOLVES):
             x = x + factor.solve(np.zeros(len(x)), is_held * (center - K.forward(x)))[0]
     x[columns] = center[rows] / values + 0.0
     return np.asarray(x)

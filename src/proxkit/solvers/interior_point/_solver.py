@@ -15,6 +15,7 @@ from proxkit.solvers._second_order import (
     ELEMENTWISE,
     MOST_CANCELLED,
     SecondOrderSolver,
+    face_factor_cost,
     gap_certificate_of_sum,
     made_feasible,
     overflow,
@@ -35,6 +36,10 @@ _PER_STEP, _PER_ROW = 2e7, 150 * ELEMENTWISE
 _FACES_PER_STEP = 10
 # Iterates are checked from this relative complementarity on, however small the tolerance.
 _ALWAYS_CHECKED = 1e-8
+# F may be heading for zero while it is within this many times the complementarity.
+_NEAR_ZERO = 10
+# Two values of F that are within this share of each other are as good.
+_ROUNDING = 1e3 * EPS
 
 
 class InteriorPoint(SecondOrderSolver):
@@ -103,7 +108,9 @@ def _prepare(problem: Problem) -> _Prepared | str:
         system, cost = cheapest_system(program)
     elif program.K.shape[1] <= MAX_DENSE and program.lower.size:
         system = DenseSystem(program)
-        on_faces = _PER_STEP / 4 + face_cost(remainder, problem.shape) + program.size**3 / 12
+        on_faces = (
+            _PER_STEP / 4 + face_cost(remainder, problem.shape) + face_factor_cost(program.size)
+        )
         cost = system.cost(math.inf) + _FACES_PER_STEP * on_faces
     else:
         return f"{remainder!r} is not piecewise linear-quadratic"
@@ -131,7 +138,7 @@ class _PathIterate(Iterate):
         size = min(abs(value), abs(value - here.program.least_loss))
         enough = max(problem.tol, _ALWAYS_CHECKED) * size if size < math.inf else 0.0
         # A minimum of zero has no size of its own.
-        share = _ALWAYS_CHECKED if size <= 10 * here.complementarity else 1e3 * EPS
+        share = _ALWAYS_CHECKED if size <= _NEAR_ZERO * here.complementarity else _ROUNDING
         self.worth_checking = here.complementarity <= max(enough, share * here.path.energy)
 
     def _own(self, x: Array) -> Array:
@@ -159,7 +166,7 @@ class _PathIterate(Iterate):
         problem = self._problem
         start = self._here.path.start.x[: x.size].reshape(x.shape)
         funs = [problem.objective(problem.at(point)) for point in (start, x)]
-        return start if funs[0] <= funs[1] + 1e3 * EPS * abs(funs[1]) < math.inf else x
+        return start if funs[0] <= funs[1] + _ROUNDING * abs(funs[1]) < math.inf else x
 
     @lazy
     def x(self) -> Array:

@@ -29,6 +29,14 @@ _PER_SPARSE_ENTRY, _PER_SPARSE_CALL = 10_000, 2e7
 _NEGLIGIBLE = 1e7
 # The most numbers that a factor may hold.
 _MAX_ENTRIES = 1e8
+# An envelope overstates the fill by up to this factor.
+_ENVELOPE_EXCESS = 10
+# A row is crowded if it has over this many times √n entries, as in the AMD ordering.
+_CROWDED = 10
+# Scaling a cone's rows takes this many scalar operations for each entry.
+_CONE_PASSES = 10
+# The regularisation of a band that may be singular alone; its inverse is then as large as 1/δ.
+_BAND_REGULARISATION = 1e-10
 _TINY = np.finfo(float).tiny
 
 
@@ -65,7 +73,9 @@ class DenseSystem(NewtonSystem):
                 total += block.size * size
         if (cones := self._program.cones) is not None:
             entries = len(cones.rows) * size
-            total += entries * (size + 10 * _SCALAR) if entries <= _MAX_ENTRIES else math.inf
+            total += (
+                entries * (size + _CONE_PASSES * _SCALAR) if entries <= _MAX_ENTRIES else math.inf
+            )
         return total
 
     def _is_constant(self, rows: slice) -> bool:
@@ -177,8 +187,7 @@ class BandedSystem(NewtonSystem):
         self._cost, self._width = float(costs.min()), int(widths[costs.argmin()])
         self._is_long = spans > self._width
         if self._is_long.any():
-            # The band alone may be singular, and its inverse is then as large as 1/δ.
-            self.regularisation = 1e-10
+            self.regularisation = _BAND_REGULARISATION
 
     def cost(self, to_beat: float) -> float:
         return self._cost if self._program.Q is None else math.inf
@@ -250,12 +259,16 @@ class SparseSystem(NewtonSystem):
         # columns, such as an intercept's, come last.
         graph = self._off_diagonal
         size = graph.shape[0]
-        plain = np.flatnonzero(np.diff(graph.indptr) <= 10 * math.sqrt(size))
+        plain = np.flatnonzero(np.diff(graph.indptr) <= _CROWDED * math.sqrt(size))
         graph = (abs(graph[:, plain][plain]) + scipy.sparse.eye_array(len(plain))).tocsr()
         rank = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
         reach = rank - np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1])
         widths = np.append(reach, np.zeros(size - len(plain))) + size - len(plain)
-        return least + float(widths @ widths) if widths.sum() <= 10 * _MAX_ENTRIES else math.inf
+        return (
+            least + float(widths @ widths)
+            if widths.sum() <= _ENVELOPE_EXCESS * _MAX_ENTRIES
+            else math.inf
+        )
 
     def factorised(self, weights: Weights, delta: Array) -> Solve:
         matrix = self._off_diagonal + scipy.sparse.diags_array(

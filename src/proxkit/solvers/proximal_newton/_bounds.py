@@ -1,7 +1,8 @@
 """A lower bound on min f(x) + Σ hᵢ(Kᵢx) from subgradients yᵢ that only nearly balance ∇f.
 
 Weak duality needs ∇f(x) + Σ Kᵢᵀyᵢ = 0. Newton's method makes it so, by moving x, and those yᵢ that
-are allowed to move, along their faces. What rounding leaves is charged at x.
+are allowed to move, along their faces. What rounding leaves is charged at x, which stands in for
+the minimiser.
 """
 
 import math
@@ -29,7 +30,7 @@ class Subgradient(NamedTuple):
     """The matrix of the change in y for a change in x. None holds y fixed."""
 
     def sharpened(self, step: float) -> "Subgradient":
-        """Return the same pair, which a prox gave at this step, with less rounding in y."""
+        """Return the same pair, which a prox gave at this `step`, with less rounding in y."""
         z, y = self.h.sharpened(self.z, self.y, step)
         return self._replace(z=z, y=y)
 

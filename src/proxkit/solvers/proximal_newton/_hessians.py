@@ -23,6 +23,8 @@ MAX_ENTRIES = 5e7
 _ALWAYS_BY_COLUMNS = 150
 # A block with up to this many columns for each row of A is kept as its Gram matrix.
 _GRAM_PER_ROW = 4
+# A product reads only the rows of v's nonzeros if v is this long, and they are below this share.
+_LONG_VECTOR, _SPARSE_SHARE = 200, 0.25
 
 
 class Hessian(ABC):
@@ -58,7 +60,7 @@ class StoredHessian(Hessian):
         self._matrix, self.diagonal = matrix, matrix.diagonal()
 
     def times(self, v: Array) -> Array:
-        if len(v) > 200 and 4 * len(used := np.flatnonzero(v)) < len(v):
+        if len(v) > _LONG_VECTOR and len(used := np.flatnonzero(v)) < _SPARSE_SHARE * len(v):
             return np.asarray(v[used] @ self._matrix[used])
         return np.asarray(self._matrix @ v)
 

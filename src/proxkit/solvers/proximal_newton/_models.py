@@ -14,7 +14,7 @@ from proxkit.losses._linear_form import InMemoryForm, LinearPoint
 from proxkit.losses._log_det import LogDet, LogDetPoint, symmetric_part
 from proxkit.losses._quadratic import stored_quadratic
 from proxkit.operators._matrix import StoredMatrix
-from proxkit.solvers._second_order import gradient_cost
+from proxkit.solvers._second_order import TYPICAL_FACE, face_factor_cost, gradient_cost
 from proxkit.solvers.proximal_newton._hessians import DesignHessian, Hessian, StoredHessian
 
 MAX_DENSE = 4000
@@ -39,13 +39,14 @@ def hessian_cost(problem: Problem) -> tuple[float, float]:
     if (design := _design(problem)) is not None:
         rows, entries = design[1].shape[0], design[1].array.size
         if size <= min(rows, _MAX_GRAM):
-            return entries * size, size**3 / 12
-        return 0.0, rows * min(rows, size) ** 2 / 4
+            return entries * size, face_factor_cost(size)
+        return 0.0, TYPICAL_FACE * rows * min(rows, size) ** 2
     if stored_quadratic(problem.f) is not None:
-        return 0.0, size**3 / 12
+        return 0.0, face_factor_cost(size)
     if size > MAX_DENSE:
         return math.inf, math.inf
-    return size * gradient_cost(problem) * (not isinstance(problem.f, NoLoss)), size**3 / 12
+    forming = 0.0 if isinstance(problem.f, NoLoss) else size * gradient_cost(problem)
+    return forming, face_factor_cost(size)
 
 
 class Models:

@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from itertools import islice
 
-import numpy as np
-
 from proxkit._core.arrays import EPS, Array
 from proxkit._core.dual import free_entries
 from proxkit._core.lazy import lazy
@@ -16,26 +14,40 @@ from proxkit.certificates._gap import lower_bound
 from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import natural_step
 from proxkit.solvers._base import Iterate, Iterates, PointIterate
-from proxkit.solvers._second_order import gap_certificate
+from proxkit.solvers._second_order import CANCELLATION, gap_certificate
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
 from proxkit.solvers.proximal_newton._bounds import Subgradient, balanced_bound
 from proxkit.solvers.proximal_newton._hessians import Hessian
 from proxkit.solvers.proximal_newton._models import Models
 from proxkit.solvers.proximal_newton._prox import FlatTerm
 from proxkit.solvers.proximal_newton._proximal_point import ProximalSteps
+from proxkit.solvers.proximal_newton._restricted_steps import RestrictedSteps, suits_restriction
 from proxkit.solvers.proximal_newton._subproblem import ProximalStep
 from proxkit.solvers.proximal_newton._sums import sum_iterates
-from proxkit.solvers.proximal_newton._working_set import WorkingSetSteps, suits_working_set
 
 # A model is solved until a step gains less than this share of all that its steps have gained.
 _FORCING = 0.1
 _MAX_STEPS_PER_MODEL = 8
-# A whole Hessian is factorised for the sake of a bound up to this many unknowns.
-_MAX_BOUNDED = 2000
+# A whole Hessian is factorised for the sake of a bound up to this many unknowns, once a step gains
+# at most so many tolerances.
+_MAX_BOUNDED, _NEARLY_DONE = 2000, 10
 # Without a gap, a residual is not trusted until this many long steps in a row have gained nothing.
 _IDLE_STEPS = 4
-# After this many steps that were cut short, the augmented Lagrangian takes over a coupled g.
-_MOST_CUT_SHORT = 60
+# A gain is nothing when it is within this share of the tolerance, or is only rounding.
+_IDLE_SHARE = 1e-3
+# The augmented Lagrangian takes over a coupled g after so many early exits, if x is this small.
+_MOST_EARLY_EXITS, _MAX_HANDED_OVER = 60, 2000
+# Levenberg and Marquardt's damping: where it starts, and what a full step divides it by.
+_LEAST_DAMPING, _DAMPING_DECAY = 1e-6, 10
+# F must fall by this share of what a step's first-order part promises, give or take f's rounding.
+_ARMIJO, _VALUE_ROUNDING = 0.1, 16 * EPS
+# A step that gains more than this share of |F|, and than √tol of it, is too early to check.
+_FAR_GAIN = 1e-4
+# Below this share of |f(0)|, F is always checked: it may be heading for zero, or, if it is
+# negative, have terms that cancel.
+_VANISHING = 1e-16
+# F has reached the terms' own minima when it is within this share of |f(0)| of them.
+_AT_MINIMA = 1e-12
 
 
 def one_term_iterates(problem: Problem, x0: Array) -> Iterates:
@@ -43,47 +55,54 @@ def one_term_iterates(problem: Problem, x0: Array) -> Iterates:
     point, models, g = problem.at(x0), Models(problem), FlatTerm(problem.g, problem.shape)
     yield _Start(problem, point, natural_step(point))
     require_gradient(point)
-    hessian, damping, idle = models.at(point), 0.0, 0
-    steps = (WorkingSetSteps if suits_working_set(g, hessian) else ProximalSteps)(g, hessian)
-    is_exact, cut_short = is_quadratic(problem.f), 0
-    may_hand_over = x0.size <= _MAX_BOUNDED and not is_entrywise(problem.g)
-    while cut_short < _MOST_CUT_SHORT or not may_hand_over:
+    hessian, damping, idle, early_exits = models.at(point), 0.0, 0, 0
+    kind = RestrictedSteps if suits_restriction(g, hessian) else ProximalSteps
+    proximal_point, model_is_f = kind(g, hessian), is_quadratic(problem.f)
+    may_hand_over = x0.size <= _MAX_HANDED_OVER and not is_entrywise(problem.g)
+    while early_exits < _MOST_EARLY_EXITS or not may_hand_over:
         x, gradient = point.x.ravel(), point.grad.ravel()
-        size = abs(point.value) + abs(float(gradient @ x))
-        step = steps.take(hessian, x, gradient, size)
-        gain = step.gain
-        if is_exact:
-            point, length = problem.at(step.x.reshape(x0.shape)), 1.0
+        objective_scale = abs(point.value) + abs(float(gradient @ x))
+        outcome = proximal_point.take(hessian, x, gradient, objective_scale)
+        gain = outcome.gain
+        if model_is_f:
+            point, length = problem.at(outcome.x.reshape(x0.shape)), 1.0
         else:
             for _ in range(_MAX_STEPS_PER_MODEL):
-                step = steps.take(hessian, step.x, gradient + hessian.times(step.x - x), size)
-                gain += step.gain
-                if step.gain <= _FORCING * gain:
+                slope = gradient + hessian.times(outcome.x - x)
+                outcome = proximal_point.take(hessian, outcome.x, slope, objective_scale)
+                gain += outcome.gain
+                if outcome.gain <= _FORCING * gain:
                     break
-            full = models.point_near(step.x)
-            point, length = _line_search(point, full, gain + hessian.energy(step.x - x) / 2)
-        is_idle = (
-            steps.is_long and step.is_complete and gain <= max(1e-3 * problem.tol, 64 * EPS) * size
-        )
+            full = models.point_near(outcome.x)
+            point, length = _line_search(point, full, gain + hessian.energy(outcome.x - x) / 2)
+        negligible = max(_IDLE_SHARE * problem.tol, CANCELLATION) * objective_scale
+        is_idle = proximal_point.is_long and outcome.is_complete and gain <= negligible
         idle = idle + 1 if is_idle else 0
-        cut_short += not step.is_complete
-        yield _StepIterate(problem, point, hessian, g, step, gain, idle >= _IDLE_STEPS)
+        if not outcome.is_complete:
+            early_exits += 1
+        yield _StepIterate(problem, point, hessian, g, outcome, gain, idle >= _IDLE_STEPS)
         require_gradient(point)
-        if not is_exact:
-            # Levenberg and Marquardt's rule, for losses that are flat in places.
-            damping = damping / 10 if length == 1 else min(max(damping, 1e-6) / length, 1.0)
+        if not model_is_f:
+            damping = _next_damping(damping, length)
             hessian = models.at(point, damping)
-            steps.new_model()
+            proximal_point.new_model()
     # The dual Newton steps keep being cut short at g's kinks, as on columns in mixed units, so the
     # augmented Lagrangian, whose steps are primal, goes on.
     yield from islice(sum_iterates(problem, point.x), 1, None)
 
 
+def _next_damping(damping: float, length: float) -> float:
+    """Levenberg and Marquardt's rule, for losses that are flat in places."""
+    if length == 1:
+        return damping / _DAMPING_DECAY
+    return min(max(damping, _LEAST_DAMPING) / length, 1.0)
+
+
 def _line_search(point: Point, full: Point, descent: float) -> tuple[Point, float]:
-    """Halve the move to `full` until F falls by a tenth of what its first-order part promises."""
+    """Halve the move to `full` until Armijo's condition holds; `descent` is the promised fall."""
     trial, length, move = full, 1.0, full.x - point.x
     for _ in range(MAX_SHRINKS):
-        allowed = 0.9 * length * descent + 16 * EPS * abs(point.value)
+        allowed = (1 - _ARMIJO) * length * descent + _VALUE_ROUNDING * abs(point.value)
         if math.isfinite(trial.value) and trial.excess(point, length * move) <= allowed:
             return trial, length
         length /= 2
@@ -106,41 +125,56 @@ class _StepIterate(Iterate):
     point: Point
     hessian: Hessian
     g: FlatTerm
-    step: ProximalStep
+    outcome: ProximalStep
     gain: float
     is_idle: bool
 
     def __post_init__(self) -> None:
         self.x = self.point.x
-        # A step that gains much was far from the end.
-        is_far = self.gain > max(math.sqrt(self.problem.tol), 1e-4) * abs(self.fun)
-        self.worth_checking = not is_far or self.fun < 1e-16 * self.problem.magnitude_at_zero
+        is_far = self.gain > max(math.sqrt(self.problem.tol), _FAR_GAIN) * abs(self.fun)
+        self.worth_checking = not is_far or self.fun < _VANISHING * self.problem.magnitude_at_zero
 
     @lazy
     def fun(self) -> float:
         return self.problem.objective(self.point)
 
     def certify(self) -> Certificate:
-        """Try, cheapest first: the step's dual point, a balanced subgradient, the dual point at x,
-        and the terms' own minima."""
-        problem, point, (z, y, _) = self.problem, self.point, self.step.tangent
-        at_dual_point, bound = problem.at(self.step.w.reshape(problem.shape)), -math.inf
-        if math.isfinite(at_dual_point.value):
-            bound = lower_bound(
-                at_dual_point.dual(free_entries(problem.g, point.x)), problem.g, point.x
-            )
-        if not self.fun - bound <= (enough := problem.tolerance_at(point, self.fun, 0.0)):
-            is_worth_it = self.gain <= 10 * enough or bound == -math.inf
-            # A working set's subgradient holds only on the set, and would give no bound.
-            has_whole_subgradient = len(z) == point.x.size
-            if is_worth_it and has_whole_subgradient and len(z) <= _MAX_BOUNDED:
-                tangent = Subgradient(self.g, None, z, y).sharpened(float(np.max(self.step.sigma)))
-                bound = max(bound, balanced_bound(point, self.hessian.dense(), [tangent]))
-            bound = max(bound, problem.bound(point))
-            floor = lower_bound_of(problem.f) + self.g.infimum
-            # As the only bound, the terms' own minima would hide a residual that passes.
-            if bound > -math.inf or self.fun - floor <= 1e-12 * problem.magnitude_at_zero:
-                bound = max(bound, floor)
+        problem, point, bound = self.problem, self.point, self._best_bound()
         if self.is_idle:
             return problem.certify(point, natural_step(point), bound)
         return gap_certificate(problem, point, natural_step(point), bound)
+
+    def _best_bound(self) -> float:
+        """Return the cheapest lower bound on min F if that passes, and else the best of four."""
+        bound = self._bound_at_w()
+        enough = self.problem.tolerance_at(self.point, self.fun, 0.0)
+        if self.fun - bound <= enough:
+            return bound
+        if self.gain <= _NEARLY_DONE * enough or bound == -math.inf:
+            bound = max(bound, self._bound_by_balancing())
+        bound = max(bound, self.problem.bound(self.point))
+        return max(bound, self._bound_by_minima(is_only_bound=bound == -math.inf))
+
+    def _bound_at_w(self) -> float:
+        """Use f's dual point at w, where the step took the model's gradient."""
+        problem, x = self.problem, self.point.x
+        at_w = problem.at(self.outcome.w.reshape(problem.shape))
+        if not math.isfinite(at_w.value):
+            return -math.inf
+        return lower_bound(at_w.dual(free_entries(problem.g, x)), problem.g, x)
+
+    def _bound_by_balancing(self) -> float:
+        """Use the prox's subgradient, and move x by Newton's method until ∇f cancels it."""
+        tangent, size = self.outcome.tangent, self.point.x.size
+        # A restricted step's subgradient holds only on its entries, and would give no bound.
+        if len(tangent.z) != size or size > _MAX_BOUNDED:
+            return -math.inf
+        subgradient = Subgradient(self.g, None, tangent.z, tangent.y).sharpened(tangent.step)
+        return balanced_bound(self.point, self.hessian.dense(), [subgradient])
+
+    def _bound_by_minima(self, is_only_bound: bool) -> float:
+        """Use inf f + inf g. Alone and far below F, it would only hide a residual that passes."""
+        floor = lower_bound_of(self.problem.f) + self.g.infimum
+        if is_only_bound and not self.fun - floor <= _AT_MINIMA * self.problem.magnitude_at_zero:
+            return -math.inf
+        return floor

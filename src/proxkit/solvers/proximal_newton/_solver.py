@@ -11,16 +11,26 @@ from proxkit.certificates._certificate import passes
 from proxkit.certificates._problem import Problem
 from proxkit.losses._linear import in_memory_form, linear_form
 from proxkit.solvers._base import Iterates
-from proxkit.solvers._second_order import ELEMENTWISE, PER_CALL, SecondOrderSolver, gradient_cost
+from proxkit.solvers._second_order import (
+    ELEMENTWISE,
+    PASSES_PER_PROX,
+    PER_CALL,
+    SecondOrderSolver,
+    gradient_cost,
+)
 from proxkit.solvers.proximal_newton._hessians import MAX_ENTRIES
 from proxkit.solvers.proximal_newton._models import MAX_DENSE, hessian_cost
 from proxkit.solvers.proximal_newton._one_term import one_term_iterates
 from proxkit.solvers.proximal_newton._prox import face_cost
-from proxkit.solvers.proximal_newton._sums import sum_iterates
+from proxkit.solvers.proximal_newton._sums import image_shape, sum_iterates
 
 _TYPICAL_NEWTON_STEPS = 50
 _TYPICAL_MODELS = 10
-_SPARE_ITERATES = 3
+# A Newton step costs Python as much as this many proxes or gradients do.
+_CALLS_PER_STEP = 10
+# The size of a user's f, which `tol` is relative to, is only estimated. So the first few iterates
+# that pass are let by, unless they pass by this factor: Newton's next ones have digits to spare.
+_SPARE_ITERATES, _SPARE_FACTOR = 3, 1000
 
 
 class ProximalNewton(SecondOrderSolver):
@@ -62,20 +72,17 @@ class ProximalNewton(SecondOrderSolver):
 
     def _cost(self, problem: Problem) -> float:
         size, (forming, factoring) = math.prod(problem.shape), hessian_cost(problem)
-        step = 10 * PER_CALL + gradient_cost(problem)
+        step = _CALLS_PER_STEP * PER_CALL + gradient_cost(problem)
         if _is_one_term(problem):
             step += factoring + face_cost(problem.g, problem.shape)
             models = _TYPICAL_MODELS
         else:
             step += size**3 / 3
             for h, K in split_terms(problem.g, problem.shape):
-                shape = (
-                    problem.shape
-                    if K is None
-                    else K.output_shape + problem.shape[len(K.input_shape) :]
-                )
+                shape = image_shape(K, problem.shape)
                 rows = math.prod(shape)
-                step += face_cost(h, shape) + rows * size * (10 * ELEMENTWISE + 2 * size)
+                per_entry = PASSES_PER_PROX * ELEMENTWISE + 2 * size
+                step += face_cost(h, shape) + rows * size * per_entry
             models = _TYPICAL_NEWTON_STEPS
         return _TYPICAL_NEWTON_STEPS * step + forming * (1 if is_quadratic(problem.f) else models)
 
@@ -83,12 +90,11 @@ class ProximalNewton(SecondOrderSolver):
         with single_threaded_blas():
             iterates = (one_term_iterates if _is_one_term(problem) else sum_iterates)(problem, x0)
             yield next(iterates)
-            # The size of a user's f, which `tol` is relative to, is only estimated. So the first
-            # few iterates that pass are let by: Newton's next ones have digits to spare.
             spare = _SPARE_ITERATES if is_opaque(problem.f) else 0
+            strict = problem.tol / _SPARE_FACTOR
             for iterate in iterates:
                 if spare and iterate.worth_checking and passes(iterate.certificate, problem.tol):
-                    iterate.worth_checking = passes(iterate.certificate, problem.tol / 1000)
+                    iterate.worth_checking = passes(iterate.certificate, strict)
                     spare -= 1
                 yield iterate
 

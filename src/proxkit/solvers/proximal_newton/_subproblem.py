@@ -5,8 +5,8 @@ dual variable is the point w where the model's gradient is taken: with z(w) = pr
 the dual function is convex and has the gradient H(w − z(w)), and ½‖w − z‖²_H is the duality gap.
 This is the augmented Lagrangian method of Li, Sun and Toh (2018).
 
-Where σH is huge, kinks that m barely feels are walls to the dual, which meets them one at a time.
-But w itself is then a good point, so it may end the step early.
+When σH is large the dual is nearly piecewise linear, and each Newton step crosses only one kink.
+Then a proximal gradient step from w is accepted, as an early exit, if it lowers m + g enough.
 """
 
 import math
@@ -18,7 +18,7 @@ from proxkit._core.arrays import EPS, Array, Weight
 from proxkit._core.face import Face
 from proxkit._core.penalty import is_indicator
 from proxkit.solvers.proximal_newton._hessians import Hessian
-from proxkit.solvers.proximal_newton._prox import FlatTerm
+from proxkit.solvers.proximal_newton._prox import PROX_ROUNDING, FlatTerm
 from proxkit.solvers.proximal_newton._search import line_minimum
 
 # The step is solved until ‖w − z‖²_H is this share of its own size. Below ¼, it lowers m + g.
@@ -32,6 +32,10 @@ _SUFFICIENT = 0.1
 _SHARES, _CORRECTIONS = (1.0, 0.4, 0.15, 0.05, 0.01), 2
 # z is found again if its rounding changes the model by this share of ⟨y, z⟩.
 _NOISY = 1e-14
+# The gap counts as closed within this many times what z's rounding adds to it.
+_NOISE_MARGIN = 10
+# The rounding of a fall in m + g, as a share of its terms.
+_GAIN_ROUNDING = 1e3 * EPS
 
 
 class Tangent(NamedTuple):
@@ -40,6 +44,8 @@ class Tangent(NamedTuple):
     z: Array
     y: Array
     face: Face
+    step: float
+    """The longest t of the prox that gave them. The shorter it is, the more rounding y has."""
 
 
 class ProximalStep(NamedTuple):
@@ -52,7 +58,7 @@ class ProximalStep(NamedTuple):
     w: Array
     sigma: Weight
     gain: float
-    """How much m + g has fallen, at least."""
+    """A cautious estimate of how much m + g has fallen. No bound rests on it."""
 
     newton_steps: int
     """How many it took. A search along the first counts as several."""
@@ -83,35 +89,43 @@ class Subproblem:
         for count in range(_MAX_NEWTON_STEPS):
             face, move, residual = g.face(v, z, sigma), z - x, z - w
             gap, energy, length = H.energy(residual), H.energy(move), float(move @ (move / sigma))
-            rounding = 4 * EPS * np.maximum(np.abs(v[face.entries]), np.abs(z[face.entries]))
-            noise = float(np.abs(H.diagonal[face.entries]) @ rounding**2)
-            if gap <= _INEXACTNESS * (energy + length) + 10 * noise:
+            sizes = np.maximum(np.abs(v[face.entries]), np.abs(z[face.entries]))
+            noise = float(np.abs(H.diagonal[face.entries]) @ (PROX_ROUNDING * sizes) ** 2)
+            if gap <= _INEXACTNESS * (energy + length) + _NOISE_MARGIN * noise:
+                # With d = z − x, convexity gives a fall of ‖d‖²/σ + ½‖d‖²_H − ⟨z − w, Hd⟩ at least.
+                # Cauchy-Schwarz bounds the last term, which is let cancel only the one before.
                 gain = length + max(energy / 2 - math.sqrt(gap * energy), 0.0)
-                tangent = Tangent(z, (v - z) / sigma, face)
+                tangent = Tangent(z, (v - z) / sigma, face, float(np.max(sigma)))
                 return ProximalStep(
-                    self._denoised(tangent, w, noise), tangent, w, sigma, gain, count, noise
+                    self._with_less_rounding(tangent, w, noise),
+                    tangent,
+                    w,
+                    sigma,
+                    gain,
+                    count,
+                    noise,
                 )
             is_due = self._stiffness > _STIFF and count % _TRIAL_PERIOD == 0
-            if is_due and (early := self._ended_at(w, v, count)) is not None:
+            if is_due and (early := self._early_exit(w, v, count)) is not None:
                 return early
             direction = H.newton_step(face, sigma, residual)
             curved = H.times(direction)
             if not (first := -float(curved @ residual)) < 0:
                 break
-            step, (v, z) = self._searched(w, v, direction, curved, first)
-            w = w + step * direction
+            share, (v, z) = self._searched(w, v, direction, curved, first)
+            w = w + share * direction
         return None
 
     def _searched(
         self, w: Array, v: Array, direction: Array, curved: Array, first: float
     ) -> tuple[float, tuple[Array, Array]]:
-        """Minimise the dual function along a direction, and return the step and the new v and z."""
+        """Minimise the dual along a direction; return the share of it, and the new v and z."""
         change, bend = self._sigma * curved, float(curved @ direction)
 
-        def slope_at(step: float) -> tuple[float, tuple[Array, Array]]:
-            moved = v - step * change
+        def slope_at(share: float) -> tuple[float, tuple[Array, Array]]:
+            moved = v - share * change
             z = self._g.prox(moved, self._sigma)
-            return float(curved @ (w - z)) + step * bend, (moved, z)
+            return float(curved @ (w - z)) + share * bend, (moved, z)
 
         return line_minimum(slope_at, first)
 
@@ -119,27 +133,27 @@ class Subproblem:
         """Return a multiple of σ at which a gradient step on m is safe."""
         return self._sigma / max(float(np.sum(self._sigma * self._H.diagonal)), 1.0)
 
-    def _denoised(self, at: Tangent, w: Array, noise: float) -> Array:
+    def _with_less_rounding(self, at: Tangent, w: Array, noise: float) -> Array:
         """Return z, which a short prox step from w finds more exactly than a long one from x."""
         if noise <= _NOISY * float(np.abs(at.y) @ np.abs(at.z)):
             return at.z
         short = self._short_step()
         return self._g.prox(w + short * at.y, short)
 
-    def _ended_at(self, w: Array, v: Array, count: int) -> ProximalStep | None:
+    def _early_exit(self, w: Array, v: Array, count: int) -> ProximalStep | None:
         """Return a proximal gradient step from w, if that lowers m + g enough.
 
         The first w is Newton's step on the last face, so the way to it is searched too.
         """
         H, g, x, sigma, short = self._H, self._g, self._x, self._sigma, self._short_step()
         before, energy, y_at_w = g(x), H.energy(w - x), (v - x) / sigma
-        rounding = 1e3 * EPS * (abs(before) + float(np.abs(self._gradient) @ np.abs(x)))
+        rounding = _GAIN_ROUNDING * (abs(before) + float(np.abs(self._gradient) @ np.abs(x)))
         for share in _SHARES if count == 0 else _SHARES[:1]:
             if not before < math.inf or not share * energy > rounding:
                 break
             point, y = x + share * (w - x), share * y_at_w - (1 - share) * self._gradient
             z = point
-            for corrections in range(_CORRECTIONS + 1 if is_indicator(g.g) else 1):
+            for corrections in range(_CORRECTIONS + 1 if is_indicator(g.penalty) else 1):
                 if corrections:
                     # The projection has disturbed stiff entries. This one is in H's metric.
                     point = point + H.newton_step(
@@ -160,4 +174,4 @@ class Subproblem:
         y = (v - z) / short
         if not isinstance(short, np.ndarray):
             y = self._g.sharpened(z, y, short)[1]
-        return Tangent(z, y, self._g.face(v, z, short, y))
+        return Tangent(z, y, self._g.face(v, z, short, y), float(np.max(short)))

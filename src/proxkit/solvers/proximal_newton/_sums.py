@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, inner, norm
+from proxkit._core.arrays import EPS, Array, Shape, inner, norm
 from proxkit._core.linalg import as_dense, cholesky, cholesky_solve
 from proxkit._core.loss import Point, is_quadratic, lower_bound_of
 from proxkit._core.operator import Operator, entries_of, product
@@ -27,7 +27,7 @@ from proxkit.solvers._second_order import (
 from proxkit.solvers._steps import require_gradient
 from proxkit.solvers.proximal_newton._bounds import Subgradient, balanced_bound
 from proxkit.solvers.proximal_newton._models import Models
-from proxkit.solvers.proximal_newton._prox import FlatTerm
+from proxkit.solvers.proximal_newton._prox import PROX_ROUNDING, FlatTerm
 from proxkit.solvers.proximal_newton._search import line_minimum
 
 _MAX_NEWTON_STEPS = 40
@@ -38,18 +38,23 @@ _EXPECTED_FALL = 0.05
 # It is cut by a factor in this range, the less the more Newton steps the round took, and only if
 # the term has this share of the largest change in the multipliers.
 _GROWTH_RANGE, _LEADING = (3.0, 10.0), 0.3
+# Within that range, the factor is this over the square of the count of Newton steps.
+_GROWTH = 100
+# A residual within this share of ‖v‖ is rounding.
+_SETTLED = 16 * EPS
 # The proximal term on x, as a share of each entry's curvature.
 _FIRST_ANCHOR, _LAST_ANCHOR = 1e-4, 1e-14
+# In any units, a prox with so long a step lands where h is least.
+_ENDLESS_STEP = 1e100
 
 
 class Term:
     """One h(Kx) on flat vectors, with its multiplier and step."""
 
     def __init__(self, h: Penalty, K: Operator | None, problem: Problem) -> None:
-        shape, size = problem.shape, math.prod(problem.shape)
         self.K = None if K is None else _dense(K, problem)
-        self.h = FlatTerm(h, shape if K is None else K.output_shape + shape[len(K.input_shape) :])
-        self.matrix = np.eye(size) if self.K is None else self.K
+        self.h = FlatTerm(h, image_shape(K, problem.shape))
+        self.matrix = np.eye(math.prod(problem.shape)) if self.K is None else self.K
         self.squares = np.einsum("ij,ij->j", self.matrix, self.matrix)
         self.y, self.step, self.residual = np.zeros(len(self.matrix)), math.inf, math.inf
 
@@ -69,9 +74,14 @@ class Term:
     def own_step(self, x: Array) -> float:
         """Return distance²/fall from Kx to h's minimum, or ∞ if that shows nothing of h's units."""
         image = self.image(x)
-        lowest = self.h.prox(image, 1e100)
+        lowest = self.h.prox(image, _ENDLESS_STEP)
         fall = self.h(image) - self.h(lowest)
         return norm(image - lowest) ** 2 / fall if 0 < fall < math.inf else math.inf
+
+
+def image_shape(K: Operator | None, shape: Shape) -> Shape:
+    """Return the shape of Kx, where x may have a trailing axis of columns."""
+    return shape if K is None else K.output_shape + shape[len(K.input_shape) :]
 
 
 def _dense(K: Operator, problem: Problem) -> Array:
@@ -133,21 +143,20 @@ class AugmentedLagrangian:
                 here.multipliers[position] = m._replace(response=response)
                 matrix += response if term.K is None else term.K.T @ response
                 change += term.step * inner(m.y - term.y, m.y - term.y)
-                noise += (4 * EPS) ** 2 * inner(v, v) / term.step
+                noise += PROX_ROUNDING**2 * inner(v, v) / term.step
             if not math.isfinite(float(matrix.trace()) + change + noise):
                 raise overflow()
             direction = -cholesky_solve(cholesky(matrix), here.gradient)
             decrement = -float(direction @ here.gradient)
             change += float(self._anchor @ (here.point.x.ravel() - origin) ** 2)
-            is_solved = not decrement > _INEXACTNESS * change + noise + (EPS * EPS) * abs(
-                point.value
-            )
+            enough = _INEXACTNESS * change + noise + (EPS * EPS) * abs(point.value)
+            is_solved = not decrement > enough
             if (is_solved and count) or count == _MAX_NEWTON_STEPS or not decrement > 0:
                 break
             here = self._searched(here, direction, decrement, origin)
         steps = [term.step for term in terms]
         if is_solved:
-            self._advance(here, float(np.clip(100 / max(count, 1) ** 2, *_GROWTH_RANGE)))
+            self._advance(here, float(np.clip(_GROWTH / max(count, 1) ** 2, *_GROWTH_RANGE)))
         return here.point, here.multipliers, steps
 
     def _searched(self, here: _Trial, direction: Array, decrement: float, origin: Array) -> _Trial:
@@ -174,7 +183,7 @@ class AugmentedLagrangian:
             residual = term.step * norm(m.y - term.y)
             is_slow = residual > _EXPECTED_FALL * term.residual or term.residual == math.inf
             term.y, term.residual = m.y, residual
-            if is_slow and residual > 16 * EPS * norm(v) and change >= _LEADING * max(changes):
+            if is_slow and residual > _SETTLED * norm(v) and change >= _LEADING * max(changes):
                 term.step /= growth
 
 
