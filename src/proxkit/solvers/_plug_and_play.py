@@ -18,6 +18,7 @@ from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import forward_backward, natural_step, residual
 from proxkit.solvers._base import Breakdown, Iterate, Iterates, Method, Solver, lacks_prox
 from proxkit.solvers._fista import FISTA
+from proxkit.solvers._steps import nesterov_momentum
 from proxkit.solvers.splitting._admm import ADMM, ADMMScheme
 from proxkit.solvers.splitting._base import Snapshot
 from proxkit.solvers.splitting._split import Split
@@ -79,7 +80,7 @@ class _PlugAndPlayFISTA(_PlugAndPlay):
             )
             new = problem.at(_finite(forward_backward(ahead, problem.g, step)))
             count = 0 if inner(ahead.x - new.x, new.x - point.x) > 0 else count + 1
-            ahead, point = new.toward(point, -count / (count + 3)), new
+            ahead, point = new.toward(point, -nesterov_momentum(count)), new
 
 
 class _PlugAndPlayADMM(_PlugAndPlay):
@@ -91,7 +92,7 @@ class _PlugAndPlayADMM(_PlugAndPlay):
 
     def _iterates(self, problem: Problem, x0: Array) -> Iterates:
         step = self._step(problem, x0)
-        scheme = ADMMScheme(Split(problem), x0, 1 / step, 1 / step, relaxes=False)
+        scheme = ADMMScheme(Split(problem), x0, 1 / step, 1 / step)
         state = scheme.start(x0)
         yield _FixedPointIterate(problem, x0, step, lambda: math.inf)
         while True:

@@ -32,6 +32,11 @@ def step_refusal(step: float | str, problem: Problem) -> str | None:
     return None
 
 
+def nesterov_momentum(age: int) -> float:
+    """Return k/(k + 3) for the k-th step since a restart."""
+    return age / (age + 3)
+
+
 def rises(new: float, old: float) -> bool:
     """Say whether the objective went up by more than its rounding, or became NaN."""
     return not new <= old + 8 * EPS * abs(old)

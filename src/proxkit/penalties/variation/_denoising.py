@@ -17,8 +17,8 @@ from proxkit.penalties.variation._kernels import Combination
 
 # The method's γ and τ₀. It converges for γ up to one, and fastest below that.
 _STRONG_CONVEXITY, _FIRST_STEP = 0.4, 1.0
-# A run of steps between two gaps is a tenth of all so far, within these limits.
-_SHORTEST_RUN, _LONGEST_RUN = 10, 50
+# A run of steps between two gaps is all so far over the divisor, within these limits.
+_RUN_DIVISOR, _SHORTEST_RUN, _LONGEST_RUN = 10, 10, 50
 # A gap costs about six steps, and without a warm start hardly any tolerance is met before so many.
 _FIRST_RUN = 25
 # Threads take one step together for so many slabs, which keeps their margins small; and it takes
@@ -103,7 +103,7 @@ class Denoising:
         elif dual is not None:
             self._x, self._y = b.copy(), dual * self._radii
             x, y = grid.unpacked(self._x), grid.unpacked(self._y, is_field=True)
-            grid.add_adjoint(-1.0, Combination(a=1), self._radii, y, x, x)
+            grid.add_adjoint(-1.0, Combination(field=1), self._radii, y, x, x)
         else:
             is_single = b.size >= _SINGLE_PRECISION_SIZE and self._radii.max() > _SINGLE_EPS
             is_single &= min(self._bounds[1], 1) - max(self._bounds[0], -1) > math.sqrt(_SINGLE_EPS)
@@ -154,7 +154,7 @@ class Denoising:
         if self._x.dtype != float and self._gap <= noise + 2 * self._margin * self._objective:
             self._x, self._y = self._x.astype(float), self._y.astype(float)
             self._adopt_precision()
-        count = min(max(self._age // 10, _SHORTEST_RUN), _LONGEST_RUN)
+        count = min(max(self._age // _RUN_DIVISOR, _SHORTEST_RUN), _LONGEST_RUN)
         if self._is_cold:
             count, self._is_cold = _FIRST_RUN, False
         schedule = np.array([self._next_step() for _ in range(count)], self._x.dtype)

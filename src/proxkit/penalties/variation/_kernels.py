@@ -132,12 +132,15 @@ def _project(stencil: Stencil, radii: Array, y: Array, i: int, shares: Array) ->
 
 
 class Combination(NamedTuple):
-    """The field a·y + b·P(y + c·Dx) + d·Dx, where P projects each pixel on its ball."""
+    """The factors in field·y + projected·P(y + inner_difference·Dx) + difference·Dx.
 
-    a: float = 0.0
-    b: float = 0.0
-    c: float = 0.0
-    d: float = 0.0
+    P projects each pixel on its ball. The kernels write a, b, c and d for the four.
+    """
+
+    field: float = 0.0
+    projected: float = 0.0
+    inner_difference: float = 0.0
+    difference: float = 0.0
 
 
 @row_kernel

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +11,19 @@ from proxkit._core.arrays import Array, norm
 from proxkit._core.checks import check_number
 from proxkit._core.loss import is_quadratic
 from proxkit._core.penalty import is_indicator
-from proxkit.solvers.splitting._base import MultiplierPairs, Snapshot, SplittingSolver
-from proxkit.solvers.splitting._curvature import has_hessian
+from proxkit.solvers.splitting._base import LastGap, MultiplierPairs, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._certifier import GapParts
+from proxkit.solvers.splitting._curvature import has_hessian, suits_dense_solve
 from proxkit.solvers.splitting._majorised import Majorised
 from proxkit.solvers.splitting._restarts import (
     Scheme,
     Variables,
+    adapted_rho,
     averaging_helps,
-    rebalanced,
     restarted,
     sampled,
 )
-from proxkit.solvers.splitting._scales import first_balance
+from proxkit.solvers.splitting._scales import first_rho
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._system import System, rho_groups
 from proxkit.solvers.splitting._terms import Decomposition
@@ -59,24 +61,32 @@ class ADMM(SplittingSolver):
     def __init__(self, *, rho: float | None = None) -> None:
         self.rho = None if rho is None else check_number(rho, "rho", above=0)
 
-    def _snapshots(self, split: Split, x0: Array, curvature: float) -> Iterator[Snapshot]:
+    def _snapshots(
+        self, split: Split, x0: Array, curvature: float, last_gap: LastGap
+    ) -> Iterator[Snapshot]:
         scheme = ADMMScheme(split, x0, curvature, self.rho)
-        return scheme.snapshots(scheme.start(x0))
+        return scheme.snapshots(scheme.start(x0), last_gap)
 
 
-class ADMMScheme(Scheme):
+class _Anchor(NamedTuple):
+    """Each zᵢ and each vᵢ, or samples of them."""
+
+    z: Variables
+    v: Variables
+
+
+class ADMMScheme(Scheme[_Anchor]):
     """The state is each vᵢ = zᵢ + yᵢ/ρᵢ, whose prox is zᵢ."""
 
-    def __init__(
-        self, split: Split, x0: Array, curvature: float, rho: float | None, relaxes: bool = True
-    ) -> None:
+    def __init__(self, split: Split, x0: Array, curvature: float, rho: float | None) -> None:
         self._split, self._adapts = split, rho is None
         self.averages = averaging_helps(split)
         self._update = _x_update(split, x0, curvature)
         self.steps = self._update.steps
-        if not relaxes:
-            self._update.relaxation = 1.0
-        self._first_rho = rho or first_balance(split, x0, curvature)
+        self._first_rho = rho or first_rho(split, x0, curvature)
+        # Only the weight of a total-variation penalty tells the size of the multipliers.
+        has_tv_penalty = any(term.radius is None for term in split.variations)
+        self._first_rho_is_reliable = has_tv_penalty and not suits_dense_solve(split)
         self._terms = [term for group in self._update.groups for term in group]
         self._group_of = [number for number, group in enumerate(self._update.groups) for _ in group]
         self._known: tuple[Variables, list[Decomposition]] = [], []
@@ -85,15 +95,15 @@ class ADMMScheme(Scheme):
     def start(self, x0: Array) -> Variables:
         return [term.forward(x0) for term in self._terms]
 
-    def snapshots(self, state: Variables) -> Iterator[Snapshot]:
+    def snapshots(self, state: Variables, last_gap: LastGap) -> Iterator[Snapshot]:
         """Where a new ρ costs nothing, first let it follow every step; then go on with restarts."""
         can_change_rho_freely = self._adapts and self._update.kept_term is not None
         for _ in range(_WARM_UP_STEPS if can_change_rho_freely else 0):
             anchor = self.anchor(state)
             state, snapshot = self.step(state)
             yield snapshot
-            state = self._rebalanced(anchor, state, _WARM_UP_BIAS, _WARM_UP_CHANGE)
-        snapshots = restarted(self, state)
+            state = self._with_new_rhos(anchor, state, last_gap(), _WARM_UP_BIAS, _WARM_UP_CHANGE)
+        snapshots = restarted(self, state, last_gap)
         del state
         yield from snapshots
 
@@ -126,23 +136,20 @@ class ADMMScheme(Scheme):
         )
         return math.hypot(*lengths)
 
-    def anchor(self, state: Variables) -> Variables:
-        """Return each zᵢ, and then each vᵢ."""
+    def anchor(self, state: Variables) -> _Anchor:
         parts, split = self._decomposed(state), self._split
-        return [sampled(part.z, split) for part in parts] + [
-            sampled(part.v, split) for part in parts
-        ]
+        return _Anchor([sampled(p.z, split) for p in parts], [sampled(p.v, split) for p in parts])
 
-    def restart(self, anchor: Variables, state: Variables) -> Variables:
-        return self._rebalanced(anchor, state, 1.0, math.inf)
+    def restart(self, anchor: _Anchor, state: Variables, gap: GapParts) -> Variables:
+        return self._with_new_rhos(anchor, state, gap, 1.0, math.inf)
 
-    def _rebalanced(
-        self, anchor: Variables, state: Variables, bias: float, most: float
+    def _with_new_rhos(
+        self, anchor: _Anchor, state: Variables, gap: GapParts, bias: float, most: float
     ) -> Variables:
-        """Move each ρ towards `bias` times its balance, by a factor of at most `most`."""
+        """Move each ρ towards `bias` times its best value, by a factor of at most `most`."""
         parts, changes = self._decomposed(state), [1.0] * len(self._rhos)
         if self._adapts:
-            rhos = self._balanced_rhos(anchor, self.anchor(state), bias)
+            rhos = self._wanted_rhos(anchor, self.anchor(state), gap, bias)
             changes = [
                 min(max(a / b, 1 / most), most) for a, b in zip(rhos, self._rhos, strict=True)
             ]
@@ -157,33 +164,25 @@ class ADMMScheme(Scheme):
         self._known = state, parts
         return state
 
-    def _balanced_rhos(self, old: Variables, new: Variables, bias: float) -> list[float]:
-        primal, dual, count = [0.0] * len(self._rhos), [0.0] * len(self._rhos), len(self._terms)
+    def _wanted_rhos(self, old: _Anchor, new: _Anchor, gap: GapParts, bias: float) -> list[float]:
+        primal, dual = [0.0] * len(self._rhos), [0.0] * len(self._rhos)
         for number, (term, i) in enumerate(zip(self._terms, self._group_of, strict=True)):
-            moved = new[number] - old[number]
+            moved = new.z[number] - old.z[number]
             primal[i] = math.hypot(primal[i], norm(moved) / term.operator_norm)
-            # In this order a multiplier that stays zero leaves no rounding.
-            np.subtract(new[number], new[count + number], out=moved)
-            moved -= old[number]
-            moved += old[count + number]
+            # The move of z − v = −y/ρ, in an order that is exact if y stays zero.
+            np.subtract(new.z[number], new.v[number], out=moved)
+            moved -= old.z[number]
+            moved += old.v[number]
             dual[i] = math.hypot(dual[i], bias * self._rhos[i] * norm(moved) / term.operator_norm)
-        split = self._split
-        # Only the weight of a total-variation penalty tells the size of the multipliers.
-        is_guessed = not self.averages and any(term.radius is None for term in split.variations)
-        balances: list[float] = []
+        rhos, first = [], self._first_rho
         for i, (term, *_) in enumerate(self._update.groups):
-            trusts = is_guessed and (term.K is None or term in split.variations)
-            balances.append(
-                rebalanced(
-                    self._rhos[i], primal[i], dual[i], self._first_rho, split.gap_parts, trusts
-                )
-            )
+            is_on_image = term.K is None or term in self._split.variations
+            is_reliable = self._first_rho_is_reliable and is_on_image
+            rhos.append(adapted_rho(self._rhos[i], primal[i], dual[i], first, gap, is_reliable))
         # A constraint that is not active has no multiplier, and its ρ says nothing of the others'.
-        leading = next(
-            (rho for rho, moved in zip(balances, dual, strict=True) if moved), balances[0]
-        )
+        leading = next((rho for rho, moved in zip(rhos, dual, strict=True) if moved), rhos[0])
         low, high = leading / _MAX_RHO_RATIO, leading * _MAX_RHO_RATIO
-        return [min(max(rho, low), high) for rho in balances]
+        return [min(max(rho, low), high) for rho in rhos]
 
 
 def _x_update(split: Split, x0: Array, curvature: float) -> XUpdate:

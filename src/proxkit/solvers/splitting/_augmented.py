@@ -15,7 +15,7 @@ from proxkit._core.loss import Point
 from proxkit._core.penalty import is_indicator
 from proxkit.certificates._problem import Problem
 from proxkit.penalties import Zero
-from proxkit.solvers.splitting._bounds import Multipliers
+from proxkit.solvers.splitting._terms import Multipliers
 
 
 class _AugmentedPoint(Point):

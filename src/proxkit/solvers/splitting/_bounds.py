@@ -8,13 +8,12 @@ of total variation, through Poisson's equation; or, for a small x, by the least 
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from proxkit._core.arrays import EPS, Array, Map, inner, norm
 from proxkit._core.conjugate_gradients import solve_positive
-from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
 from proxkit._core.loss import NoLoss, Point, is_quadratic
 from proxkit._core.penalty import has_iterative_prox, is_indicator
@@ -28,23 +27,27 @@ from proxkit.solvers.splitting._curvature import (
     strong_diagonal,
     suits_dense_solve,
 )
+from proxkit.solvers.splitting._dual_value import by_strong_convexity, by_term_on_x, dual_value
 from proxkit.solvers.splitting._poisson import PoissonSolver
 from proxkit.solvers.splitting._polish import polished
 from proxkit.solvers.splitting._split import Split
-from proxkit.solvers.splitting._terms import Multiplier, SplitTerm, accumulator
+from proxkit.solvers.splitting._terms import Multipliers, SplitTerm, accumulator
 
 _MAX_NEWTON_STEPS = 8
+# r is balanced within this share of its terms.
+_BALANCED = 16 * EPS
+# Newton's method has failed when a step leaves more than this share of r.
+_LEAST_FALL = 0.5
 # A Hessian that changes is formed again once its failures have grown by this factor.
 _RETRY_GROWTH = 1.3
-# Polishing the multipliers shrinks a gap by up to about this factor, so it is tried only within it
-# of passing. It goes on while each round leaves less than the second share of the gap.
-_POLISH_GAIN, _LEAST_GAIN = 20.0, 0.8
+# Polishing shrinks a gap by up to about this factor, so it is tried only within it of passing.
+_POLISH_GAIN = 20.0
+# It goes on while each round leaves less than this share of the gap.
+_LEAST_GAIN = 0.8
 # Conjugate gradients on the constants: one unknown for each channel.
 _CONSTANT_RTOL, _MAX_CONSTANT_STEPS = 1e-10, 30
 # A constant along which f curves less than this share of its curvature elsewhere is left alone.
 _FLAT = 1e-14
-
-Multipliers: TypeAlias = dict[SplitTerm, Multiplier]
 
 
 class _Balanced(NamedTuple):
@@ -79,11 +82,11 @@ class DualBounds:
         if any(has_iterative_prox(term.h) for term in multipliers):
             return -math.inf  # h*(y) was read from a prox that is not exact.
         if self._diagonal is not None:
-            return _by_strong_convexity(point, multipliers, residual, self._diagonal)
+            return by_strong_convexity(point, multipliers, residual, self._diagonal)
         bounds = [self._problem.bound(point)] if split.is_whole else []
         for term in multipliers:
             if term.K is None and term.takes_any_multiplier:
-                bounds.append(_by_term_on_x(point, multipliers, residual, term))
+                bounds.append(by_term_on_x(point, multipliers, residual, term))
         is_dense = is_small(self._problem) if self._poisson is None else suits_dense_solve(split)
         if is_dense and not split.is_whole:
             bounds.append(self._by_least_change(point, multipliers, residual))
@@ -110,25 +113,26 @@ class DualBounds:
         """Move x by −d and the `terms`' yᵢ by −ρKᵢd, where (∇²f + ρ·Σ KᵢᴴKᵢ)·d = r.
 
         `inverse` solves that system, and Newton's method repeats it until `part` of r is rounding.
-        This ρ is `curvature`, and not ADMM's.
+        This ρ is `curvature`, and not ADMM's. With no terms and the constant part, as under total
+        variation alone, this only adds a constant to x.
         """
         problem, moves_x, gram = self._problem, has_hessian(self._problem), gram_map(terms)
-        sizes = norm(point.grad) + norm(residual - point.grad) + self._curvature * norm(point.x)
-        moved, move, remaining, size = point, np.zeros((), point.x.dtype), residual, math.inf
+        rounding_scale = norm(point.grad) + norm(residual - point.grad)
+        rounding_scale += self._curvature * norm(point.x)
+        moved, move, remaining, previous = point, np.zeros((), point.x.dtype), residual, math.inf
         for _ in range(_MAX_NEWTON_STEPS):
-            size, previous = _broadcast_norm(part(remaining), point.x), size
-            if size <= 16 * EPS * sizes:
-                move_length, move = (
-                    _broadcast_norm(move, point.x),
-                    np.broadcast_to(move, problem.shape),
-                )
+            residual_norm = _broadcast_norm(part(remaining), point.x)
+            if residual_norm <= _BALANCED * rounding_scale:
+                move_length = _broadcast_norm(move, point.x)
+                move = np.broadcast_to(move, problem.shape)
                 changed = {
                     t: multipliers[t].y - t.forward(move) * (self._curvature / t.operator_norm**2)
                     for t in terms
                 }
                 return _Balanced(moved, changed, remaining, move_length)
-            if inverse is None or not size < previous / 2:
+            if inverse is None or not residual_norm < _LEAST_FALL * previous:
                 break
+            previous = residual_norm
             move = move + inverse(remaining)
             moved = problem.at(point.x - move) if moves_x else point
             remaining = accumulator(moved.grad, problem)
@@ -161,10 +165,10 @@ class DualBounds:
             return -math.inf
         # Rounding at the largest curvature can be a real slope along the smallest.
         rounding = norm(found.residual) * (norm(point.x) + found.move_length)
-        return _dual_value(found.point.dual(None), multipliers, found.changed) - rounding
+        return dual_value(found.point.dual(None), multipliers, found.changed) - rounding
 
     @lazy
-    def _taking_constants(self) -> list[SplitTerm]:
+    def _terms_absorbing_mean(self) -> list[SplitTerm]:
         """The terms that help f to absorb r's constant part; those on x are the last resort."""
         split = self._split
         others = [term for term in self._changeable if term not in split.variations]
@@ -201,11 +205,11 @@ class DualBounds:
             step = right / (self._constant_curvatures[len(terms)] or math.inf)
         return step if _FLAT * self._curvature * norm(step) < norm(right) else np.zeros_like(right)
 
-    def _without_constant(
+    def _with_mean_of_r_removed(
         self, point: Point, multipliers: Multipliers, residual: Array
     ) -> _Balanced | None:
         assert self._poisson is not None
-        terms = [term for term in self._taking_constants if term in multipliers]
+        terms = [term for term in self._terms_absorbing_mean if term in multipliers]
         inverse = partial(self._constant_step, point, terms=terms)
         return self._balanced(
             point, multipliers, residual, terms, inverse, self._poisson.constant_part
@@ -213,23 +217,25 @@ class DualBounds:
 
     def _by_poisson(self, point: Point, multipliers: Multipliers, residual: Array) -> float:
         """Remove r's constant part through f, and the rest through the variations' multipliers."""
-        poisson, found = self._poisson, self._without_constant(point, multipliers, residual)
+        poisson, found = self._poisson, self._with_mean_of_r_removed(point, multipliers, residual)
         assert poisson is not None
         if found is None:
             return -math.inf
         moved, changed, remaining, move_length = found
         dual = moved.dual(None)
-        dual = dual and dual._replace(grad=np.zeros(()))  # Images are large, and it is not needed.
+        if dual is not None:
+            dual = dual._replace(grad=np.zeros(()))  # Images are large, and it is not needed.
         del found, moved
         if remaining is residual:
             remaining = residual.copy()
-        # The rounding that stays in r counts as ⟨r, x⟩, give or take its share of x − x*.
+        # What stays of r is constant, and only rounding. It counts as ⟨r, x⟩, give or take
+        # ⟨r, x − x*⟩, where x's contrast stands in for the unknown distance between the means.
         constant, mean = poisson.constant_part(remaining), poisson.constant_part(point.x)
         leak = inner(constant, mean) * point.x.size / mean.size
         rounding = _broadcast_norm(constant, point.x) * (norm(point.x - mean) + move_length)
         changed |= poisson.balanced(remaining, [multipliers[term].y for term in poisson.terms])
         del remaining
-        return _dual_value(dual, multipliers, changed, leak) - rounding
+        return dual_value(dual, multipliers, changed, leak) - rounding
 
     def _polished(
         self,
@@ -241,7 +247,7 @@ class DualBounds:
         tolerance: float,
     ) -> float:
         """Improve the bound `fun` − `gap`, until it is good enough or gains too little."""
-        found = self._without_constant(point, multipliers, residual)
+        found = self._with_mean_of_r_removed(point, multipliers, residual)
         assert self._poisson is not None
         assert found is not None
         rounds = polished(self._poisson, multipliers, found.residual, point.x, self._curvature)
@@ -263,46 +269,3 @@ def _without_sets_on_x(
     sets = [term for term in multipliers if term.K is None and is_indicator(term.h)]
     others = {term: multiplier for term, multiplier in multipliers.items() if term not in sets}
     return (others, residual - sum(multipliers[term].y for term in sets)) if sets else None
-
-
-def _by_strong_convexity(
-    point: Point, multipliers: Multipliers, residual: Array, diagonal: Array | float
-) -> float:
-    """The Lagrangian falls by at most ½rᴴD⁻¹r, where D is a diagonal below ∇²f."""
-    conjugates = sum(multiplier.conjugate for multiplier in multipliers.values())
-    lagrangian = point.value + inner(residual - point.grad, point.x) - conjugates
-    return lagrangian - inner(residual, residual / diagonal) / 2
-
-
-def _by_term_on_x(
-    point: Point, multipliers: Multipliers, residual: Array, term: SplitTerm
-) -> float:
-    """A term on x itself takes the whole residual into its multiplier."""
-    return _dual_value(point.dual(None), multipliers, {term: multipliers[term].y - residual})
-
-
-def _dual_value(
-    dual: DualPoint | None,
-    multipliers: Multipliers,
-    changed: dict[SplitTerm, Array],
-    leak: float = 0.0,
-) -> float:
-    """Return the dual objective at balanced multipliers, all scaled alike into their domains.
-
-    `leak` is ⟨r, x⟩ for the rounding r that is left in their balance.
-    """
-    scalings = []
-    for term, multiplier in multipliers.items():
-        scaling = term.scaled(changed[term]) if term in changed else (1.0, multiplier.conjugate)
-        if scaling is None:
-            return -math.inf
-        scalings.append(scaling)
-    if dual is None:
-        return -math.inf
-    scale = min(own_scale for own_scale, _ in scalings)
-    bound = scale * leak - dual.conjugate(scale)
-    for term, (own_scale, conjugate) in zip(multipliers, scalings, strict=True):
-        # h* is convex, and h*(0) = −inf h.
-        share = scale / own_scale
-        bound -= conjugate if share == 1 else share * conjugate - (1 - share) * term.infimum
-    return bound

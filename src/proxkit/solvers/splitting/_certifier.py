@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,6 @@ from proxkit.certificates._certificate import (
     ROUNDING,
     Certificate,
     by_residual,
-    deciding_figure,
-    pass_mark,
     passes,
     rounding_scale_of,
     tightened,
@@ -22,24 +21,33 @@ from proxkit.certificates._certificate import (
 from proxkit.certificates._error_estimate import newton_gain
 from proxkit.certificates._gap import gap_above
 from proxkit.solvers.splitting._augmented import error_by_descent
-from proxkit.solvers.splitting._bounds import DualBounds, Multipliers
+from proxkit.solvers.splitting._bounds import DualBounds
 from proxkit.solvers.splitting._curvature import is_small
 from proxkit.solvers.splitting._split import Split
-from proxkit.solvers.splitting._terms import Multiplier, SplitTerm, accumulator
+from proxkit.solvers.splitting._terms import Multiplier, Multipliers, SplitTerm, accumulator
 
 # The residual's unit is ‖∇f(0)‖, but at most this many times the largest summand of r.
 _LARGEST_UNIT = 100.0
 
 
+class GapParts(NamedTuple):
+    """A gap under total variation, parted at the Lagrangian L(x, y). ρ adapts to it."""
+
+    slackness: float = 0.0
+    """F(x) − L(x, y), which longer dual steps reduce."""
+
+    infeasibility: float = 0.0
+    """L(x, y) − the bound, which longer primal steps reduce."""
+
+
 class SplittingCertifier:
-    """Certifies points with their multipliers, and remembers the best lower bound."""
+    """Certifies points with their multipliers, and remembers the best bound and the last gap."""
 
     def __init__(self, split: Split, curvature: float, x0: Array) -> None:
         self.split, self._problem, self._curvature = split, split.problem, curvature
         self.bounds = DualBounds(split, curvature)
         self._best_bound = -math.inf
-        self.ratio_to_pass_mark = math.inf
-        """The last certificate's deciding figure over the most that it may be."""
+        self._gap_parts = GapParts()
         # Total variation feels the rounding of x at its full weight, also where y is small.
         weights = [np.mean(term.weight) for term in split.variations if term.radius is None]
         self._variation_slope = float(sum(weights)) * math.sqrt(x0.size)
@@ -53,6 +61,10 @@ class SplittingCertifier:
         for term in split.terms:
             if term.K is None:
                 _ = term.takes_any_multiplier
+
+    def last_gap(self) -> GapParts:
+        """Return the parts of the latest gap, which are zero before there is one."""
+        return self._gap_parts
 
     def certify(
         self,
@@ -72,15 +84,11 @@ class SplittingCertifier:
         )
         fun = point.value + penalty
         if unprojected is not None and unprojected is not point and self.split.variations:
-            del point
+            del point  # Free Ax while the bound is found.
             certificate = self._certificate(unprojected, fun, known)
             point = self._problem.at(x)
         if certificate is None or certificate.gap is None:
             certificate = self._certificate(point, fun, known)
-        mark = pass_mark(certificate, self._problem.tol)
-        self.ratio_to_pass_mark = (
-            deciding_figure(certificate) / mark if 0 < mark < math.inf else math.inf
-        )
         return certificate
 
     def _certificate(self, point: Point, fun: float, multipliers: Multipliers) -> Certificate:
@@ -104,9 +112,8 @@ class SplittingCertifier:
             uncertified = Certificate(fun, None, residual, rounding)
             return self._by_residual(uncertified, point, multipliers, dual_residual, largest)
         if self.split.variations and math.isfinite(fun):
-            parts = self.split.gap_parts
-            parts.slackness = _slackness(point.x, fun - point.value, multipliers)
-            parts.infeasibility = fun - parts.slackness - bound
+            slackness = _slackness(point.x, fun - point.value, multipliers)
+            self._gap_parts = GapParts(slackness, fun - slackness - bound)
         gap = gap_above(max(self._best_bound, bound), fun)
         # A bound from far away is a difference of huge terms. Kept as it is, its rounding would
         # later pass for a bound near the optimum.

@@ -25,6 +25,10 @@ _MAX_DENSE, _MAX_DENSE_IMAGE = 1500, 256
 _COLUMNS_AT_ONCE = 128
 # The relative error of a probe up to which a structure counts as exact, or as good for a guess.
 _EXACT, _NEARLY = 1e-12, 1e-3
+# Eigenvalues within this share of the largest are all the same.
+_UNIFORM = 10 * _EXACT
+# A probe for a convolution reaches the size over this from the middle, and so avoids the edges.
+_PROBE_DIVISOR = 8
 # A diagonal Hessian gives a bound while its least entry is at least this share of the largest.
 _LEAST_STRONG_CURVATURE = 1e-8
 # Far above the rounding of a Cholesky factor, and far below any curvature that matters.
@@ -129,7 +133,7 @@ def diagonal_in(apply: Map, into: Map, back: Map, problem: Problem) -> Array | N
 
 
 def _condensed(values: Array) -> Array:
-    is_uniform = np.ptp(values) <= 10 * _EXACT * abs(values.max())
+    is_uniform = np.ptp(values) <= _UNIFORM * abs(values.max())
     return np.asarray(values.mean()) if is_uniform else values
 
 
@@ -210,9 +214,8 @@ def fourier(problem: Problem) -> tuple[Map, Map]:
 def inner_spectrum(apply: Map, problem: Problem) -> Array | None:
     """Return the frequency response of a map that is a convolution away from the edges."""
     into, back = fourier(problem)
-    middle = tuple(
-        slice(size // 2 - size // 8, size // 2 + size // 8 + 1) for size in problem.shape
-    )
+    spans = ((size // 2, size // _PROBE_DIVISOR) for size in problem.shape)
+    middle = tuple(slice(centre - reach, centre + reach + 1) for centre, reach in spans)
     impulse, probe = problem.zeros(), problem.zeros()
     impulse[tuple(size // 2 for size in problem.shape)] = 1
     probe[middle] = random_point(problem)[middle]

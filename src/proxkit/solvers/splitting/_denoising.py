@@ -17,8 +17,8 @@ from proxkit.operators import Identity
 from proxkit.penalties.variation._constrained import MisfitBound, VariationBound
 from proxkit.penalties.variation._denoising import Denoising
 from proxkit.sets import Box, L2Ball
-from proxkit.solvers._base import CertifiedIterate, Iterates
-from proxkit.solvers.splitting._base import ASSESSING_TOL, MAX_ASSESSING_STEPS, is_sharp
+from proxkit.solvers._base import ASSESSING_TOL, CertifiedIterate, Iterates
+from proxkit.solvers.splitting._base import MAX_ASSESSING_STEPS, is_sharp
 from proxkit.solvers.splitting._curvature import isotropic_curvature
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._terms import SplitTerm

@@ -14,13 +14,14 @@ from proxkit.certificates._problem import Problem
 from proxkit.losses._linear import LinearLoss, in_memory_form
 from proxkit.losses._linear_form import LinearPoint
 from proxkit.solvers._newton import newton_points
-from proxkit.solvers.splitting._base import MultiplierPairs, Snapshot, SplittingSolver
+from proxkit.solvers._steps import nesterov_momentum
+from proxkit.solvers.splitting._base import LastGap, MultiplierPairs, Snapshot, SplittingSolver
 from proxkit.solvers.splitting._curvature import isotropic_curvature
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._terms import MappedTerm, SplitTerm, accumulator
 
 # A prox with a step this much longer than 1/m is the gradient of the conjugate, to rounding.
-_ENDLESS = 1e18
+_BEYOND_ROUNDING = 1e18
 # Newton's method for the prox of ℓ: its steps, and its error against the move and against v.
 _MAX_NEWTON_STEPS, _MOVE_RTOL, _POINT_RTOL = 50, 1e-13, 1e-15
 
@@ -49,7 +50,9 @@ class DualGradient(SplittingSolver):
             return "it would hold a dual variable for each row of the Dask array"
         return None
 
-    def _snapshots(self, split: Split, x0: Array, curvature: float) -> Iterator[Snapshot]:
+    def _snapshots(
+        self, split: Split, x0: Array, curvature: float, last_gap: LastGap
+    ) -> Iterator[Snapshot]:
         return _DualAscent(split).snapshots()
 
 
@@ -76,7 +79,7 @@ class _DualAscent:
             term.add_backward(y, linear)
         if self._primal_term is None:
             return linear / -self._isotropic, linear
-        step = (1 if self._isotropic else _ENDLESS) / self._modulus
+        step = (1 if self._isotropic else _BEYOND_ROUNDING) / self._modulus
         return self._primal_term.prox(linear * -step, step), linear
 
     def snapshots(self) -> Iterator[Snapshot]:
@@ -92,7 +95,7 @@ class _DualAscent:
             count = 0 if is_uphill else count + 1
             duals, ahead = new, moves
             for y, move in zip(duals, moves, strict=True):
-                move *= count / (count + 3)
+                move *= nesterov_momentum(count)
                 move += y
             del terms, turns
             yield Snapshot.of(x, partial(self._multipliers, duals))

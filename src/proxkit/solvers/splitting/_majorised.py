@@ -8,7 +8,7 @@ import numpy as np
 
 from proxkit._core.arrays import Array, blend, inner, norm
 from proxkit._core.loss import Point, is_quadratic
-from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
+from proxkit.solvers._steps import MAX_SHRINKS, nesterov_momentum, no_descent, require_gradient
 from proxkit.solvers.splitting._curvature import CosineSpectrum, from_cosines, to_cosines
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._system import System, reciprocal
@@ -23,6 +23,8 @@ _OUTER_RELAXATION = 1.3
 _SCALE_MARGIN, _MAX_SCALE_GROWTH = 1.2, 4.0
 # f may have flattened since the last restart, so each restart tries a model this much lower.
 _SCALE_DECAY = 2.0
+# A quadratic f may exceed its tangent by this share of ⟨d, cSd⟩, so that cS is above it along d.
+_DESCENT_LEMMA = 0.5
 
 
 class _Mapped(NamedTuple):
@@ -47,6 +49,7 @@ class _ModelSolution(NamedTuple):
 class Majorised(XUpdate):
     """An accelerated proximal gradient method in the metric cS, whose prox is a few steps of ADMM.
 
+    That is FISTA with backtracking (Beck and Teboulle, 2009), in a metric and with an inexact prox.
     S is the sum of the `CosineSpectrum`s of the maps that cosines do not diagonalise, and
     backtracking finds the c that puts it above them. For a blur or a tomograph cS is far below ‖A‖²
     at most frequencies, so the steps there are long. An iteration costs one product with each such
@@ -87,19 +90,22 @@ class Majorised(XUpdate):
         self._rescale(1.0)
 
     def _rescale(self, growth: float) -> None:
-        """Multiply c, and lay out the spectra relative to the largest, in single precision."""
+        """Multiply c, and lay out the spectra relative to the largest, in single precision.
+
+        The majoriser is cS, and the model H + cS, where H is f's Hessian if cosines diagonalise it.
+        The system adds Σ ρᵢGᵢ over the terms that they do diagonalise.
+        """
         self._scale *= growth
         f, *terms = self._spectra
         weighted = [(rho * s.values, s.is_exact) for rho, s in zip(self._rhos, terms, strict=True)]
-        exact_f, bounded_f = (
-            (np.zeros(()), f.values) if self._majorises_f else (f.values, np.zeros(()))
-        )
-        bounded = self._scale * sum((v for v, is_exact in weighted if not is_exact), bounded_f)
-        model = exact_f + bounded
-        total = sum((v for v, is_exact in weighted if is_exact), model)
-        self._largest = float(total.max())
-        self._response = (-self._largest * reciprocal(total)).astype(np.float32)
-        self._majoriser = (bounded / self._largest).astype(np.float32)
+        exact_f = np.zeros(()) if self._majorises_f else f.values
+        majorised_f = f.values if self._majorises_f else np.zeros(())
+        majoriser = self._scale * sum((v for v, is_exact in weighted if not is_exact), majorised_f)
+        model = exact_f + majoriser
+        system = sum((v for v, is_exact in weighted if is_exact), model)
+        self._largest = float(system.max())
+        self._negative_inverse = (-self._largest * reciprocal(system)).astype(np.float32)
+        self._majoriser = (majoriser / self._largest).astype(np.float32)
         self._model = (model / self._largest).astype(np.float32)
 
     def __call__(self, parts: Sequence[Decomposition]) -> Update:
@@ -115,7 +121,7 @@ class Majorised(XUpdate):
             excess = trial.point.excess(point, move) if self._majorises_f else 0.0
             for part in outer:
                 excess += part.rho / 2 * norm(trial.images[part.term] - images[part.term]) ** 2
-            allowed = found.curvature * (0.5 if self._is_quadratic else ALLOWED_EXCESS)
+            allowed = found.curvature * (_DESCENT_LEMMA if self._is_quadratic else ALLOWED_EXCESS)
             if excess <= allowed or norm(move) <= NEGLIGIBLE_MOVE * norm(point.x):
                 break
             growth = _SCALE_MARGIN * excess / allowed if allowed else math.inf
@@ -145,7 +151,7 @@ class Majorised(XUpdate):
             size = size or max(norm(gradient), norm(slope)) or 1.0
             change = to_cosines(np.multiply(gradient, 1 / size, out=np.empty_like(moved)))
             change += self._model * moved
-            change *= self._response
+            change *= self._negative_inverse
             moved += change
             move = np.multiply(from_cosines(change), size / self._largest, dtype=x.dtype)
             x = np.add(x, move, out=move)
@@ -158,7 +164,7 @@ class Majorised(XUpdate):
         has_turned = inner(move, trial.point.x - self._last.point.x) < 0
         self._move_length = norm(move)
         self._age = 0 if has_turned or self._momentum_is_off else self._age + 1
-        momentum = min(self._age / (self._age + 3), _MAX_MOMENTUM)
+        momentum = min(nesterov_momentum(self._age), _MAX_MOMENTUM)
         ahead = self._last.toward(trial, 1 + momentum) if momentum else trial
         is_inside = self._is_quadratic or math.isfinite(ahead.point.value)
         self._centre, self._last = ahead if is_inside else trial, trial

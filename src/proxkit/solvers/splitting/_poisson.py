@@ -59,6 +59,6 @@ class PoissonSolver:
         """
         potential = self.potential(residual)
         return {
-            term: term.combined(Combination(a=1, d=-share), 1, y, potential)
+            term: term.combined(Combination(field=1, difference=-share), 1, y, potential)
             for share, term, y in zip(self.shares, self.terms, fields, strict=True)
         }

@@ -14,18 +14,20 @@ from proxkit._core.arrays import Array, norm
 from proxkit._core.penalty import is_indicator
 from proxkit.penalties.variation._kernels import Combination
 from proxkit.solvers.splitting._poisson import PoissonSolver
-from proxkit.solvers.splitting._terms import Multiplier, SplitTerm
+from proxkit.solvers.splitting._terms import Multipliers
 
 _RELAXATION, _STEPS_PER_ROUND = 1.5, 8
+# 2P(y) − y.
+_REFLECTION = Combination(field=-1, projected=2)
 
 
 def polished(
     poisson: PoissonSolver,
-    multipliers: dict[SplitTerm, Multiplier],
+    multipliers: Multipliers,
     residual: Array,
     x: Array,
     curvature: float,
-) -> Iterator[tuple[dict[SplitTerm, Multiplier], Array]]:
+) -> Iterator[tuple[Multipliers, Array]]:
     """Yield new multipliers for each round, and how much they change Σ Kᵢᴴyᵢ.
 
     `residual` is what that change should cancel, and has no constant part.
@@ -43,27 +45,33 @@ def polished(
         shift = np.count_nonzero(normal) / normal.size
     for term, y in zip(poisson.terms, fields, strict=True):
         term.add_backward(y, first_adjoint_sum)
-    relaxed = Combination(a=1 - _RELAXATION, b=_RELAXATION)
+    relaxed = Combination(field=1 - _RELAXATION, projected=_RELAXATION)
     while True:
         for _ in range(_STEPS_PER_ROUND):
+            # Reflect in the balls, and find how far that is from balance.
             excess = residual - first_adjoint_sum
             for term, radius, y in zip(poisson.terms, radii, fields, strict=True):
-                term.add_adjoint(1.0, Combination(a=-1, b=2), radius, y, x, excess)
+                term.add_adjoint(1.0, _REFLECTION, radius, y, x, excess)
             if constraint is not None:
                 projected = constraint.decomposed(inside + normal / curvature, curvature).y()
                 excess += 2 * projected - normal
+            # Projecting on the affine set takes share·D(potential) from each reflection.
             potential = poisson.potential(excess, shift)
+            # Relax: y moves along that projection less P(y).
             parts = list(zip(poisson.terms, poisson.shares, radii, fields, strict=True))
             fields = [
-                term.combined(relaxed._replace(d=-_RELAXATION * share), radius, y, potential)
+                term.combined(
+                    relaxed._replace(difference=-_RELAXATION * share), radius, y, potential
+                )
                 for term, share, radius, y in parts
             ]
             if constraint is not None:
                 balancing = 2 * projected - normal - shift * potential
                 normal = normal + _RELAXATION * (balancing - projected)
+        # The last projection on the affine set is balanced.
         found, change = dict(multipliers), -first_adjoint_sum
         for term, share, radius, y in parts:
-            y = term.combined(Combination(a=-1, b=2, d=-share), radius, y, potential)
+            y = term.combined(_REFLECTION._replace(difference=-share), radius, y, potential)
             found[term] = multipliers[term]._replace(y=y)
             term.add_backward(y, change)
         if constraint is not None:

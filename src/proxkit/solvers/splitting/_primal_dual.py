@@ -13,17 +13,18 @@ from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._problem import Problem
 from proxkit.solvers._base import Iterates
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
-from proxkit.solvers.splitting._base import MultiplierPairs, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._base import LastGap, MultiplierPairs, Snapshot, SplittingSolver
+from proxkit.solvers.splitting._certifier import GapParts
 from proxkit.solvers.splitting._denoising import as_denoising
 from proxkit.solvers.splitting._restarts import (
     Scheme,
     Variables,
+    adapted_rho,
     averaging_helps,
-    rebalanced,
     restarted,
     sampled,
 )
-from proxkit.solvers.splitting._scales import first_balance
+from proxkit.solvers.splitting._scales import first_rho
 from proxkit.solvers.splitting._split import Split
 from proxkit.solvers.splitting._terms import accumulator
 
@@ -61,13 +62,15 @@ class PrimalDual(SplittingSolver):
         denoising = as_denoising(problem) if self.sigma is None else None
         return super()._assess(problem, x) if denoising is None else denoising.assess(x)
 
-    def _snapshots(self, split: Split, x0: Array, curvature: float) -> Iterator[Snapshot]:
+    def _snapshots(
+        self, split: Split, x0: Array, curvature: float, last_gap: LastGap
+    ) -> Iterator[Snapshot]:
         scheme = _CondatVu(split, x0, curvature, self.sigma)
         duals = [np.zeros_like(term.forward(x0)) for term in scheme.dualised]
-        return restarted(scheme, [x0, *duals])
+        return restarted(scheme, [x0, *duals], last_gap)
 
 
-class _CondatVu(Scheme):
+class _CondatVu(Scheme[Variables]):
     """The state is x and then each yᵢ."""
 
     def __init__(self, split: Split, x0: Array, curvature: float, sigma: float | None) -> None:
@@ -75,7 +78,7 @@ class _CondatVu(Scheme):
         self.dualised = [term for term in split.terms if term is not split.primal_term]
         self.averages = averaging_helps(split)
         self._adapts, self._split = sigma is None, split
-        self._sigma = self._first_sigma = sigma or first_balance(split, x0, curvature)
+        self._sigma = self._first_sigma = sigma or first_rho(split, x0, curvature)
         known = lipschitz_of(f) if is_quadratic(f) and f.convex else None
         self._backtracks = known is None
         self._lipschitz = curvature if known is None else known
@@ -93,12 +96,10 @@ class _CondatVu(Scheme):
     def anchor(self, state: Variables) -> Variables:
         return [sampled(array, self._split) for array in state]
 
-    def restart(self, anchor: Variables, state: Variables) -> Variables:
+    def restart(self, anchor: Variables, state: Variables, gap: GapParts) -> Variables:
         if self._adapts:
             primal, dual = self._distances(anchor, self.anchor(state))
-            self._sigma = rebalanced(
-                self._sigma, primal, dual, self._first_sigma, self._split.gap_parts
-            )
+            self._sigma = adapted_rho(self._sigma, primal, dual, self._first_sigma, gap)
         if self._backtracks:
             self._lipschitz /= 2  # f may have flattened since.
         return state

@@ -1,39 +1,51 @@
-"""Restarts to the average, and the balance of primal against dual steps, as in PDLP.
+"""Restarts to the average, and the choice of ρ, as in PDLP.
 
 Primal-dual iterates spiral when the problem is nearly a linear programme, and then their average is
-far nearer to the solution. The best balance is the ratio of the distances that the dual and primal
-variables have still to go, which the distances since the last restart estimate.
+far nearer to the solution. Here ρ stands for ADMM's ρ and for Condat-Vũ's σ, and is PDLP's primal
+weight. The best ρ is the ratio of the distances that the dual and primal variables have still to
+go, which the distances since the last restart estimate.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from itertools import count
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from proxkit._core.arrays import Array
-from proxkit.solvers.splitting._base import Snapshot
+from proxkit.solvers.splitting._base import LastGap, Snapshot
+from proxkit.solvers.splitting._certifier import GapParts
 from proxkit.solvers.splitting._curvature import suits_dense_solve
-from proxkit.solvers.splitting._split import GapParts, Split
+from proxkit.solvers.splitting._split import Split
 
-# Every so many steps, a restart is due if the step has shrunk to this share of the first since the
-# last restart, or if this share of all steps has passed since then.
-_PERIOD, _SUFFICIENT_DECAY, _LONGEST_SHARE = 16, 0.2, 0.36
-# The most that the balance changes in one restart, and in all.
+# A restart is considered once in this many steps.
+_PERIOD = 16
+# It is due if the step has shrunk to this share of the first since the last restart,
+_SUFFICIENT_DECAY = 0.2
+# or if this share of all steps has passed since then.
+_LONGEST_SHARE = 0.36
+# The most that ρ changes in one restart, and in all.
 _MAX_CHANGE, _MAX_TOTAL_CHANGE = 10.0, 1e10
-# The ratio of the gap's two parts at which it closes soonest, and the lowest change that it forces.
-_INFEASIBILITY_PER_SLACKNESS, _MOST_FORCED_FALL = 100.0, 0.7
-# A trusted balance need not follow the distances within this factor, nor the gap below this share.
-_LEEWAY, _TRUSTED_FALL = 5.0, 0.5
+# The ratio of the gap's two parts at which it closes soonest.
+_INFEASIBILITY_PER_SLACKNESS = 100.0
+# The gap's parts never force ρ below this share of itself,
+_MOST_FORCED_FALL = 0.7
+# nor below this share of a reliable first ρ.
+_RELIABLE_FALL = 0.5
+# A reliable ρ need not follow the distances within this factor.
+_LEEWAY = 5.0
+# No average is kept of an x with more entries than this.
 _MAX_AVERAGED = 200_000
 # A prime, so that a sample does not follow the columns or channels of an image.
 _SAMPLE_STRIDE = 31
 
 Variables = list[Array]
+Anchor = TypeVar("Anchor")
 
 
-class Scheme(ABC):
+class Scheme(ABC, Generic[Anchor]):
     """One step of a primal-dual method."""
 
     averages: bool
@@ -51,12 +63,12 @@ class Scheme(ABC):
         """Return the length of a step, in the norm in which steps shrink."""
 
     @abstractmethod
-    def anchor(self, state: Variables) -> Variables:
+    def anchor(self, state: Variables) -> Anchor:
         """Return what `restart` will need to know of this state."""
 
     @abstractmethod
-    def restart(self, anchor: Variables, state: Variables) -> Variables:
-        """Balance the steps by the way from the anchor, and return the state in their terms."""
+    def restart(self, anchor: Anchor, state: Variables, gap: GapParts) -> Variables:
+        """Adapt ρ to the way from the anchor and to the gap; return the state in its terms."""
 
 
 def sampled(array: Array, split: Split) -> Array:
@@ -72,39 +84,42 @@ def averaging_helps(split: Split) -> bool:
     return math.prod(split.problem.shape) <= _MAX_AVERAGED
 
 
-def rebalanced(
-    balance: float,
+def adapted_rho(
+    rho: float,
     primal: float,
     dual: float,
     first: float,
-    parts: GapParts | None = None,
-    trusts_first: bool = False,
+    parts: GapParts,
+    first_is_reliable: bool = False,
 ) -> float:
-    """Return the geometric mean of a balance and dual/primal, within limits.
+    """Return the geometric mean of ρ and dual/primal, within limits.
 
     The primal distance is in x's units, and the dual one in the gradient's. Multipliers that are
-    not unique drift, which inflates their distance; and a balance that is too high slows the dual
+    not unique drift, which inflates their distance; and a ρ that is too high slows the dual
     bound down. So it may not rise while that bound is what keeps the gap's `parts` large.
 
-    On an image dual/primal grows a thousandfold during a solve, and the best balance hardly
-    changes. A `first` one that can be trusted is therefore left only for a ratio far from it.
+    On an image dual/primal grows a thousandfold during a solve, and the best ρ hardly
+    changes. A `first` one that is reliable is therefore left only for a ratio far from it.
     """
     if not (primal or dual):
-        return balance
+        return rho
     wanted, lowest = dual / primal if primal else math.inf, _MOST_FORCED_FALL
-    if trusts_first:
-        wanted = min(max(balance, wanted / _LEEWAY), wanted * _LEEWAY)
-        lowest = max(lowest, min(_TRUSTED_FALL * first / balance, 1.0))
-    change = math.sqrt(wanted / balance)
-    if parts is not None and parts.infeasibility > 0 and parts.slackness > 0:
+    if first_is_reliable:
+        wanted = min(max(rho, wanted / _LEEWAY), wanted * _LEEWAY)
+        lowest = max(lowest, min(_RELIABLE_FALL * first / rho, 1.0))
+    change = math.sqrt(wanted / rho)
+    if parts.infeasibility > 0 and parts.slackness > 0:
         most = math.sqrt(_INFEASIBILITY_PER_SLACKNESS * parts.slackness / parts.infeasibility)
         change = min(change, max(most, lowest))
-    balance *= min(max(change, 1 / _MAX_CHANGE), _MAX_CHANGE)
-    return min(max(balance, first / _MAX_TOTAL_CHANGE), first * _MAX_TOTAL_CHANGE)
+    rho *= min(max(change, 1 / _MAX_CHANGE), _MAX_CHANGE)
+    return min(max(rho, first / _MAX_TOTAL_CHANGE), first * _MAX_TOTAL_CHANGE)
 
 
-def restarted(scheme: Scheme, state: Variables) -> Iterator[Snapshot]:
-    """Run a scheme, and restart it once its steps have shrunk or a run has grown long."""
+def restarted(scheme: Scheme[Anchor], state: Variables, last_gap: LastGap) -> Iterator[Snapshot]:
+    """Run a scheme, and restart it once its steps have shrunk or a run has grown long.
+
+    Each `del` frees arrays of x's size before the next step makes its own.
+    """
     averages, period, nit = scheme.averages, _PERIOD // scheme.steps, 0
     while True:
         anchor, total = scheme.anchor(state), [np.zeros_like(array) for array in state if averages]
@@ -130,5 +145,5 @@ def restarted(scheme: Scheme, state: Variables) -> Iterator[Snapshot]:
             if length <= sufficient or steps >= _LONGEST_SHARE * nit:
                 break
             del best
-        state = scheme.restart(anchor, best)
+        state = scheme.restart(anchor, best, last_gap())
         del anchor, best, following

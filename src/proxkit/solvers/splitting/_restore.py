@@ -11,15 +11,19 @@ from proxkit._core.penalty import Penalty
 from proxkit._core.result import Status
 from proxkit.sets import L2Ball
 from proxkit.solvers._base import Breakdown
+from proxkit.solvers._steps import nesterov_momentum
 from proxkit.solvers.splitting._split import Split
 
 # The steps of an ordinary attempt, and the fewest of a long one.
 _SHORT_ATTEMPT, _LONG_ATTEMPT = 3, 100
 # The first step goes this far beyond the halfspace that separates x from the sets; then it doubles.
 _OVERSHOOT, _MAX_DOUBLINGS = 1.1, 8
-# A point that moves less than the first share of its distance from the sets, while that is above
-# the second share of its size, is as near to all of them as any is.
-_STUCK, _WELL_OUTSIDE = 1e-10, 1e-6
+# A point that moves less than this share of its distance from the sets is as near as any is.
+_STUCK = 1e-10
+# That proves them disjoint if the distance is above this share of its size.
+_WELL_OUTSIDE = 1e-6
+# The next long attempt waits for the count of steps over this: after a failure, and a success.
+_WAIT_IF_FAILED, _WAIT_IF_FOUND = 2, 8
 
 
 def _target(h: Penalty, eps: float) -> Penalty:
@@ -49,7 +53,8 @@ class Restorer:
         values = ((point, float(self._split.problem.g(point))) for point in candidates)
         found = next(((point, value) for point, value in values if math.isfinite(value)), None)
         if is_long:  # Long attempts are spaced so that they cost a fixed share of the solve.
-            self._long_attempt_due = nit + _SHORT_ATTEMPT + nit // (2 if found is None else 8)
+            wait = nit // (_WAIT_IF_FAILED if found is None else _WAIT_IF_FOUND)
+            self._long_attempt_due = nit + _SHORT_ATTEMPT + wait
         return found
 
     def _projected(self, x: Array) -> Array:
@@ -92,4 +97,4 @@ class Restorer:
             if norm(new - ahead) <= _STUCK * distance and distance > _WELL_OUTSIDE * norm(new):
                 raise Breakdown(Status.INFEASIBLE, "the constraints have no point in common")
             count = 0 if inner(ahead - new, new - x) > 0 else count + 1
-            ahead, x = new + (new - x) * (count / (count + 3)), new
+            ahead, x = new + (new - x) * nesterov_momentum(count), new

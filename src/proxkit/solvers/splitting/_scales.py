@@ -33,7 +33,7 @@ def _contrast(split: Split, x: Array) -> float:
     return max(norm(varying), split.distance_to_constraints(x))
 
 
-def first_balance(split: Split, x: Array, curvature: float) -> float:
+def first_rho(split: Split, x: Array, curvature: float) -> float:
     """Guess the size of the multipliers over that of x, which is the best ρ or σ.
 
     Under total variation the first is known, since each pixel's multiplier is at most its weight.
@@ -47,5 +47,5 @@ def first_balance(split: Split, x: Array, curvature: float) -> float:
         to_floor = 2 * (point.value - lower_bound_of(split.problem.f)) / slope
         length = max(length, to_floor if to_floor < math.inf else slope / curvature)
     size = max(float(np.mean(term.weight)) * term.operator_norm**2 for term in penalties)
-    balance = _CONTRAST_PER_DIFFERENCE * size * math.sqrt(x.size) / length if length else 0.0
-    return balance if 0 < balance < math.inf else curvature
+    rho = _CONTRAST_PER_DIFFERENCE * size * math.sqrt(x.size) / length if length else 0.0
+    return rho if 0 < rho < math.inf else curvature

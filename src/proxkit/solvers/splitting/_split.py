@@ -1,7 +1,6 @@
 """A penalty taken apart into terms h(Kx), each with an exact prox."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,19 +16,9 @@ from proxkit.penalties.variation._recognition import as_variation
 from proxkit.solvers.splitting._terms import SplitTerm
 from proxkit.solvers.splitting._variation import VariationTerm
 
-# A prox with so long a step lands where the term is least.
-_ENDLESS = 1e50
-
-
-@dataclass
-class GapParts:
-    """The last gap under total variation, parted at the Lagrangian L(x, y). Steps adapt to it."""
-
-    slackness: float = 0.0
-    """F(x) − L(x, y), which longer dual steps reduce."""
-
-    infeasibility: float = 0.0
-    """L(x, y) − the bound, which longer primal steps reduce."""
+# A prox with so long a step lands where the term is least. No curvature is known yet to measure it
+# by, so it is far beyond any data's units.
+_ENDLESS_STEP = 1e50
 
 
 class Split:
@@ -40,7 +29,6 @@ class Split:
         parts = split_terms(problem.g, problem.shape)
         self.terms = [_term(h, K, problem) for h, K in _with_slices_joined(parts, problem.shape)]
         self.variations = [term for term in self.terms if isinstance(term, VariationTerm)]
-        self.gap_parts = GapParts()
 
     @property
     def is_whole(self) -> bool:
@@ -85,7 +73,9 @@ class Split:
     def distance_to_minimisers(self, x: Array) -> float:
         """Do the same for the points at which each term is least."""
         images = ((term, term.forward(x)) for term in self.terms if term.infimum > -math.inf)
-        distances = (norm(term.prox(z, _ENDLESS) - z) / term.operator_norm for term, z in images)
+        distances = (
+            norm(term.prox(z, _ENDLESS_STEP) - z) / term.operator_norm for term, z in images
+        )
         return max(filter(math.isfinite, distances), default=0.0)
 
 

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -176,6 +176,9 @@ class Decomposition:
         v *= relaxation
         v += self.v
         return np.asarray(v)
+
+
+Multipliers: TypeAlias = dict[SplitTerm, Multiplier]
 
 
 def accumulator(start: Array, problem: Problem) -> Array:

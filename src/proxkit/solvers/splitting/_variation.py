@@ -13,6 +13,9 @@ from proxkit.penalties.variation._kernels import Combination
 from proxkit.penalties.variation._recognition import Variation
 from proxkit.solvers.splitting._terms import Decomposition, Multiplier, SplitTerm
 
+# Newton's method for a ball's threshold has ended when it changes by this share.
+_SETTLED = 4 * EPS
+
 
 class VariationTerm(SplitTerm):
     """Σ wᵢ‖(Dx)ᵢ‖, whose prox shrinks each pixel by a threshold times wᵢ.
@@ -32,7 +35,7 @@ class VariationTerm(SplitTerm):
         return self.grid.radii(self.weight)
 
     def combined(self, factors: Combination, threshold: float, y: Array, x: Array) -> Array:
-        """Return a·y + b·P(y + c·Dx) + d·Dx, where P projects on balls of radius threshold·wᵢ."""
+        """Return a `Combination` of y and Dx, whose P projects on balls of radius threshold·wᵢ."""
         return self.grid.combined(factors, self._radii_at(factors, threshold), y, x)
 
     def add_adjoint(
@@ -42,19 +45,20 @@ class VariationTerm(SplitTerm):
         self.grid.add_adjoint(factor, factors, self._radii_at(factors, threshold), y, x, out)
 
     def _radii_at(self, factors: Combination, threshold: float) -> Array:
-        return threshold * self._radii if factors.b and threshold != 1 else self._radii
+        return threshold * self._radii if factors.projected and threshold != 1 else self._radii
 
     def add_backward(self, y: Array, out: Array) -> None:
-        self.add_adjoint(1.0, Combination(a=1), 1.0, y, out, out)
+        self.add_adjoint(1.0, Combination(field=1), 1.0, y, out, out)
 
     def shifted(self, x: Array, y: Array, factor: float) -> Array:
-        return self.combined(Combination(a=factor, d=1), 1.0, y, x)
+        return self.combined(Combination(field=factor, difference=1), 1.0, y, x)
 
     def dual_step(self, y: Array, x: Array, sigma: float, relaxation: float = 1.0) -> Array:
         threshold = 1.0
         if self.radius is not None:
             threshold = sigma * self._ball_threshold(self.shifted(x, y, 1 / sigma), self.radius)
-        return self.combined(Combination(a=1 - relaxation, b=relaxation, c=sigma), threshold, y, x)
+        factors = Combination(field=1 - relaxation, projected=relaxation, inner_difference=sigma)
+        return self.combined(factors, threshold, y, x)
 
     def decomposed(self, v: Array, rho: float) -> Decomposition:
         threshold = 1 / rho if self.radius is None else self._ball_threshold(v, self.radius)
@@ -79,7 +83,7 @@ class VariationTerm(SplitTerm):
             slope = _weighted_sum(self.weight * self.weight, active)
             change = (total - radius) / slope if slope else 0.0
             threshold = max(threshold + change, 0.0)
-            if not abs(change) > 4 * EPS * threshold:
+            if not abs(change) > _SETTLED * threshold:
                 break
         self._last_threshold = threshold if math.isfinite(threshold) else 0.0
         return threshold
@@ -113,31 +117,33 @@ class _FusedDecomposition(Decomposition):
         self._threshold = threshold
 
     def _combined(self, factors: Combination, x: Array | None = None) -> Array:
-        """Return a·v + b·(y/ρ) + d·Dx, where y/ρ is the projection of v, and z = v − y/ρ."""
+        """Return field·v + projected·(y/ρ) + difference·Dx."""
         return self.term.combined(factors, self._threshold, self.v, self.v[0] if x is None else x)
 
     @property
     def z(self) -> Array:
-        return self._combined(Combination(a=1, b=-1))
+        return self._combined(Combination(field=1, projected=-1))
 
     def y(self) -> Array:
-        return self._combined(Combination(b=self.rho))
+        return self._combined(Combination(projected=self.rho))
 
     def rescaled(self, factor: float) -> Decomposition:
-        v = self._combined(Combination(a=1, b=1 / factor - 1))
+        v = self._combined(Combination(field=1, projected=1 / factor - 1))
         return _FusedDecomposition(self.term, v, factor * self.rho, self._threshold / factor)
 
     def multiplier(self, x: Array) -> Multiplier:
-        mismatch = Combination(a=-1, b=1, d=1)  # Dx − z
+        mismatch = Combination(field=-1, projected=1, difference=1)  # Dx − z
         residual = norm(self._combined(mismatch, x)) / self.term.operator_norm
         conjugate = (self.term.radius or 0.0) * self.rho * self._threshold
         return Multiplier(self.y(), conjugate, residual)
 
     def add_gradient(self, x: Array | None, image: Array | None, out: Array) -> None:
-        factors = Combination(a=-1, b=2, d=0 if x is None else 1)  # Dx − z + y/ρ
+        # Dx − z + y/ρ
+        factors = Combination(field=-1, projected=2, difference=0 if x is None else 1)
         x = out if x is None else x
         self.term.add_adjoint(self.rho, factors, self._threshold, self.v, x, out)
 
     def relaxed(self, x: Array, image: Array | None, relaxation: float) -> Array:
-        factors = Combination(a=1 - relaxation, b=relaxation, d=relaxation)  # v + α(Dx − z)
+        # v + α(Dx − z)
+        factors = Combination(field=1 - relaxation, projected=relaxation, difference=relaxation)
         return self._combined(factors, x)

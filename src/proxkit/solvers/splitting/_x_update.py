@@ -9,6 +9,7 @@ import numpy as np
 
 from proxkit._core.arrays import Array, inner, norm
 from proxkit._core.loss import Point, is_quadratic
+from proxkit._core.penalty import has_value
 from proxkit.solvers._steps import MAX_SHRINKS, no_descent, require_gradient
 from proxkit.solvers.splitting._curvature import has_hessian
 from proxkit.solvers.splitting._split import Split
@@ -54,6 +55,8 @@ class XUpdate(ABC):
 
     def __init__(self, split: Split, groups: Groups) -> None:
         self._split, self._problem, self.groups = split, split.problem, groups
+        if not has_value(split.problem.g):
+            self.relaxation = 1.0  # A denoiser is no prox, and may not bear more.
 
     @abstractmethod
     def adopt(self, rhos: Sequence[float]) -> None:
