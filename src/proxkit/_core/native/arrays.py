@@ -30,6 +30,7 @@ class Layout(NamedTuple):
 Vector: TypeAlias = Annotated[Array, Layout("float64", 1)]
 Table: TypeAlias = Annotated[Array, Layout("float64", 2)]
 Indices: TypeAlias = Annotated[Array, Layout("int64", 1)]
+IndexTable: TypeAlias = Annotated[Array, Layout("int64", 2)]
 RowIndices: TypeAlias = Annotated[Array, Layout("uint32", 1)]
 Flags: TypeAlias = Annotated[Array, Layout("bool", 1)]
 Bytes: TypeAlias = Annotated[Array, Layout("int8", 2)]

@@ -9,7 +9,7 @@ import ctypes
 import sys
 from collections.abc import Callable, Sequence
 from types import FunctionType
-from typing import TYPE_CHECKING, Any, ClassVar, cast, get_args, get_origin
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast, get_args, get_origin
 
 import numpy as np
 from numba import types
@@ -28,11 +28,29 @@ from numba.extending import (
 
 from proxkit._core.fingerprint import fingerprint
 from proxkit._core.native.arrays import Layout, array_type, read_array
-from proxkit._core.native.calls import CallSite, CallType, pointer_at
+from proxkit._core.native.calls import WORD, CallSite, CallType, pointer_at
 from proxkit._core.native.kernels import SCALARS, emitter_version
-from proxkit._core.native.views import View
+from proxkit._core.native.views import View, make_view, parts_of
 
 _NUMBERS = {bool: ctypes.c_bool, int: ctypes.c_int64, float: ctypes.c_double}
+
+
+class RowsOf(NamedTuple):
+    """Marks a field as the next row of a table in the same record, or as its next few rows."""
+
+    table: str
+    rows: int | None = None
+
+
+class _Part:
+    """Such a field. It is no object of its own until Python asks for it."""
+
+    def __init__(self, table: str, first: int, rows: int | None) -> None:
+        self.table, self.first, self.rows = table, first, rows
+        self._index = first if rows is None else slice(first, first + rows)
+
+    def __get__(self, record: "Record", owner: type) -> Any:
+        return getattr(record, self.table)[self._index]
 
 
 if TYPE_CHECKING:
@@ -50,7 +68,7 @@ class _Declared(_StructureType):
         declared = {key: value for key, value in body.items() if key.startswith("__annotat")}
         numbers: list[tuple[str, type]] = []
         empties: dict[str, Any] = {}
-        layouts = {}
+        layouts, rows_of = {}, dict[str, int]()
         annotations: dict[str, Any] = type(name, (), declared).__annotations__
         for field, annotation in annotations.items():
             if annotation in _NUMBERS:
@@ -58,16 +76,19 @@ class _Declared(_StructureType):
             elif get_origin(annotation) is Callable:
                 numbers.append((f"_{field}_address", ctypes.c_void_p))
                 body[field] = _KernelField(field)
-            elif hasattr(annotation, "__metadata__"):
-                layouts[field] = layout = annotation.__metadata__[0]
-                empties[field] = np.empty((0,) * layout.ndim, layout.dtype)
-            else:
+            elif not hasattr(annotation, "__metadata__"):
                 empties[field] = None
+            elif isinstance(mark := annotation.__metadata__[0], RowsOf):
+                first = rows_of.get(mark.table, 0)
+                body[field] = _Part(mark.table, first, mark.rows)
+                rows_of[mark.table] = first + (mark.rows or 1)
+            else:
+                layouts[field], empties[field] = mark, np.empty((0,) * mark.ndim, mark.dtype)
         # As for a dataclass, written assignments are several times quicker than a loop.
         assignments = "".join(f"    self.{field} = {field}\n" for field in empties)
         exec(f"def _clear(self):\n{assignments}    return", dict(empties), body)
         body.update(_fields_=numbers, __slots__=tuple(empties), _held=empties, _layouts=layouts)
-        return super().__new__(cls, name, bases, body)
+        return super().__new__(cls, name, bases, {**body, "rows_of": rows_of})
 
     def __init__(cls, name: str, bases: tuple[type, ...], body: dict[str, Any]) -> None:
         super().__init__(name, bases, body)
@@ -82,6 +103,7 @@ class Record(ctypes.Structure, metaclass=_Declared):
     | --- | --- |
     | a bool, int or float, at first zero | is read and written |
     | an array of `arrays.py`, at first empty | is a view of the NumPy array |
+    | marked `RowsOf` a table | is a view of part of that |
     | a record, at first None | is that record |
     | a `Callable`, set to a linked kernel | is called |
 
@@ -96,6 +118,7 @@ class Record(ctypes.Structure, metaclass=_Declared):
     _clear: ClassVar[Callable[["Record"], None]]
     _held: ClassVar[dict[str, Any]]  # The fields in slots, with their first values.
     _layouts: ClassVar[dict[str, Layout]]
+    rows_of: ClassVar[dict[str, int]]  # How many rows each table needs for its parts.
 
     __hash__ = object.__hash__
 
@@ -153,21 +176,29 @@ def _offset_in(record: Record, address: int) -> int:
 
 class RecordType(types.Type):
     """`fields` has each field's type and offset: in the object if it is a slot, and otherwise in
-    the structure, whose address the object holds at `structure`."""
+    the structure, whose address the object holds at `structure`. A part of a table has its first
+    row for an offset."""
 
     def __init__(self, owner: type[Record]) -> None:
-        self.owner, self.fields, probe = owner, {}, owner.__new__(owner)
+        self.owner, probe = owner, owner.__new__(owner)
+        self.fields: dict[str, tuple[int, Any]] = {}
         self.structure = _offset_in(probe, ctypes.addressof(probe))
         for name, annotation in owner.__annotations__.items():
+            if isinstance(part := vars(owner)[name], _Part):
+                dtype = self.fields[part.table][1].dtype
+                self.fields[name] = part.first, View(dtype, 1 if part.rows is None else 2)
+                continue
             if name in owner._held:
                 ctypes.Structure.__setattr__(probe, name, marker := object())
                 offset = _offset_in(probe, id(marker))
             else:
                 offset = vars(owner).get(f"_{name}_address", vars(owner)[name]).offset
             self.fields[name] = offset, _numba_type(annotation, owner)
-        layout = repr([(name, offset, str(kind)) for name, (offset, kind) in self.fields.items()])
+        layout = [(name, offset, str(kind)) for name, (offset, kind) in self.fields.items()]
+        parts = [(p.table, p.rows) for p in vars(owner).values() if isinstance(p, _Part)]
         version = emitter_version(sys.modules[__name__])
-        super().__init__(f"{owner.__name__}_{fingerprint((layout, self.structure, version))}")
+        digest = fingerprint((repr([layout, parts]), self.structure, version))
+        super().__init__(f"{owner.__name__}_{digest}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self.owner, "_numba_type_")
@@ -249,6 +280,10 @@ def _get(context: Any, builder: Any, owner: RecordType, record: Any, name: str) 
     if name not in owner.fields:
         return record
     offset, kind = owner.fields[name]
+    if isinstance(part := vars(owner.owner)[name], _Part):
+        data, _, length = parts_of(builder, _get(context, builder, owner, record, part.table))
+        first = builder.gep(data, [builder.mul(length, WORD(part.first))], inbounds=True)
+        return make_view(builder, first, [WORD(part.rows), length] if part.rows else [length])
     if name not in owner.owner._held:
         place = _in_structure(context, builder, owner, record, name)
         return context.unpack_value(builder, kind, place)

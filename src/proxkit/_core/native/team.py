@@ -48,12 +48,13 @@ class Team(Record):
 
     def __enter__(self) -> None:
         """Begin a spell of work. If several threads have a team at work, none gets helpers."""
-        _at_work[self] = threading.get_ident()
-        _allot_helpers()
+        if self.size > 1:
+            _at_work[self] = threading.get_ident()
+            _allot_helpers()
 
     def __exit__(self, *exception: object) -> None:
-        _at_work.pop(self, None)
-        _allot_helpers()
+        if _at_work.pop(self, None) is not None:
+            _allot_helpers()
 
     def dismiss(self) -> None:
         """Let the helpers go at once, since no work will follow."""
