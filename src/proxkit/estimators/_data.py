@@ -116,7 +116,10 @@ class Data:
         splitter = check_cv(cv, self.y, classifier=self.classes is not None)
         # The splitter sees the user's labels, since a custom one may read them.
         labels = self.y if self.classes is None else self.classes[self.y]
-        return list(splitter.split(self.X, labels, **options))
+        # scikit-learn's splitters only count the rows, but would convert a sparse X to CSR first.
+        reads_X = not type(splitter).__module__.startswith("sklearn.")
+        X = self.X if reads_X else np.empty((len(labels), 0))
+        return list(splitter.split(X, labels, **options))
 
     def take(self, rows: Any) -> "Data":
         weights = None if self.weights is None else self.weights[rows]

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape, as_double, inner
+from proxkit._core.blas_threads import single_threaded_blas
 from proxkit._core.dual import free_entries
 from proxkit._core.loss import Loss, point_at, with_dtype, with_shape
 from proxkit._core.penalty import Penalty, at_lambda, is_entrywise, is_indicator, unmerged
@@ -129,7 +130,8 @@ class Objective:
         result = self._polished(self._minimize(g, start, progress), g)
         x = self._debiased(result.x, box) if self._settings.debias else np.asarray(result.x)
         f: Any = self.loss
-        intercept = f.intercept(as_double(x)) if self._settings.fit_intercept else 0.0
+        with single_threaded_blas():  # Its idle threads would spin through the next fit.
+            intercept = f.intercept(as_double(x)) if self._settings.fit_intercept else 0.0
         coefs, intercepts = self._in_user_units(slice(None), x[None], np.asarray(intercept)[None])
         gap = np.nan if result.gap is None else result.gap
         return Fit(

@@ -112,7 +112,8 @@ def _best_intercept(weights: Array, signs: Array, z: Array) -> float:
 
     negative, positive = sides.sum(axis=1).tolist()
     prior = math.log(positive) - math.log(negative)
-    start = prior - float(weights @ z) / (negative + positive)
+    # A long dot product would wake BLAS's threads, which then spin through the solve.
+    start = prior - float((weights * z).sum()) / (negative + positive)
     low, high = prior - float(z.max()), prior - float(z.min())
     return increasing_root(imbalance, start, low, high, NEWTON_SETTLED)
 
