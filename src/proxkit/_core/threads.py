@@ -42,7 +42,7 @@ class _Pool:
         futures: list[Future[T]] = [Future() for _ in jobs]
         if self._size:
             for job, future in zip(jobs, futures, strict=True):
-                self._jobs.put(partial(_fulfil, future, job))
+                self._jobs.put(partial(fulfil, future, job))
         return futures
 
     def _work(self) -> None:
@@ -50,7 +50,8 @@ class _Pool:
             self._jobs.get()()
 
 
-def _fulfil(future: Future[T], job: Callable[[], T]) -> None:
+def fulfil(future: Future[T], job: Callable[[], T]) -> None:
+    """Run the job, unless its future was cancelled, and put the outcome there."""
     if future.set_running_or_notify_cancel():
         try:
             future.set_result(job())

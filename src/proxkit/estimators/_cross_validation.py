@@ -82,9 +82,9 @@ class CrossValidated(HasFolds, ElasticModel):
                 raise ValueError(f"cv yields no folds: {self.cv!r}")
             grids = self._grids(objective, ratios)
             worker = self._for_workers()
-            paths, *errors = self._run(
+            *errors, paths = self._run(
                 [partial(worker._fold_errors, data, fold, ratios, grids) for fold in folds],
-                first=partial(worker._paths, objective, ratios, grids),
+                last=partial(worker._paths, objective, ratios, grids),
                 in_process=not data.is_in_memory,  # Dask's threads do not survive a fork.
             )
             self._path: PathFit = paths[self._choose(np.stack(errors, axis=-1), ratios, grids)]

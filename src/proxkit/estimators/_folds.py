@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -57,19 +58,19 @@ class HasFolds(Estimator):
     def _run(
         self,
         folds: Sequence[Callable[[], Any]],
-        first: Callable[[], Any] | None = None,
+        last: Callable[[], Any] | None = None,
         in_process: bool = False,
     ) -> list[Any]:
-        """Run each fold's task, after any `first` on all the rows, `n_jobs` at a time."""
-        tasks = [*folds] if first is None else [first, *folds]
-        outcomes = []
+        """Run each fold's task, and then any `last` on all the rows, `n_jobs` at a time."""
+        tasks = [*folds] if last is None else [*folds, last]
+        jobs, outcomes = [partial(_with_failures, task) for task in tasks], []
         with progress_bar(self._shows_progress(), "folds", len(folds)) as bar:
-            for outcome in in_order(_with_failures, tasks, self.n_jobs, in_process):
+            for outcome in in_order(jobs, self.n_jobs, in_process):
                 outcomes.append(outcome)
-                bar.advance(int(len(outcomes) > len(tasks) - len(folds)))
-        for task, (_, failures) in reversed(list(zip(tasks, outcomes, strict=True))):
+                bar.advance(int(len(outcomes) <= len(folds)))
+        for task, (_, failures) in zip(tasks, outcomes, strict=True):
             for failure in failures:
-                where = "On all the rows" if task is first else "In a cross-validation fold"
+                where = "On all the rows" if task is last else "In a cross-validation fold"
                 warn(f"{where}: {failure}")
         return [result for result, _ in outcomes]
 

@@ -1,24 +1,22 @@
 """Running the folds of an estimator under whichever joblib backend is in force."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import TypeVar
 
 import joblib
 
 from proxkit._core.native.team import Team
+from proxkit._core.threads import single_threaded_blas, thread_count
+from proxkit._core.turns import start_jobs
 
-Item = TypeVar("Item")
 T = TypeVar("T")
 
 
 def in_order(
-    function: Callable[[Item], T],
-    items: Iterable[Item],
-    n_jobs: int | None,
-    in_process: bool = False,
+    jobs: Sequence[Callable[[], T]], n_jobs: int | None, in_process: bool = False
 ) -> Iterator[T]:
-    """Yield `function` of each item, as the results come in if the backend can do that.
+    """Yield the result of each job, as they come in if the backend can do that.
 
     `in_process` overrules a backend of processes.
     """
@@ -27,9 +25,25 @@ def in_order(
     backend, _ = joblib.parallel.get_active_backend(**hints)
     can_stream = getattr(backend, "supports_return_generator", False)
     parallel = joblib.Parallel(n_jobs, return_as="generator" if can_stream else "list", **hints)
-    tasks = [joblib.delayed(function)(item) for item in items]
-    # This idle team keeps the workers' helpers off each other's cores, until one task is left.
+    is_threading = type(backend) is joblib.parallel.ThreadingBackend
+    # This idle team keeps the workers' helpers off each other's cores, until one job is left.
     with Team(1):
-        results = iter(parallel(tasks))
-        yield from islice(results, max(len(tasks) - 1, 0))
+        if is_threading and (count := backend.effective_n_jobs(parallel.n_jobs)) > 1:
+            results = _on_threads(jobs, count)
+        else:
+            results = iter(parallel([joblib.delayed(job)() for job in jobs]))
+        yield from islice(results, max(len(jobs) - 1, 0))
     yield from results
+
+
+def _on_threads(jobs: Sequence[Callable[[], T]], count: int) -> Iterator[T]:
+    """Stand in for joblib's threads, which take no turns and are polled every 10 ms."""
+    if thread_count() // count < 2:  # No job has a second core, on which BLAS's threads could spin.
+        jobs = [single_threaded_blas()(job) for job in jobs]
+    futures = start_jobs(jobs, count)
+    try:
+        for future in futures:
+            yield future.result()
+    finally:
+        for future in futures:
+            future.cancel()
