@@ -5,7 +5,7 @@ import pytest
 
 from proxkit import operators as O
 from proxkit._core.linalg import as_dense
-from proxkit._core.operator import entries_of
+from proxkit._core.linear_map import entries_of
 
 rng = np.random.default_rng(0)
 D = O.Difference((4, 5), 2)

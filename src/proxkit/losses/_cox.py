@@ -12,8 +12,8 @@ from proxkit._core.arrays import EPS, Array, Shape, as_double, inner, norm
 from proxkit._core.checks import check_array, check_choice, check_mask, check_unmasked, is_dask
 from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
+from proxkit._core.linear_map import adjoint_product
 from proxkit._core.loss import Loss
-from proxkit._core.operator import adjoint_product
 from proxkit.losses._free_entries import FreeColumns, is_within_reach
 from proxkit.losses._linear import LinearLoss
 from proxkit.losses._linear_form import InMemoryForm, LinearPoint

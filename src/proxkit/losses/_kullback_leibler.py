@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from proxkit._core.arrays import Array
 from proxkit._core.checks import check_array, check_broadcast, check_weight
 from proxkit._core.lazy import lazy
-from proxkit._core.operator import product
+from proxkit._core.linear_map import product
 from proxkit.losses._domain import SLACK, per_unit_weight
 from proxkit.losses._linear import LinearLoss, in_memory_form
 from proxkit.losses._rows import RowLoss

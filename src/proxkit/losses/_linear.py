@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from proxkit._core.arrays import Array, as_double
 from proxkit._core.checks import as_floating, check_array, check_flag
 from proxkit._core.lazy import fresh_copy, lazy
+from proxkit._core.linear_map import follows_input, has_exact_adjoint, has_real_domain
 from proxkit._core.loss import Loss, PointLoss
-from proxkit._core.operator import follows_input, has_exact_adjoint, has_real_domain
 from proxkit.losses._linear_form import FormPoint, InMemoryForm, LinearForm, bind
 from proxkit.losses._rows import RowLoss
 from proxkit.operators._convert import to_operator

@@ -13,8 +13,9 @@ from proxkit._core.arrays import EPS, Array, Shape, as_double, blend, inner
 from proxkit._core.checks import check_array, check_weight
 from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
+from proxkit._core.linear_map import adjoint_product, product
 from proxkit._core.loss import Loss, Point
-from proxkit._core.operator import Operator, adjoint_product, product
+from proxkit._core.operator import Operator
 from proxkit.losses._free_entries import FreeColumns
 from proxkit.losses._rows import RowLoss, check_offset_shape
 from proxkit.operators._blocks import SMALL

@@ -25,15 +25,15 @@ from proxkit._core.conjugate_gradients import quadratic_prox
 from proxkit._core.dual import DualPoint
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import gaussian
-from proxkit._core.loss import Loss, Point, PointLoss
-from proxkit._core.operator import (
-    Operator,
+from proxkit._core.linear_map import (
     adjoint_product,
     entries_of,
     is_real_linear,
     probe_dtypes,
     product,
 )
+from proxkit._core.loss import Loss, Point, PointLoss
+from proxkit._core.operator import Operator
 from proxkit._core.threads import single_threaded_blas
 from proxkit.operators._convert import to_operator
 from proxkit.operators._matrix import DenseMatrix, StoredMatrix

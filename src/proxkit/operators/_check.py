@@ -7,7 +7,7 @@ import numpy as np
 from proxkit._core.arrays import EPS, epsilon, inner, norm
 from proxkit._core.checks import check_number
 from proxkit._core.linalg import gaussian
-from proxkit._core.operator import adjoint_product, follows_input, probe_dtypes, product
+from proxkit._core.linear_map import adjoint_product, follows_input, probe_dtypes, product
 from proxkit.operators._convert import wrap
 from proxkit.operators._matrix_free import relative_difference
 

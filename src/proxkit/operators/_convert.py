@@ -8,14 +8,8 @@ import scipy
 
 from proxkit._core.arrays import Shape
 from proxkit._core.checks import is_dask
-from proxkit._core.operator import (
-    Operator,
-    Reshape,
-    adjoint_error,
-    as_factor,
-    compose,
-    has_exact_adjoint,
-)
+from proxkit._core.linear_map import adjoint_error, has_exact_adjoint
+from proxkit._core.operator import Operator, Reshape, as_factor, compose
 from proxkit.operators._matrix import DenseMatrix, SparseMatrix
 from proxkit.operators._matrix_free import Foreign
 from proxkit.operators._shapes import Integers, check_shape

@@ -8,7 +8,8 @@ import numpy as np
 import scipy
 
 from proxkit._core.arrays import Array, Entries
-from proxkit._core.operator import Operator, Parallel, entries_of, product
+from proxkit._core.linear_map import entries_of, product
+from proxkit._core.operator import Operator, Parallel
 from proxkit.operators._convert import wrap
 
 

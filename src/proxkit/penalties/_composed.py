@@ -12,7 +12,8 @@ from proxkit._core.arrays import Array, Shape, as_double, double_dtype, epsilon,
 from proxkit._core.checks import as_floating, check_number
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import gaussian
-from proxkit._core.operator import Operator, adjoint_product, entries_of, has_exact_adjoint, product
+from proxkit._core.linear_map import adjoint_product, entries_of, has_exact_adjoint, product
+from proxkit._core.operator import Operator
 from proxkit._core.penalty import (
     HasSplitting,
     Penalty,

@@ -29,8 +29,7 @@ from proxkit._core.checks import (
 )
 from proxkit._core.face import Face, HasFace
 from proxkit._core.linalg import svd
-from proxkit._core.operator import (
-    Operator,
+from proxkit._core.linear_map import (
     adjoint_product,
     entries_of,
     frame_constant,
@@ -38,6 +37,7 @@ from proxkit._core.operator import (
     is_real_linear,
     product,
 )
+from proxkit._core.operator import Operator
 from proxkit._core.penalty import membership_slack
 from proxkit._core.piecewise import HasPiecewiseForm, Kinks, PiecewiseForm, selection
 from proxkit.operators._convert import to_operator

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from proxkit._core.arrays import Array, Shape
-from proxkit._core.operator import natural_input_shape
+from proxkit._core.linear_map import natural_input_shape
 from proxkit._core.penalty import summands
 from proxkit._core.result import warn
 from proxkit.certificates._problem import Problem

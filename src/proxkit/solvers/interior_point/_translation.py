@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from proxkit._core.arrays import Entries
+from proxkit._core.linear_map import entries_of
 from proxkit._core.loss import NoLoss, weighted_summands
-from proxkit._core.operator import entries_of
 from proxkit._core.penalty import Penalty, has_iterative_prox, split_terms
 from proxkit._core.piecewise import PiecewiseForm, PiecewiseRows, intercept_columns, piecewise_form
 from proxkit._core.term import offers

@@ -9,7 +9,7 @@ from proxkit._core.arrays import Array, Entries, Weight, as_double
 from proxkit._core.face import Face
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import as_dense, cholesky, cholesky_solve, has_cancelled
-from proxkit._core.operator import adjoint_product, product
+from proxkit._core.linear_map import adjoint_product, product
 from proxkit._core.result import Status
 from proxkit.operators._matrix import DenseMatrix, StoredMatrix
 from proxkit.solvers._base import Breakdown

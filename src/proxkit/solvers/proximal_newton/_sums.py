@@ -12,8 +12,9 @@ import numpy as np
 
 from proxkit._core.arrays import EPS, Array, Shape, inner, norm
 from proxkit._core.linalg import as_dense, cholesky, cholesky_solve
+from proxkit._core.linear_map import entries_of, product
 from proxkit._core.loss import Point, is_quadratic, lower_bound_of
-from proxkit._core.operator import Operator, entries_of, product
+from proxkit._core.operator import Operator
 from proxkit._core.penalty import Penalty, split_terms
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._problem import Problem

@@ -9,8 +9,8 @@ import scipy
 
 from proxkit._core.arrays import Array, Map, as_double, double_dtype, norm
 from proxkit._core.linalg import gaussian
+from proxkit._core.linear_map import adjoint_product, follows_input
 from proxkit._core.loss import NoLoss, Point, is_quadratic
-from proxkit._core.operator import adjoint_product, follows_input
 from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
 from proxkit.losses._linear import in_memory_form

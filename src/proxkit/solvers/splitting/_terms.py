@@ -12,7 +12,8 @@ from proxkit._core.arrays import EPS, Array, as_double, blend, double_dtype, inn
 from proxkit._core.dual import feasible_scalings, free_entries
 from proxkit._core.lazy import lazy
 from proxkit._core.linalg import gaussian
-from proxkit._core.operator import Operator, adjoint_product, product
+from proxkit._core.linear_map import adjoint_product, product
+from proxkit._core.operator import Operator
 from proxkit._core.penalty import Penalty, is_indicator
 from proxkit._core.term import offers
 from proxkit.certificates._problem import Problem
