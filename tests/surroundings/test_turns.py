@@ -9,6 +9,7 @@ import pytest
 import scipy
 from sklearn.model_selection import KFold
 
+from proxkit._core.native.team import Team
 from proxkit._core.turns import give_way, start_jobs
 from proxkit.estimators import LassoCV, SparseLogisticRegressionCV
 from proxkit.estimators._parallel import in_order
@@ -86,3 +87,16 @@ def test_a_splitter_of_the_users_own_sees_the_data(rng):
     own, stock = (LassoCV(alphas=3, cv=cv).fit(X, y) for cv in (Recording(3), KFold(3)))
     np.testing.assert_array_equal(seen[0].toarray(), X.toarray())
     np.testing.assert_array_equal(own.mse_path_, stock.mse_path_)
+
+
+def test_a_fold_gets_no_helpers_while_other_folds_remain(monkeypatch):
+    monkeypatch.setenv("PROXKIT_NUM_THREADS", "2")
+
+    def may_summon():
+        with (team := Team(2)):
+            return team.may_summon
+
+    has_asked = threading.Event()
+    jobs = [lambda: (may_summon(), has_asked.set())[0], partial(has_asked.wait, PATIENCE)]
+    assert list(in_order(jobs, 2)) == [False, True]
+    assert may_summon()

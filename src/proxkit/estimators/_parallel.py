@@ -27,7 +27,7 @@ def in_order(
     parallel = joblib.Parallel(n_jobs, return_as="generator" if can_stream else "list", **hints)
     is_threading = type(backend) is joblib.parallel.ThreadingBackend
     # This idle team keeps the workers' helpers off each other's cores, until one job is left.
-    with Team(1):
+    with Team(thread_count()):
         if is_threading and (count := backend.effective_n_jobs(parallel.n_jobs)) > 1:
             results = _on_threads(jobs, count)
         else:
