@@ -8,6 +8,7 @@ import proxkit as pk
 from proxkit.estimators import SoftImpute
 from proxkit.losses import ObservedEntries
 from proxkit.penalties import Nuclear
+from proxkit.solvers.low_rank._reweighting import gaps_by_row, minimise_rows
 from tests.solvers.low_rank.problems import dense_gap, objective
 
 
@@ -50,3 +51,17 @@ def test_alpha_from_a_sample_of_rows_is_that_of_all(rng, monkeypatch):
     assert sampled.alphas_[0] == pytest.approx(whole.alphas_[0], rel=0.05)
     assert 0.45 < sampled.alpha_ / whole.alpha_ < 2.2
     assert sampled.low_rank_.shape == M.shape
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_each_row_is_minimised_over_its_gaps_however_the_rows_are_shared(rng, monkeypatch, threads):
+    monkeypatch.setattr("proxkit._core.threads._WORK_PER_THREAD", 1)
+    monkeypatch.setattr("proxkit._core.threads.thread_count", lambda: threads)
+    Z, root = rng.normal(size=(40, 30)), rng.normal(size=(30, 60))
+    W, is_gap = root @ root.T, rng.random(Z.shape) < rng.random((40, 1))
+    is_gap[[0, 20, 39]], is_gap[5] = False, True
+    expected = Z.copy()
+    for z, gaps in zip(expected, is_gap, strict=True):
+        z[gaps] = -np.linalg.solve(W[np.ix_(gaps, gaps)], W[np.ix_(gaps, ~gaps)] @ z[~gaps])
+    minimise_rows(Z, W, *gaps_by_row(is_gap))
+    assert_allclose(Z, expected, atol=1e-12)

@@ -4,21 +4,24 @@ Let Z be M with some values in its gaps. The least ½‖X − Z‖² + weight·�
 with W = V·diag(min(1, weight/σ))·Vᵀ from the SVD of Z. It is the sum of Huber's function of the
 σ, and its minimum over the gaps solves the completion problem. Up to a constant, ½·tr(Z·W·Zᵀ)
 touches that sum from above, so each step minimises this quadratic, one row at a time. V and σ
-come from ZᵀZ, and a step costs little more than that one product.
+come from ZᵀZ. A step costs that one product, and for each row the cube of its count of gaps.
 """
+
+import math
 
 import numpy as np
 
 from proxkit._core.arrays import Array, norm
 from proxkit._core.compile import vector_kernel
+from proxkit._core.threads import in_parallel
 from proxkit.solvers.low_rank._factors import Factors
 
 # Where the method is quicker than FISTA: few gaps, and a Gram matrix that is cheap to decompose.
 _LEAST_DENSITY, _MOST_COLUMNS, _LEAST_ROWS_PER_COLUMN, _LEAST_ROWS = 0.7, 256, 10, 2000
 # ZᵀZ tells singular values from zero only down to about 1e-8·‖Z‖.
 _LEAST_RELATIVE_WEIGHT = 1e-6
-# An iteration takes steps until they have shrunk by this factor, or are this many.
-_WANTED_REDUCTION, _MOST_STEPS = 1e-3, 50
+# An iteration takes steps until they have shrunk by a factor in this range, or are this many.
+_DEEPEST_REDUCTION, _SHALLOWEST_REDUCTION, _MOST_STEPS = 1e-3, 0.25, 50
 
 LEAST_REDUCTION = 0.5
 """If an iteration does not shrink its steps by this factor, another method should take over."""
@@ -37,13 +40,17 @@ def gaps_by_row(is_gap: Array) -> tuple[Array, Array]:
     return np.append(0, np.cumsum(is_gap.sum(axis=1))), np.flatnonzero(is_gap) % is_gap.shape[1]
 
 
-def reweighted(x: Factors, weight: float) -> tuple[Factors, float]:
-    """Return the point after some steps from x, and the last step's length over the first's."""
+def reweighted(x: Factors, weight: float, needed: float) -> tuple[Factors, float]:
+    """Return the point after some steps from x, and the last step's length over the first's.
+
+    `needed` is the factor by which the duality gap has still to fall. It falls as the steps do.
+    """
+    wanted = min(max(needed / 2, _DEEPEST_REDUCTION), _SHALLOWEST_REDUCTION)
     entries = x.entries
     Z, is_gap = entries.dense(x.u, x.v * x.s)
     gaps, by_row = np.flatnonzero(is_gap), gaps_by_row(is_gap)
     moves: list[float] = []
-    while len(moves) < _MOST_STEPS and not (moves and moves[-1] <= _WANTED_REDUCTION * moves[0]):
+    while len(moves) < _MOST_STEPS and not (moves and moves[-1] <= wanted * moves[0]):
         v, shares = _kept_shares(Z, weight)
         before = Z.take(gaps)
         minimise_rows(Z, (v * (1 - shares)) @ v.T, *by_row)
@@ -64,28 +71,44 @@ def _kept_shares(Z: Array, weight: float) -> tuple[Array, Array]:
     return v, 1 - weight / np.maximum(np.sqrt(squares.clip(0)), weight)
 
 
-@vector_kernel
 def minimise_rows(Z: Array, W: Array, starts: Array, cols: Array) -> None:
-    """Minimise z·W·zᵀ over the gaps of each row z, by Gaussian elimination; W is definite."""
+    """Minimise z·W·zᵀ over the gaps of each row z, in place; W is definite."""
+    typical = len(cols) / len(Z)
+    work = len(cols) * (len(W) + typical**2 / 6)
+
+    def on_gaps(first: int, last: int) -> None:
+        start, stop = np.searchsorted(starts, [first, last])
+        _minimise_rows(Z[start:stop], W, starts[start : stop + 1], cols)
+
+    in_parallel(on_gaps, len(cols), work)
+
+
+@vector_kernel
+def _minimise_rows(Z: Array, W: Array, starts: Array, cols: Array) -> None:
+    """Factorise each row's block of W as LLᵀ, by inner products, which vectorise.
+
+    The slope W·zᵀ is one more row of the block, so that the same loop solves with L.
+    """
     n = len(W)
-    block, slope = np.empty((n, n)), np.empty(n)
+    L = np.empty((n + 1, n))
     for i in range(len(Z)):
-        first, count = starts[i], starts[i + 1] - starts[i]
+        z, gaps = Z[i], cols[starts[i] : starts[i + 1]]
+        count = len(gaps)
         for a in range(count):
-            j, total = cols[first + a], 0.0
+            w, pivot_row, slope, inverse = W[gaps[a]], L[a], 0.0, 1.0
             for k in range(n):
-                total += W[j, k] * Z[i, k]
-            slope[a] = total
-            for b in range(a, count):
-                block[a, b] = W[j, cols[first + b]]
-        for a in range(count):
-            for b in range(a + 1, count):
-                factor = block[a, b] / block[a, a]
-                slope[b] -= factor * slope[a]
-                for c in range(b, count):
-                    block[b, c] -= factor * block[a, c]
+                slope += w[k] * z[k]
+            for b in range(a, count + 1):
+                row, rest = L[b], w[gaps[b]] if b < count else slope
+                for k in range(a):
+                    rest -= row[k] * pivot_row[k]
+                if b == a:
+                    inverse = 1 / math.sqrt(rest)
+                row[a] = rest * inverse
+        half_solved = L[count]
         for a in range(count - 1, -1, -1):
-            for b in range(a + 1, count):
-                slope[a] -= block[a, b] * slope[b]
-            slope[a] /= block[a, a]
-            Z[i, cols[first + a]] -= slope[a]
+            row = L[a]
+            move = half_solved[a] / row[a]
+            for k in range(a):
+                half_solved[k] -= move * row[k]
+            z[gaps[a]] -= move

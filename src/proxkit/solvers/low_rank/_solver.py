@@ -7,7 +7,7 @@ import numpy as np
 from proxkit._core.blas_threads import single_threaded_blas
 from proxkit._core.checks import check_array, check_flag
 from proxkit._core.loss import weighted_summands
-from proxkit.certificates._certificate import Certificate
+from proxkit.certificates._certificate import Certificate, pass_mark
 from proxkit.certificates._problem import Problem
 from proxkit.losses._observed import ObservedEntries
 from proxkit.operators._low_rank import LowRankMatrix, truncated, zero_matrix
@@ -80,11 +80,15 @@ class LowRankFISTA(Solver):
         shape, observed = (task.entries.m, task.entries.n), len(task.entries.values)
         is_suited = suits_reweighting(shape, observed, weight, task.entries.squared_norm**0.5)
         if self.second_phase and task.convex and is_suited:
-            continuation, reduction = False, 0.0
+            continuation, reduction, needed = False, 0.0, 0.0
             while reduction <= LEAST_REDUCTION:
                 with single_threaded_blas():
-                    x, reduction = reweighted(x, weight)
-                yield LowRankIterate(task, x, spare, True)
+                    x, reduction = reweighted(x, weight, needed)
+                iterate = LowRankIterate(task, x, spare, True)
+                yield iterate
+                if gap := iterate.certificate.gap:
+                    needed = pass_mark(iterate.certificate, problem.tol) / gap
+                del iterate  # Its factors may be as large as the table.
         with single_threaded_blas():
             descent = Descent(x, task.target, continuation, self.second_phase)
         del x
