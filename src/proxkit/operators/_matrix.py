@@ -1,6 +1,7 @@
 """Data matrices in memory, dense or sparse."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -168,6 +169,15 @@ class DenseMatrix(StoredMatrix):
         return as_double(self.array[:, indices])
 
 
+def _is_finite_and_canonical(csc: Any) -> bool:
+    """Make all the checks of a large matrix in one pass, which does not tell what is wrong."""
+    if csc.dtype.kind != "f" or (csc.indptr[1:] < csc.indptr[:-1]).any():
+        return False
+    arrays = read_only(csc.data), read_only(csc.indices), read_only(csc.indptr)
+    faults = partial(_products.count_sparse_faults, *arrays, csc.shape[0])
+    return not any(in_parallel(faults, csc.shape[1], 2 * len(csc.data)))
+
+
 class SparseMatrix(StoredMatrix):
     """A matrix in CSC form. Unsorted and repeated indices are fine, and repeats add up."""
 
@@ -175,14 +185,16 @@ class SparseMatrix(StoredMatrix):
 
     def __init__(self, A: Any, name: str) -> None:
         _check_shape(A.shape, name)
-        if A.format in ("csr", "csc"):
-            check_sparse_indices(A, name)
+        if A.format == "csr":
+            check_sparse_indices(A, name)  # Before SciPy follows them to convert it.
         stored = floating_sparse(A, scipy.sparse.csc_array, name)
+        if len(stored.data) > _FLAGGED and _is_finite_and_canonical(stored):
+            stored.has_canonical_format = True
+        else:
+            check_entries(stored, name, 0)
         if A.format == "csc" and not stored.has_canonical_format:
             stored = stored.copy()  # Neither side may see the other sort it in place.
         super().__init__(stored, name)
-        if not np.isfinite(stored.data).all():
-            check_entries(stored, name, 0)
 
     @property
     def csc_arrays(self) -> tuple[Array, Array, Array]:

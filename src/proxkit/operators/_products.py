@@ -1,4 +1,4 @@
-"""Matrix-vector kernels for what BLAS and SciPy lack: sparse x, mixed precision, threads.
+"""Kernels on a stored matrix, for what BLAS and SciPy lack: sparse x, mixed precision, threads.
 
 A dense `lines` holds the rows of a C-ordered matrix, or the columns of a Fortran-ordered one.
 """
@@ -71,3 +71,22 @@ def add_sparse(data: Array, indices: Array, indptr: Array, v: Array, out: Array)
         if factor != 0:
             for k in range(np.uintp(indptr[j]), np.uintp(indptr[j + 1])):
                 out[np.uintp(indices[k])] += factor * data[k]
+
+
+@vector_kernel
+def count_sparse_faults(
+    data: Array, indices: Array, indptr: Array, n: int, first: int, last: int
+) -> int:
+    """Count, in some columns, entries that are not finite and rows out of range or of order."""
+    start, stop, faults = indptr[first], indptr[last], 0
+    values, rows = data[start:stop], indices[start:stop]
+    for k in range(len(rows)):
+        faults += (not abs(values[k]) < np.inf) | (rows[k] < 0) | (rows[k] >= n)
+    # One loop over all the columns vectorises, so the falls between them are taken off later.
+    later = rows[1:]
+    for k in range(len(later)):
+        faults += later[k] <= rows[k]
+    for j in range(first, last):
+        if start < indptr[j] < indptr[j + 1]:
+            faults -= indices[indptr[j]] <= indices[indptr[j] - 1]
+    return faults
