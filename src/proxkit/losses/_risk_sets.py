@@ -62,8 +62,9 @@ class RiskSets:
         targets = np.empty((_PRIOR + 1, self._columns.shape[1]))
         targets[:_RISK] = self._columns
         return RowKernels(
+            len(self._weights), self._weights,
             evaluate=evaluate, fenchel_gap=fenchel_gap, whiten=whiten, curve=curve,
-            couples_rows=True, extra_rows=_ROOT, targets=targets, weights=self._weights,
+            couples_rows=True, extra_rows=_ROOT, targets=targets,
             order=self._order, parameters=np.array([self.lower_bound]),
         )  # fmt: skip
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from proxkit._core.arrays import Array
 from proxkit._core.native.arrays import Indices, Table, Vector
 from proxkit._core.native.kernels import hot
 from proxkit._core.native.record import Record
@@ -48,9 +49,13 @@ class RowKernels(Record):
     couples_rows: bool
     extra_rows: int
 
-    def __init__(self, weights: Vector, **fields: object) -> None:
-        has_zeros = np.count_nonzero(weights) < len(weights)
-        inverse = np.reciprocal(np.where(weights > 0, weights, np.inf) if has_zeros else weights)
+    def __init__(self, n: int, weights: Array | None, **fields: object) -> None:
+        if weights is None:
+            weights = inverse = np.empty(n)
+            weights.fill(1.0)
+        else:
+            weights = np.ascontiguousarray(weights, np.float64).reshape(n)
+            inverse = 1 / np.where(weights > 0, weights, np.inf)
         super().__init__(weights=weights, inverse_weights=inverse, **fields)
 
 

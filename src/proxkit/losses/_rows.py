@@ -73,11 +73,10 @@ class RowLoss(ABC):
     ) -> RowKernels:
         """Build the record from `targets` with a row for each row of the data, and the weights."""
         n = len(targets)
-        weights = np.ones(n) if self.weights is None else self.weights.reshape(n)
         return RowKernels(
-            evaluate=evaluate, fenchel_gap=fenchel_gap, is_quadratic=self.quadratic,
+            n, self.weights, evaluate=evaluate, fenchel_gap=fenchel_gap,
             targets=np.ascontiguousarray(targets.reshape(n, -1).T, np.float64),
-            weights=np.ascontiguousarray(weights, np.float64), **fields,
+            is_quadratic=self.quadratic, **fields,
         )  # fmt: skip
 
     def weighted(self, values: Array) -> Array:

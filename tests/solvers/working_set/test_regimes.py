@@ -192,3 +192,17 @@ def test_no_penalty_on_wide_data_in_mixed_units_does_not_drift(rng):
     result = pk.minimize(LeastSquares(A, b), L1(0.0), solver="working-set")
     np.testing.assert_allclose(A @ result.x, b, atol=1e-8)
     assert np.abs(result.x * units).max() < 100
+
+
+def test_continuation_to_a_tiny_lambda_keeps_the_support_near_the_rank(rng):
+    X, truth = rng.standard_normal((400, 1600)), np.zeros(1600)
+    truth[:60] = rng.choice([-1.0, 1.0], 60)
+    y, sizes = X @ truth, []
+    result = pk.minimize(
+        pk.losses.LeastSquares(X, y),
+        pk.penalties.L1(1e-6 * np.abs(X.T @ y).max()),
+        callback=lambda state: sizes.append(np.count_nonzero(state.x)),
+    )
+    assert result.success
+    assert np.allclose(result.x, truth, atol=1e-4)
+    assert max(sizes) <= 2 * len(y)

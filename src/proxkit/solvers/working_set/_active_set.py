@@ -41,30 +41,31 @@ def active_set_cost(model: Model) -> float:
         is_smooth = not is_at_breakpoint(y[e], model.l1[e], model.lower[e], model.upper[e])
         smooth += is_smooth
         leaving += model.in_factor[e] and not is_smooth
-        entering += y[e] == 0 and abs(model.slope[e]) > model.l1[e]
+        entering += y[e] == 0 and abs(model.trial_gradient[e]) > model.l1[e]
     size = smooth + entering // 2
     update = _update_cost(size)
     updated = leaving * update + _factoring_cost(model.factor_size - leaving, size)
     # For each entry that enters, about one will reach a breakpoint on the way.
-    return min(updated, _factoring_cost(0, size)) + (entering + 3) * update + 4 * model.sweep_cost
+    steps = (entering + tuning.EXTRA_UPDATES) * update + tuning.EXTRA_SWEEPS * model.sweep_cost
+    return min(updated, _factoring_cost(0, size)) + steps
 
 
 @inlined
 def _update_cost(support: int) -> float:
     """Return the cost of a step that ends at a breakpoint."""
-    return (tuning.DENSE_ENTRY * support + tuning.VISIT) * support / 2
+    return (tuning.DENSE_ENTRY * support + tuning.VISIT_COST) * support / 2
 
 
 @inlined
 def _factoring_cost(first: int, end: int) -> float:
-    cubic = tuning.PRODUCT * (end * end * end - first * first * first)
-    return cubic + tuning.MIRRORED * (end * end - first * first)
+    cubic = tuning.PRODUCT_COST * (end * end * end - first * first * first)
+    return cubic + tuning.STORE_COST * (end * end - first * first)
 
 
 @linked
 def solve_by_active_set(model: Model, gram: Array) -> bool:
     """Move `trial` to the model's minimiser, and say whether the time allowed was enough."""
-    y, slope, size = model.trial, model.slope, model.size
+    y, slope, size = model.trial, model.trial_gradient, model.size
     right, before = model.work[0], model.work[1]
     _factor_smooth_entries(model, gram)
     for _ in range(tuning.SPARE_ROUNDS + size):
@@ -170,7 +171,7 @@ def _admit(model: Model, gram: Array) -> int:
 
     Each takes a coordinate step before the next is chosen, so that near-copies do not all enter.
     """
-    y, slope, size, l1, l2 = model.trial, model.slope, model.size, model.l1, model.l2
+    y, slope, size, l1, l2 = model.trial, model.trial_gradient, model.size, model.l1, model.l2
     lower, upper, diagonal, in_factor = model.lower, model.upper, model.diagonal, model.in_factor
     moves, gains, largest = model.work[2], model.work[4], 0.0
     for e in range(size):

@@ -17,12 +17,12 @@ from proxkit.solvers.working_set._model import Model, clip, penalty_change
 
 @inlined
 def _gradient_record(model: Model) -> Vector:
-    return model.slope[: model.size] if model.uses_gram else model.state
+    return model.trial_gradient[: model.size] if model.uses_gram else model.pending
 
 
 @inlined
 def _past_records(model: Model) -> Table:
-    return model.sweep_slopes if model.uses_gram else model.sweep_states
+    return model.sweep_gradients if model.uses_gram else model.sweep_pending
 
 
 @linked
@@ -61,11 +61,12 @@ def extrapolate(model: Model) -> None:
     for e in range(size):
         allowed = clip(y[e], model.lower[e], model.upper[e]) if last[e] != 0 else 0.0
         correction[e], y[e] = allowed - y[e], allowed
-    record_moves(model, model.state, 0, correction)
+    record_moves(model, model.pending, 0, correction)
 
     change, before = penalty_change(model, last, y), records[depth - 1]
     for e in range(size):
-        slope = (before[e] + model.slope[e]) / 2 if model.uses_gram else model.slope[e]
+        slope = model.trial_gradient[e]
+        slope = (before[e] + slope) / 2 if model.uses_gram else slope
         change += slope * (y[e] - last[e])
     if not model.uses_gram:
         change += _change_of_quadratic(model, model.packed.lines, before)
@@ -85,10 +86,8 @@ def _product_of_steps(metric: Vector, first: Table, second: Table) -> float:
 @hot
 def _mix(precision: Array, out: Vector, rows: Table, shares: Vector) -> None:
     """Replace `out`, which equals the last of the rows, by their mix, in the given precision."""
-    target, last = (
-        in_precision_of(precision, out),
-        in_precision_of(precision, rows[len(shares) - 1]),
-    )
+    target = in_precision_of(precision, out)
+    last = in_precision_of(precision, rows[len(shares) - 1])
     for a in range(len(shares) - 1):
         row, share = in_precision_of(precision, rows[a]), in_precision_of(precision, shares[a])
         for i in range(len(target)):
@@ -97,16 +96,16 @@ def _mix(precision: Array, out: Vector, rows: Table, shares: Vector) -> None:
 
 @hot
 def _change_of_quadratic(model: Model, lines: Array, before: Vector) -> float:
-    """Return the change in ½dᵀHd since `state` was `before`."""
+    """Return the change in ½dᵀHd since `pending` was `before`."""
     tasks, stride, change = model.penalty.tasks, model.stride, 0.0
-    old, new = in_precision_of(lines, before), in_precision_of(lines, model.state)
+    old, new = in_precision_of(lines, before), in_precision_of(lines, model.pending)
     for task in range(tasks):
-        bend = in_precision_of(lines, model.bend)[task * model.bend_stride :]
+        curvature = in_precision_of(lines, model.row_curvature)[task * model.curvature_stride :]
         first, second = old[task * stride :], new[task * stride :]
         for i in range(stride):
             squares = float(second[i] - first[i]) * (second[i] + first[i])
-            change += squares / bend[i] if bend[i] > 0 else 0.0
+            change += squares / curvature[i] if curvature[i] > 0 else 0.0
         first, second = old[tasks * stride :], new[tasks * stride :]
         for i in range(stride if model.is_softmax else 0):
-            change -= bend[i] * float(second[i] - first[i]) * (second[i] + first[i])
+            change -= curvature[i] * float(second[i] - first[i]) * (second[i] + first[i])
     return change / 2

@@ -1,10 +1,11 @@
 """The penalty on all of x, cut into blocks that enter and leave the working set together."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
-from proxkit._core.arrays import Array, Shape
+from proxkit._core.arrays import Array, Shape, read_only
 from proxkit._core.native.arrays import Indices, Vector
 from proxkit._core.native.kernels import inlined, linked
 from proxkit._core.native.record import Record
@@ -78,7 +79,13 @@ def residual_step(penalty: SeparableForm, step: float) -> float:
 def _flat(values: float | Array, shape: Shape) -> Array:
     if isinstance(values, np.ndarray):
         return np.ascontiguousarray(np.broadcast_to(values, shape), np.float64).ravel()
-    return np.array(values, np.float64, ndmin=1)
+    return _constant(values)
+
+
+@lru_cache(maxsize=16)
+def _constant(value: float) -> Array:
+    """Most are zero or infinite, and to a small solve each new array counts."""
+    return read_only(np.array([value], np.float64))
 
 
 @inlined
@@ -164,7 +171,5 @@ def _measure_groups(
             if kinks[i] == math.inf:
                 pulls[i] = kinks[i] = 0.0
         weight = blocks.weight[block] if blocks.weight[block] > 0 else NO_KINK
-        is_excluded = weight == math.inf
-        strength[block] = (
-            0.0 if is_excluded else group_strength(pulls[: end - first], kinks, weight)
-        )
+        is_excluded, own = weight == math.inf, pulls[: end - first]
+        strength[block] = 0.0 if is_excluded else group_strength(own, kinks, weight)

@@ -1,8 +1,10 @@
 """How far x is from optimal: a cheap forecast after every step, and the proof.
 
 Scaling alone cannot make a dual point feasible for an entry with no penalty, or with one so slight
-beside its column's units that rounding hides it. Such entries are called free here. A Newton step
-on them, applied to the dual point, meets their conditions to rounding.
+beside its column's units that rounding hides it. An entry strictly inside a box is no better off:
+its g* is finite, but charges the gradient times the box's width. Such entries are called free
+here. Balancing is a Newton step on them, applied to the dual point, which meets their conditions
+to rounding.
 """
 
 import math
@@ -24,12 +26,17 @@ from proxkit.solvers.working_set._curvature import apply_curvature, set_curvatur
 from proxkit.solvers.working_set._design import combine, correlate
 from proxkit.solvers.working_set._gap import feasible_scales, nearest_optimal, penalty_gap
 from proxkit.solvers.working_set._gram import fill_gram
+from proxkit.solvers.working_set._hessian import is_exact
 from proxkit.solvers.working_set._model import Model, is_at_breakpoint
 from proxkit.solvers.working_set._point import correlate_dual, working_columns
 from proxkit.solvers.working_set._state import State
 
 # A product of a column and a dual point is known to this share of their norms' product.
 _PRODUCT_ROUNDING = 8 * EPS
+# Under MCP or SCAD, a strength above λ by less than this factor is a tie, as for a copied column.
+_TIED_STRENGTH = 1 + 1e-9
+OBJECTIVE_ROUNDING = 32 * EPS
+"""A relative change of the objective below this counts as none."""
 
 
 @linked
@@ -51,9 +58,12 @@ def size_of_terms(model: Model) -> float:
 
 @linked
 def forecast_and_mark_free(state: State) -> None:
-    """Set `error`, `residual` and `expected_gap` from the working set, and mark free entries."""
+    """Set `error`, `residual` and `expected_gap` from the working set, and mark free entries.
+
+    The marks only choose the dual point. Any choice gives a valid gap.
+    """
     model, allowed, terms = state.model, allowed_gap(state), size_of_terms(state.model)
-    gradient, optimal, is_free = model.gradient, model.work[1], model.is_free
+    gradient, optimal, is_free = model.gradient, model.optimal_gradient, model.is_free
     nearest_optimal(model, gradient, optimal)
     error = free_error = squares = 0.0
     for b in range(model.block_count):
@@ -64,14 +74,9 @@ def forecast_and_mark_free(state: State) -> None:
             gain = excess * excess / (2 * metric) if excess > 0 and metric > 0 else 0.0
             error, squares = error + gain, squares + violation * violation
             # The gap can bear an error in the gradient of about this size.
-            tolerable = state.tol * (model.l1[e] + model.weight[b]) + math.sqrt(
-                allowed * model.l2[e]
-            )
-            is_smooth = not is_at_breakpoint(
-                model.x[e], model.l1[e], model.lower[e], model.upper[e]
-            )
-            is_smooth &= model.x[e] != 0 or model.weight[b] == 0
-            is_free[e] = noise >= tolerable and (is_smooth or 0 < violation <= noise)
+            bearable = state.tol * (model.l1[e] + model.weight[b])
+            bearable += math.sqrt(allowed * model.l2[e])
+            is_free[e] = noise >= bearable and (_is_smooth(model, b, e) or 0 < violation <= noise)
             if is_free[e]:
                 free_error += gain
             else:
@@ -79,16 +84,20 @@ def forecast_and_mark_free(state: State) -> None:
     state.error, state.residual = error, math.sqrt(squares)
     if model.penalty.concavity != CONVEX:
         # There is no gap. The driver's test against `allowed` becomes √(error/f(0)) ≤ tol.
-        state.expected_gap = (
-            math.sqrt(error / state.value_at_zero) * allowed / max(state.tol, ROUNDING)
-            if error
-            else 0.0
-        )
+        scaled = math.sqrt(error / state.value_at_zero) * allowed / max(state.tol, ROUNDING)
+        state.expected_gap = scaled if error else 0.0
         return
     # `optimal` is now the gradient expected after balancing, in which only free entries differ.
     # Balancing them will move the others' gradients, and so the gap, to first order.
     _, gap = _best_scale(state, optimal, 1.0)
     state.expected_gap = gap + math.sqrt(free_error * state.objective)
+
+
+@linked
+def _is_smooth(model: Model, b: int, e: int) -> bool:
+    is_in_zero_group = model.x[e] == 0 and model.weight[b] > 0
+    at_breakpoint = is_at_breakpoint(model.x[e], model.l1[e], model.lower[e], model.upper[e])
+    return not (at_breakpoint or is_in_zero_group)
 
 
 @linked
@@ -111,9 +120,10 @@ def balance_free_entries(state: State) -> bool:
     Its products with the working columns are left in `model.dual_gradient`.
     """
     model, columns = state.model, working_columns(state)
-    optimal, gradient, count = model.work[1], model.dual_gradient, 0
+    optimal, gradient, count = model.optimal_gradient, model.dual_gradient, 0
     features, tasks = state.listed_features, state.listed_tasks
-    goals, roundings, products, step = model.work[2], model.work[3], model.work[4], model.work[5]
+    # The factoring below keeps clear of these four rows.
+    goals, roundings, products, step = model.work[0], model.work[1], model.work[2], model.work[3]
     nearest_optimal(model, model.gradient, optimal)
     for e in range(model.size):
         gradient[e] = model.gradient[e]
@@ -137,13 +147,12 @@ def balance_free_entries(state: State) -> bool:
         fill(flat(state.change), 0.0)
         combine(columns, features, tasks, step, state.change)
         if state.loss.couples_rows:
-            state.loss.curve(state.loss, state.second, state.change[0])
+            state.loss.curve(state.loss, state.row_hessian, state.change[0])
         else:
-            apply_curvature(state.second, state.loss.is_softmax, state.change)
+            apply_curvature(state.row_hessian, state.loss.is_softmax, state.change)
         add_multiple(1.0, flat(state.change), flat(state.dual))
         correlate(columns, features, tasks, state.dual, products)
     if refinement:
-        state.is_screened = False
         correlate_dual(state, gradient)
     return not unmet
 
@@ -156,16 +165,16 @@ def _factor_free_entries(state: State, count: int) -> bool:
     if len(state.free_gram) < count:
         state.reserve_balancing(count)
     gram, features = state.free_gram, state.listed_features[:count]
-    is_exact = state.loss.is_quadratic and state.itemsize == 8 and not state.is_sampled
-    if is_exact and model.uses_gram and model.known == model.size:
+    has_whole_gram = model.uses_gram and model.known == model.size
+    if has_whole_gram and state.loss.is_quadratic and is_exact(state):
         _copy_free_part(model, model.gram, gram)
     else:
         curvature = state.exact_curvature
-        set_curvature(curvature, state.second, 0.0)
+        set_curvature(curvature, state.row_hessian, 0.0)
         fill_gram(gram, working_columns(state), curvature, features, state.listed_tasks, 0, n)
     for i in range(count):
         gram[i, i] = gram[i, i] if gram[i, i] > 0 else 1.0
-    extend_cholesky(state.design.team, gram, 0, count, tuning.LEAST_PIVOT, model.work[6])
+    extend_cholesky(state.design.team, gram, 0, count, tuning.LEAST_PIVOT, model.work[4])
     return True
 
 
@@ -186,7 +195,7 @@ def _copy_free_part(model: Model, whole: Array, part: Table) -> None:
 def duality_gap(state: State) -> float:
     """Return a bound on F(x) − min F, once the dual point is balanced and screened."""
     model, loss = state.model, state.loss
-    gradient, optimal, leak = model.dual_gradient, model.work[1], 0.0
+    gradient, optimal, leak = model.dual_gradient, model.optimal_gradient, 0.0
     nearest_optimal(model, model.gradient, optimal)
     for e in range(model.size):
         # What is left of a free entry's violation is rounding, and is charged to the gap at x.
@@ -196,10 +205,10 @@ def duality_gap(state: State) -> float:
     # Up to this scale no block outside would leave zero, so none adds anything to g*.
     feasible_outside = state.selection.lam / state.strongest_outside
     scale, _ = _best_scale(state, gradient, feasible_outside)
-    of_loss = loss.fenchel_gap(loss, state.slope, state.second, state.dual, scale)
+    of_loss = loss.fenchel_gap(loss, state.slope, state.row_hessian, state.dual, scale)
     if not of_loss <= (1 - scale) * state.value and scale < 1:
         # ℓ* is convex, and at zero it is at most minus the loss's lower bound.
-        unscaled = loss.fenchel_gap(loss, state.slope, state.second, state.dual, 1.0)
+        unscaled = loss.fenchel_gap(loss, state.slope, state.row_hessian, state.dual, 1.0)
         by_convexity = (1 - scale) * state.value + (scale * unscaled if scale else 0.0)
         of_loss = of_loss if of_loss < by_convexity else by_convexity
     gap = abs(penalty_gap(model, gradient, scale)) + of_loss + leak
@@ -215,5 +224,5 @@ def is_stationary(state: State) -> bool:
     the latest Newton step gains anything, in any units."""
     allowed = allowed_gap(state)
     is_settled = state.decrease <= allowed or state.error == 0
-    is_complete = state.strongest_outside <= state.selection.lam * (1 + 1e-9)
+    is_complete = state.strongest_outside <= state.selection.lam * _TIED_STRENGTH
     return is_settled and is_complete and state.expected_gap <= allowed

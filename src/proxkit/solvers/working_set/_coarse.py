@@ -20,7 +20,7 @@ from proxkit._core.native.dense import (
 from proxkit._core.native.kernels import as_table, flat, hot, in_precision_of, inlined, linked
 from proxkit._core.native.team import fork_join, parts_for, share_of
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._copies import gather, padded
+from proxkit.solvers.working_set._copies import LINE_OF_SINGLES, gather, padded
 from proxkit.solvers.working_set._design import Design, cost_of_pass
 
 SINGLE_EPS = 2.0**-23
@@ -74,6 +74,11 @@ def _correlate(
         for i in range(len(column)):
             product += np.float32(column[i]) * u[i]
         out[e] = product * size * design.coarse_units[features[e]]
+
+
+def room_for_tiles(tasks: int) -> int:
+    """Return how many numbers of `scratch` each thread needs in `correlate_tiles`."""
+    return (tuning.TILE_ROWS + LINE_OF_SINGLES) * (tuning.TILE_COLUMNS + tasks)
 
 
 @linked

@@ -89,7 +89,7 @@ def _factor_gram(
 ) -> None:
     """Factor the Gram matrix of the columns and of b, whose products are the gradient at zero."""
     design, curvature, last = state.design, state.model.curvature, len(features)
-    set_curvature(curvature, state.second, 0.0)
+    set_curvature(curvature, state.row_hessian, 0.0)
     fill_gram(gram, design, curvature, features, tasks, 0, design.n)
     for e in range(state.model.intercepts, last):
         gram[last, e] = -state.whole_gradient[features[e]]

@@ -15,13 +15,17 @@ from proxkit.solvers.working_set._design import (
     line_of,
 )
 
+LINE_OF_SINGLES = 16
+"""So many single-precision numbers fill a cache line."""
+_ALIASED = 256
+
 
 @inlined
 def padded(length: int) -> int:
     """Round a length up to whole cache lines, in either precision. Rows that are a multiple of
-    4,096 bytes apart would compete for the same place in the cache."""
-    rounded = (length + 15) // 16 * 16
-    return rounded if rounded % 256 else rounded + 16
+    `_ALIASED` numbers apart would compete for the same place in the cache."""
+    rounded = (length + LINE_OF_SINGLES - 1) // LINE_OF_SINGLES * LINE_OF_SINGLES
+    return rounded if rounded % _ALIASED else rounded + LINE_OF_SINGLES
 
 
 @linked
@@ -78,9 +82,9 @@ def _gather_rows(
     out: Array, design: Design, lines: Array, features: Array, tasks: Array, roots: Table,
     first: int, start: int, length: int,
 ) -> None:  # fmt: skip
-    # Sixteen rows at a time fill whole cache lines of `out`.
-    for tile in range(0, length, 16):
-        rows = lines[start + tile : start + min(tile + 16, length)]
+    # So many rows at a time fill whole cache lines of `out`.
+    for tile in range(0, length, LINE_OF_SINGLES):
+        rows = lines[start + tile : start + min(tile + LINE_OF_SINGLES, length)]
         for e in range(first, len(features)):
             j, target, root = features[e], out[e][tile:], _root(roots, tasks, e)[start + tile :]
             centre = design.centres[j]

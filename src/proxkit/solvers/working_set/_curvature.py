@@ -43,9 +43,10 @@ class Curvature(Record):
     def reserve(self, doubles: int, is_sparse: int) -> None:
         """Make `scratch` hold so many numbers."""
         self.scratch = np.empty(0)  # So that the old and the new are not held together.
-        self.scratch = aligned_empty(max(doubles, min(4 * doubles, tuning.GATHERED // 2)), "f8")
-        self.owners = np.empty(len(self.scratch) if is_sparse else 0, np.uint32)
-        if is_sparse:
+        ample = min(tuning.SCRATCH_HEADROOM * doubles, tuning.GATHERED_ENTRIES // 2)
+        self.scratch = aligned_empty(max(doubles, ample), "f8")
+        if is_sparse or len(self.owners):
+            self.owners = np.empty(len(self.scratch), np.uint32)
             self.row_starts = np.empty(self.roots.shape[1] + 2, np.int64)
 
 

@@ -1,16 +1,15 @@
 """The method: proximal Newton steps on a working set, down a sequence of λ.
 
-revise the working set from the latest screening        _selection.py
+revise the working set from the latest screening        _revision.py
 minimise a quadratic model on it                        _hessian.py, _subproblem.py
-search along the step
+search along the step                                   _line_search.py
 if the working set looks solved, or more is missing:
     screen all other blocks, and certify                _screening.py, _certificate.py
 """
 
 import math
 
-from proxkit._core.native.dense import add_multiple, copy, inner
-from proxkit._core.native.kernels import exported, flat, linked
+from proxkit._core.native.kernels import exported, linked
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX
 from proxkit.solvers.working_set._certificate import (
@@ -19,27 +18,31 @@ from proxkit.solvers.working_set._certificate import (
     duality_gap,
     forecast_and_mark_free,
     is_stationary,
-    size_of_terms,
 )
-from proxkit.solvers.working_set._curvature import apply_curvature
 from proxkit.solvers.working_set._design import SPARSE, correlate, cost_of_pass
-from proxkit.solvers.working_set._hessian import gram_cost, update_hessian
+from proxkit.solvers.working_set._hessian import (
+    give_up_columns,
+    has_failed,
+    is_exact,
+    review_hessian,
+    update_hessian,
+)
+from proxkit.solvers.working_set._hessian_costs import cost_to_beat
 from proxkit.solvers.working_set._lengths import can_fit_lengths, fit_lengths
-from proxkit.solvers.working_set._model import clip, drop_factor, penalty_value, touch_penalty
+from proxkit.solvers.working_set._line_search import line_search
+from proxkit.solvers.working_set._model import clip, penalty_value
 from proxkit.solvers.working_set._point import (
     differentiate,
-    evaluate,
     load_entries,
-    predict,
     step_cost,
     working_columns,
 )
 from proxkit.solvers.working_set._prediction import predict_model
-from proxkit.solvers.working_set._screening import outside_violation, screen
+from proxkit.solvers.working_set._revision import revise_working_set
+from proxkit.solvers.working_set._screening import is_screened, outside_violation, screen
 from proxkit.solvers.working_set._selection import (
     drop_idle_blocks,
     order_blocks,
-    revise_working_set,
 )
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._subproblem import solve_model, start_at
@@ -47,33 +50,33 @@ from proxkit.solvers.working_set._twins import drop_twins, is_plain_lasso
 
 
 @exported
-def iterate(state: State, next_target: float) -> None:
-    """Take one step. `next_target` is the λ that will follow this one, or else this one."""
+def iterate(state: State, next_lam: float) -> None:
+    """Take one step. On a path, a final screening also serves the `next_lam`."""
     model, selection = state.model, state.selection
-    if state.is_screened:
+    if is_screened(state):
         _revise(state)
     elif state.needs_curvature and model.uses_gram:
-        drop_idle_blocks(selection, model, tuning.IDLE, False)
+        drop_idle_blocks(selection, model, tuning.IDLE_STRENGTH, False)
     is_provisional = _is_provisional(state)
     error_before, reduction = state.error, _inner_tolerance(state, is_provisional)
     is_solved = _minimise_model(state, reduction)
-    step_length = _line_search(state)
-    if state.decrease > tuning.FAR * state.objective and not state.loss.is_quadratic:
-        _newton_step_in_scale(state)
+    step_length = line_search(state)
     differentiate(state)
     forecast_and_mark_free(state)
     state.spent += step_cost(state) + model.spent
     state.is_checked = state.has_passed = False
 
     if selection.lam > selection.target:
-        screen(state, tuning.NEAR * selection.target, False)
+        screen(state, tuning.JOINING_SHARE * selection.target, False)
     elif state.expected_gap <= allowed_gap(state) or state.is_stuck:
-        certify(state, next_target)
+        certify(state, next_lam)
     elif selection.expects_more or state.is_sampled or is_provisional:
         screen(state, selection.target, False)
     if not state.has_passed:
-        _review_hessian(state, state.error / error_before, step_length, is_solved)
-    state.is_fresh = state.loss.is_quadratic
+        is_complete = not is_screened(state) or state.strongest_outside <= selection.lam
+        is_idle = has_failed(state, error_before) and state.decrease == 0 and is_complete
+        state.is_stuck = is_idle and is_exact(state)
+        review_hessian(state, error_before, step_length, is_solved, is_idle)
 
 
 @linked
@@ -83,18 +86,18 @@ def _minimise_model(state: State, reduction: float) -> bool:
     update_hessian(state, -tuning.SWEEPS_PER_E_FOLD * math.log(reduction))
     if not model.uses_gram:
         order_blocks(selection, model, state.listed_features)
-    fits_lengths = reduction < tuning.LOOSE / 2 and can_fit_lengths(model)
+    fits_lengths = reduction < tuning.MODERATE and can_fit_lengths(model)
     if fits_lengths:
-        reduction = min(math.sqrt(reduction), tuning.LOOSE / 2)
+        reduction = min(math.sqrt(reduction), tuning.MODERATE)
     start_at(model, model.gradient)
     # The gradient is that of the balanced dual point, so the model starts at its intercepts.
     for task in range(model.intercepts):
         model.trial[task] += state.intercept_step[task]
     if state.is_extrapolated:
         predict_model(state)
-    gram_cost_to_beat = math.inf if model.uses_gram else _cost_with_gram(state)
-    is_solved = solve_model(model, reduction, gram_cost_to_beat, state.reweightings)
-    state.needs_gram |= not is_solved and gram_cost_to_beat < math.inf
+    is_solved = solve_model(model, reduction, cost_to_beat(state), state.reweightings)
+    if not is_solved:
+        give_up_columns(state)
     if fits_lengths:
         fit_lengths(model)
     return is_solved and reduction < tuning.LOOSE
@@ -119,7 +122,6 @@ def _revise(state: State) -> None:
         features, tasks = model.features[first : model.size], model.tasks[first:]
         correlate(working_columns(state), features, tasks, state.dual, model.gradient[first:])
     state.objective = state.value + penalty_value(model, model.x)
-    state.is_screened = False
     forecast_and_mark_free(state)
 
 
@@ -151,91 +153,21 @@ def _inner_tolerance(state: State, is_provisional: bool) -> float:
     if state.selection.lam > state.selection.target or state.selection.expects_more:
         return tuning.LOOSE
     needed = tuning.FORCING * allowed_gap(state) / state.expected_gap
-    is_exact = state.loss.is_quadratic and not is_provisional
-    useful = tuning.TIGHT if is_exact else math.sqrt(tuning.FRESH_CONTRACTION)
-    return clip(needed, useful, tuning.LOOSE / 2) if needed > 0 else useful
+    is_last = state.loss.is_quadratic and not is_provisional
+    useful = tuning.TIGHT if is_last else math.sqrt(tuning.FRESH_CONTRACTION)
+    return clip(needed, useful, tuning.MODERATE) if needed > 0 else useful
 
 
 @linked
-def _cost_with_gram(state: State) -> float:
-    """Return what sweeps over the columns must beat: a Gram matrix, and a few factors of it."""
-    factors = 2 * tuning.PRODUCT * state.model.size * state.model.size * state.model.size
-    return tuning.GRAM_ROUTE * (gram_cost(state, 0) + factors)
+def certify(state: State, threshold: float) -> None:
+    """Screen at the dual point, and decide whether x passes.
 
-
-@linked
-def _line_search(state: State) -> float:
-    """Move x towards `trial` until F falls enough (Armijo), and return the step's length."""
-    model, before = state.model, state.objective
-    x, y, point = model.x, model.trial, model.work[0]
-    promised = 0.0
-    if model.penalty.concavity == CONVEX:
-        promised = penalty_value(model, x) - penalty_value(model, y)
-        for e in range(model.size):
-            promised -= model.gradient[e] * (y[e] - x[e])
-        promised = promised if promised > 0 else 0.0
-    noise = tuning.NOISE * (before + math.sqrt(before) * size_of_terms(model))
-    step_length = 1.0
-    copy(y, point, model.size)
-    for attempt in range(tuning.MOST_BACKTRACKS + 1):
-        predict(state, point, state.z)
-        state.decrease = before - evaluate(state, point)
-        if (
-            state.decrease >= tuning.SUFFICIENT_DECREASE * step_length * promised - noise
-            or step_length == 0
-        ):
-            break
-        step_length /= 2 if attempt < tuning.HALVINGS else tuning.LATER_BACKTRACK
-        step_length = step_length if attempt < tuning.MOST_BACKTRACKS - 1 else 0.0
-        for e in range(model.size):
-            between = clip(x[e] + step_length * (y[e] - x[e]), model.lower[e], model.upper[e])
-            point[e] = between if step_length else x[e]
-    copy(point, x, model.size)
-    touch_penalty(model, x)
-    state.decrease = state.decrease if state.decrease > noise else 0.0
-    factor = tuning.DAMPING_RISE / step_length if step_length else tuning.DAMPING_LEAP
-    factor = tuning.DAMPING_FALL if step_length == 1 else factor
-    state.damping = clip(factor * state.damping, tuning.LEAST_DAMPING, tuning.MOST_DAMPING)
-    state.reweightings = tuning.MOST_REWEIGHTINGS if step_length == 1 else 1
-    return step_length
-
-
-@linked
-def _newton_step_in_scale(state: State) -> None:
-    """Take a Newton step in the length of x, which needs no product.
-
-    The curvature of a logistic loss falls as x grows, so a step on its model stops short. For a
-    loss that couples its rows, the diagonal bound makes this step a shorter one.
+    Outside blocks count as having at least the strength `threshold`, so it must not exceed λ.
     """
-    model, z, before = state.model, flat(state.z), state.objective
-    image, curved, longer = flat(state.dual), flat(state.change), model.work[0]
-    copy(z, image, len(z))
-    if len(state.loss.offset):
-        add_multiple(-1.0, flat(state.loss.offset), image)
-    copy(image, curved, len(z))
-    apply_curvature(state.second, state.loss.is_softmax, state.change)
-    growth = -(inner(flat(state.slope), image) + before - state.value) / inner(image, curved)
-    is_allowed = model.penalty.concavity == CONVEX and tuning.FAR < growth < tuning.MOST_GROWTH
-    for e in range(model.size):
-        longer[e] = (1 + growth) * model.x[e]
-        is_allowed &= model.lower[e] <= longer[e] <= model.upper[e]
-    if not is_allowed:
-        return
-    add_multiple(growth, image, z)
-    if evaluate(state, longer) < before:
-        copy(longer, model.x, model.size)
-    else:
-        predict(state, model.x, state.z)
-        evaluate(state, model.x)
-
-
-@linked
-def certify(state: State, next_target: float) -> None:
-    """Screen at the dual point, and decide whether x passes."""
     is_convex = state.model.penalty.concavity == CONVEX
     is_balanced = is_convex and balance_free_entries(state)
-    if not state.is_screened:
-        screen(state, next_target, True)
+    if not is_screened(state):
+        screen(state, threshold, True)
     state.gap = duality_gap(state) if is_balanced else math.inf
     state.is_checked = True
     if state.strongest_outside > state.selection.lam:
@@ -244,33 +176,3 @@ def certify(state: State, next_target: float) -> None:
         state.has_passed = state.gap <= allowed_gap(state) < math.inf
     else:
         state.has_passed = is_stationary(state)
-
-
-@linked
-def _review_hessian(state: State, contraction: float, step_length: float, is_solved: bool) -> None:
-    """Ask for a better Hessian if a step gained too little, given what it left of the error."""
-    if not state.loss.is_quadratic:
-        # A new Hessian is due once stale ones have wasted as much as it costs.
-        fresh = clip(
-            state.error / contraction / state.objective, tuning.TIGHT**2, tuning.FRESH_CONTRACTION
-        )
-        waste = 1 - math.log(contraction) / math.log(fresh)
-        state.regret += step_cost(state) * clip(waste, 0.0, 1.0)
-        price = gram_cost(state, 0) if state.model.uses_gram else step_cost(state) / 2
-        is_poor = step_length < 1 or not contraction < tuning.POOR_CONTRACTION
-        is_poor |= state.decrease > tuning.VERY_FAR * state.objective and not state.is_path
-        state.needs_curvature = is_poor or state.regret > price
-    is_far = state.decrease > tuning.FAR * state.objective
-    if state.sample and state.selection.lam == state.selection.target and not is_far:
-        state.sample, state.needs_curvature = 0, True
-    is_complete = not state.is_screened or state.strongest_outside <= state.selection.lam
-    has_failed = not contraction < tuning.FAILED_CONTRACTION and state.is_fresh
-    if has_failed:
-        drop_factor(state.model)  # Dependent columns may have spoilt it on their way through.
-    is_idle = has_failed and state.decrease == 0 and is_complete
-    state.is_stuck = is_idle and state.itemsize == 8 and not state.is_sampled
-    if is_idle or (state.is_fresh and step_length < 1 and state.loss.is_quadratic):
-        state.needs_double |= not state.is_sampled
-        state.sample = 0
-    elif has_failed and is_solved and state.decrease < tuning.NEAR_OPTIMUM * state.objective:
-        state.needs_double = True

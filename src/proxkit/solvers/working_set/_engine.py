@@ -14,18 +14,22 @@ from proxkit.losses._linear_form import InMemoryForm
 from proxkit.operators._matrix import StoredMatrix
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import Blocks
+from proxkit.solvers.working_set._coarse import room_for_tiles
 from proxkit.solvers.working_set._curvature import Curvature
 from proxkit.solvers.working_set._design import BY_COLUMN, BY_ROW, SPARSE, Design
+from proxkit.solvers.working_set._hessian import starts_in_double
 from proxkit.solvers.working_set._model import REMEMBERED, Model
+from proxkit.solvers.working_set._screening import forget_strengths
 from proxkit.solvers.working_set._selection import Selection
-from proxkit.solvers.working_set._start import change_penalty, load_point, settle, start_at_zero
+from proxkit.solvers.working_set._start import load_point, settle, start_at_zero
 from proxkit.solvers.working_set._state import State
 
 
 def design_of(matrix: StoredMatrix, team: Team) -> Design:
     """Describe a matrix to the kernels, with centres of zero."""
     n, p = matrix.array.shape
-    design = Design(n=n, p=p, team=team, centres=np.zeros(p), ones=np.ones((1, n)))
+    design = Design(n=n, p=p, team=team, centres=np.zeros(p), ones=np.empty((1, n)))
+    design.ones.fill(1.0)
     if not isinstance(array := matrix.array, np.ndarray):
         if not array.has_canonical_format:
             array = array.copy()
@@ -34,7 +38,7 @@ def design_of(matrix: StoredMatrix, team: Team) -> Design:
         design.rows = np.ascontiguousarray(array.indices, np.int32).view(np.uint32)
         design.starts = array.indptr.astype(np.int64)
         return design
-    if array.flags.f_contiguous or n * p <= tuning.TRANSPOSED:
+    if array.flags.f_contiguous or n * p <= tuning.TRANSPOSED_ENTRIES:
         design.storage, design.lines = BY_COLUMN, np.ascontiguousarray(array.T)
     else:
         design.storage, design.lines = BY_ROW, array
@@ -54,6 +58,7 @@ class Engine:
         design, loss = design_of(matrix, self.team), form.row_loss.kernels()
         rows, sums = np.empty((5, tasks, n)), np.empty((3, p))
         room, takes_all = _least_room(design) * blocks.count // p, _takes_all(design, blocks)
+        sample = 0 if is_path or loss.couples_rows else _sample(design)
         model = Model(
             blocks, tasks * form.has_intercept, p, self.team, is_path,
             curvature=Curvature(loss, tasks), is_softmax=loss.is_softmax,
@@ -61,28 +66,24 @@ class Engine:
         )  # fmt: skip
         self.state = state = State(
             design=design, loss=loss, lower_bound=form.lower_bound, model=model, is_path=is_path,
-            selection=Selection(blocks, room, takes_all, is_path),
+            selection=Selection(blocks, n, room, takes_all, is_path),
             z=rows[0], slope=rows[1], dual=rows[2], screened_dual=rows[3], change=rows[4],
-            second=np.empty((tasks + loss.extra_rows, n)), intercept_step=np.zeros(tasks),
-            slack=np.empty(blocks.count), sensitivity=np.empty(blocks.count), column_norms=sums[1],
-            listed_features=np.empty(size + tasks, int), listed_tasks=np.empty(size + tasks, int),
-            listed_gradient=np.empty(size),
+            row_hessian=np.empty((tasks + loss.extra_rows, n)), intercept_step=np.zeros(tasks),
+            by_block=np.empty((2, blocks.count)), column_norms=sums[1],
+            listed=np.empty((2, size + tasks), int), listed_gradient=np.empty(size),
             whole_gradient=sums[2] if tasks == 1 else np.empty(size),
             needs_curvature=True, damping=tuning.FIRST_DAMPING,
-            sample=0 if is_path or loss.couples_rows else _sample(design),
+            sample=sample, needs_double=not sample and starts_in_double(design, loss, blocks),
             itemsize=8, reweightings=tuning.MOST_REWEIGHTINGS,
             has_coarse_product=_has_coarse_product(design, tasks),
         )  # fmt: skip
-        if loss.is_quadratic and n > p and not state.sample and not blocks.is_grouped:
-            # With no penalty but bounds, the proof needs the exact Gram matrix in any case.
-            state.needs_double = not (np.count_nonzero(blocks.l1) or np.count_nonzero(blocks.l2))
         if state.has_coarse_product and tasks == 1:
             state.reserve_coarse_copy()
         if tasks > 1:
-            room = self.team.size * (tuning.TILE_ROWS + 16) * (tuning.TILE_COLUMNS + tasks)
-            state.tiles = aligned_empty(room, "f8")
+            state.tiles = aligned_empty(self.team.size * room_for_tiles(tasks), "f8")
         if is_path:
-            state.past_lambdas, state.past_duals = np.zeros(3), np.zeros((REMEMBERED * tasks, n))
+            state.past_lambdas = np.zeros(REMEMBERED + 1)
+            state.past_duals = np.zeros((REMEMBERED * tasks, n))
         if not loss.is_quadratic:
             self._fit_intercepts(np.zeros(form.row_loss.shape))
         with self.team:
@@ -95,16 +96,16 @@ class Engine:
 
     def start(self, x: Array | None, lam: float, tol: float, continuation: bool) -> None:
         """Move from zero to x, or stay if there is none, and aim for `lam` times the penalty."""
-        state, selection = self.state, self.state.selection
-        state.tol, selection.lam, selection.target = tol, lam, lam
+        state = self.state
+        state.tol = tol
         state.is_stuck, state.past_count, state.decrease = False, 0, math.inf
         with self.team:
             if x is not None:
                 load_point(state, x.ravel())
                 self._fit_intercepts(state.z.T.reshape(self.form.row_loss.shape))
-            settle(state, x is not None)
+            settle(state, lam, x is not None)
         if continuation:
-            selection.lam = math.inf
+            state.selection.lam = math.inf
 
     def replace_penalty(self, penalty: SeparableForm) -> bool:
         """Keep the point and the Hessian under another penalty, if it has the same blocks."""
@@ -113,7 +114,7 @@ class Engine:
         if not all(np.array_equal(getattr(old, name), getattr(new, name)) for name in same):
             return False
         self.state.model.penalty = new
-        change_penalty(self.state)
+        forget_strengths(self.state)
         return True
 
     def nonzeros(self) -> tuple[Array, Array]:
@@ -134,11 +135,11 @@ def _has_coarse_product(design: Design, tasks: int) -> bool:
     """Say whether screening should begin in low precision: with several tasks to save operations,
     and with one to save the traffic of a wide design that no cache holds."""
     if design.storage != BY_COLUMN:
-        return tasks > 2 and design.storage != SPARSE
+        return tasks > tuning.MANY_TASKS_BY_ROW and design.storage != SPARSE
     if tasks > 1:
         return tasks > tuning.MANY_TASKS
     is_large = design.n * design.p > tuning.COARSE_ENTRIES
-    return is_large and tuning.COARSE_ROWS < design.n < 2 * design.p
+    return is_large and tuning.COARSE_ROWS < design.n < tuning.COARSE_ASPECT * design.p
 
 
 def sample_size(entries: int) -> int:

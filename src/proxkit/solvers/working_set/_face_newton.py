@@ -17,7 +17,7 @@ from proxkit._core.native.dense import (
 )
 from proxkit._core.native.kernels import linked
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._columns import hessian_product, update_slope
+from proxkit.solvers.working_set._columns import hessian_product, update_trial_gradient
 from proxkit.solvers.working_set._model import (
     Model,
     clip,
@@ -35,7 +35,8 @@ def _factoring_cost(model: Model) -> float:
     count = 0
     for e in range(model.size):
         count += model.trial[e] != 0
-    return count * count * (tuning.PRODUCT * count + 3) if model.uses_gram else math.inf
+    each = tuning.PRODUCT_COST * count + tuning.FORMING_COST
+    return count * count * each if model.uses_gram else math.inf
 
 
 @linked
@@ -47,7 +48,7 @@ def newton_cost(model: Model) -> float:
 @linked
 def newton_step(model: Model, budget: float) -> None:
     """Take one step, by a Cholesky factor if the budget allows, or by conjugate gradients."""
-    update_slope(model)
+    update_trial_gradient(model)
     y, right, inverse = model.trial, model.work[_RIGHT], model.work[_PRECONDITIONER]
     bend, unit = model.work[_BEND], model.work[_UNIT]
     for b in range(model.block_count):
@@ -58,11 +59,11 @@ def newton_step(model: Model, budget: float) -> None:
             is_fixed = is_at_breakpoint(y[e], model.l1[e], model.lower[e], model.upper[e])
             is_fixed |= weight > 0 == norm or not model.diagonal[e] + ridge > 0
             inverse[e] = 0.0 if is_fixed else 1 / (model.diagonal[e] + ridge)
-            pull = -(model.slope[e] + ridge * y[e] + math.copysign(model.l1[e], y[e]))
+            pull = -(model.trial_gradient[e] + ridge * y[e] + math.copysign(model.l1[e], y[e]))
             right[e] = 0.0 if is_fixed else pull
     fill(model.work[_DIRECTION], 0.0)
     cost = _factoring_cost(model)
-    if cost <= 2 * budget:
+    if cost <= tuning.COST_MARGIN * budget:
         model.spent += cost
         _solve_directly(model, model.gram)
     else:
@@ -149,22 +150,22 @@ def search_along(model: Model, direction: Vector) -> None:
             candidate[e] = clip(moved, model.lower[e], model.upper[e])
         if _try_move(model, candidate):
             return
-        # Two shorter steps, then the one to the nearest kink, and then shorter ones still.
-        passes_kink = nearest < share and (trial == 2 or nearest > share / 3)
-        share = nearest if passes_kink else share / 3
+        shorter = share / tuning.TRIAL_CUT
+        tries_kink = nearest < share and (trial == tuning.TRIALS_BEFORE_KINK or nearest > shorter)
+        share = nearest if tries_kink else shorter
 
 
 @linked
 def _try_move(model: Model, candidate: Vector) -> bool:
-    """Move `trial` to a candidate if that lowers the model. `slope` is up to date, and stays so."""
+    """Move `trial` to a candidate if that lowers the model. `trial_gradient` stays up to date."""
     y, move, curved = model.trial, model.work[5], model.work[6]
     for e in range(model.size):
         move[e] = candidate[e] - y[e]
     hessian_product(model, move, curved)
     change = penalty_change(model, y, candidate)
     for e in range(model.size):
-        change += (model.slope[e] + curved[e] / 2) * move[e]
+        change += (model.trial_gradient[e] + curved[e] / 2) * move[e]
     if change < 0:
         copy(candidate, y, model.size)
-        add_multiple(1.0, curved, model.slope[: model.size])
+        add_multiple(1.0, curved, model.trial_gradient[: model.size])
     return change < 0

@@ -5,6 +5,7 @@ For a dual point u with gradient G = Aᵀu, and a scale s ≤ 1 that makes it fe
     F(x) − min F ≤ [ℓ(z) + ℓ*(s·u) − s⟨u, z⟩] + [g(x) + g*(−s·G) + s⟨G, x⟩].
 
 Both brackets are Fenchel-Young gaps: never negative, and sums of small terms near the optimum.
+The first is `fenchel_gap` in `losses/_row_kernels.py`.
 """
 
 import math

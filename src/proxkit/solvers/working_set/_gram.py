@@ -5,7 +5,7 @@ from proxkit._core.native.dense import add_inner_products, add_multiple, copy, f
 from proxkit._core.native.kernels import as_table, flat, hot, in_precision_of, linked
 from proxkit._core.native.team import fork_join, parts_for, share_of
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._copies import gather, padded
+from proxkit.solvers.working_set._copies import LINE_OF_SINGLES, gather, padded
 from proxkit.solvers.working_set._curvature import Curvature
 from proxkit.solvers.working_set._design import SPARSE, Design, cost_of_pass
 from proxkit.solvers.working_set._sparse_gram import add_sparse_products, sparse_gram_cost
@@ -15,10 +15,10 @@ from proxkit.solvers.working_set._sparse_gram import add_sparse_products, sparse
 def dense_gram_cost(design: Design, features: Array, first: int, itemsize: int) -> float:
     """Return the cost of the Hessian's rows from `first` on, from dense copies of the columns."""
     size = len(features)
-    each = tuning.PRODUCT * itemsize * design.n + tuning.MIRRORED
+    each = tuning.PRODUCT_COST * itemsize * design.n + tuning.STORE_COST
     products = (size * size - first * first) / 2 * each
     copies = cost_of_pass(design, features) + tuning.DENSE_ENTRY * design.n * size / 2
-    return products / min(design.team.size, 2) + tuning.GATHERS * copies
+    return products / min(design.team.size, 2) + tuning.GATHER_PASSES * copies
 
 
 @linked
@@ -38,8 +38,8 @@ def fill_gram(
                 gram[e, f] = 0.0 if tasks[e] == tasks[f] else -gram[e, f]
     _add_products(rows, design, curvature, features, tasks, used_rows, False)
     # Mirroring by tiles keeps both sides in the cache.
-    for tile in range(first, size, 16):
-        end = min(tile + 16, size)
+    for tile in range(first, size, LINE_OF_SINGLES):
+        end = min(tile + LINE_OF_SINGLES, size)
         for f in range(end):
             row = gram[f]
             for e in range(max(tile, f + 1), end):
@@ -67,7 +67,7 @@ def _add_products(
     # all but the first have their own sums.
     parts = min(team.size, parts_for(team, cost), 1 + tuning.MOST_SUMS // (len(rows) * size))
     own_rows = (used_rows - 1) // parts + 1
-    most_rows = min(max(tuning.GATHERED // size, tuning.SHORTEST_RUN), tuning.LONGEST_RUN)
+    most_rows = min(max(tuning.GATHERED_ENTRIES // size, tuning.SHORTEST_RUN), tuning.LONGEST_RUN)
     runs = (own_rows - 1) // most_rows + 1
     run = padded((own_rows - 1) // runs + 1)
     sums = len(rows) * size

@@ -2,40 +2,41 @@
 
 Gradients and certificates are exact, so the Hessian may be as rough as is quickest: from an
 earlier point, from a sample of the rows, or in single precision. It is made better when steps
-gain too little.
+gain too little. Only this file sets the flags that say so.
 """
 
 import math
 
+import numpy as np
+
 from proxkit._core.arrays import Array
-from proxkit._core.native.kernels import linked
-from proxkit._core.native.team import fork_join, parts_for, share_of
+from proxkit._core.native.kernels import inlined, linked
+from proxkit.losses._row_kernels import RowKernels
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._columns import is_worth_sharing, load_bend, product_of
+from proxkit.solvers.working_set._blocks import Blocks
+from proxkit.solvers.working_set._columns import load_row_curvature
 from proxkit.solvers.working_set._curvature import set_damped_curvature
-from proxkit.solvers.working_set._design import SPARSE, cost_of_pass
-from proxkit.solvers.working_set._gram import dense_gram_cost, fill_gram
-from proxkit.solvers.working_set._model import Model, drop_factor
+from proxkit.solvers.working_set._design import SPARSE, Design
+from proxkit.solvers.working_set._diagonal import complete_blocks
+from proxkit.solvers.working_set._gram import fill_gram
+from proxkit.solvers.working_set._hessian_costs import (
+    column_sweep_cost,
+    cost_to_beat,
+    gram_cost,
+    gram_pays,
+    gram_sweep_cost,
+)
+from proxkit.solvers.working_set._model import Model, clip, drop_factor
 from proxkit.solvers.working_set._packed import pack_columns
-from proxkit.solvers.working_set._point import count_features, working_columns
-from proxkit.solvers.working_set._sparse_gram import sparse_gram_cost
+from proxkit.solvers.working_set._point import count_features, step_cost, working_columns
 from proxkit.solvers.working_set._state import State
 
 
-@linked
-def gram_cost(state: State, known: int) -> float:
-    """Return the cost of completing a Gram matrix of which so many entries are known."""
-    model, design = state.model, state.design
-    features = model.features[: model.size]
-    useful = max(tuning.MODEST_GRAM, tuning.BEYOND_RANK * state.z.size)
-    if model.size > min(tuning.LARGEST_GRAM, useful):
-        return math.inf  # Far beyond its rank, it is dearer than the columns and no more use.
-    cost = dense_gram_cost(design, features, known, 8 if state.needs_double else 4)
-    if design.storage != SPARSE:
-        return cost
-    if state.loss.couples_rows:
-        return cost if design.n * model.size <= tuning.MOST_WHITENED else math.inf
-    return min(cost, sparse_gram_cost(design, features, known))
+def starts_in_double(design: Design, loss: RowKernels, penalty: Blocks) -> bool:
+    """Say whether the proof needs the exact Gram matrix anyway, as with no penalty but bounds."""
+    if not loss.is_quadratic or design.n <= design.p or penalty.is_grouped:
+        return False
+    return not (np.count_nonzero(penalty.l1) or np.count_nonzero(penalty.l2))
 
 
 @linked
@@ -43,20 +44,23 @@ def update_hessian(state: State, sweeps: float) -> None:
     """Make the Hessian known on the whole working set, for a solve of about so many sweeps."""
     model, design = state.model, state.design
     is_sampled = state.sample > 0
+    state.is_fresh = state.needs_curvature or state.loss.is_quadratic
     if state.needs_curvature:
-        set_damped_curvature(model.curvature, state.value, state.slope, state.second, state.damping)
-        state.needs_curvature, state.is_fresh, state.regret, model.known = False, True, 0.0, 0
+        set_damped_curvature(
+            model.curvature, state.value, state.slope, state.row_hessian, state.damping
+        )
+        state.needs_curvature, state.regret, model.known = False, 0.0, 0
     if is_sampled != state.is_sampled or (state.needs_double and state.itemsize == 4):
         model.known = 0
     if model.known == model.size and (model.uses_gram or not state.needs_gram):
         return
-    uses_gram = is_sampled or _gram_pays(state, sweeps)
+    uses_gram = is_sampled or gram_pays(state, sweeps)
     if uses_gram != model.uses_gram:
         model.known = 0
         if uses_gram:
             state.release_sweep_columns()
     has_outgrown = state.itemsize == 8 and gram_cost(state, 0) > tuning.DEAR_GRAM
-    if 2 * model.known < model.size or has_outgrown:
+    if model.known < tuning.KNOWN_SHARE * model.size or has_outgrown:
         is_rebuilt_often = state.is_path and not state.loss.is_quadratic
         is_cheap = uses_gram and gram_cost(state, 0) < tuning.CHEAP_GRAM and not is_rebuilt_often
         itemsize = 8 if state.needs_double or is_cheap else 4
@@ -72,41 +76,6 @@ def update_hessian(state: State, sweeps: float) -> None:
     if not complete_blocks(model) and state.itemsize == 4:
         state.needs_double = True
         update_hessian(state, sweeps)
-
-
-@linked
-def _gram_pays(state: State, sweeps: float) -> bool:
-    model = state.model
-    build = gram_cost(state, model.known if model.uses_gram else 0)
-    # Of a loss that couples its rows, the columns know only a diagonal bound.
-    if state.needs_gram or state.loss.couples_rows or build == math.inf:
-        return build < math.inf
-    has_factor = model.uses_gram and model.known > 0 and model.factor_size > 0
-    by_columns, by_gram = _column_sweep_cost(state), gram_sweep_cost(model.size, 4)
-    if has_factor and state.is_path and by_gram < tuning.WORTH_OF_FACTOR * by_columns:
-        return True  # The next point costs only its changes of support.
-    # A Gram matrix also serves later steps: many on a path, and exact ones if it has a factor.
-    build *= tuning.GRAM_SHARE_ON_PATH if state.is_path or has_factor else tuning.GRAM_SHARE
-    saved = by_columns - by_gram
-    return build <= (sweeps + tuning.LATER_SWEEPS) * saved + tuning.AFFORDABLE
-
-
-@linked
-def gram_sweep_cost(size: int, itemsize: int) -> float:
-    return size * (tuning.GRAM_ENTRY * size * itemsize + tuning.VISIT)
-
-
-@linked
-def _column_sweep_cost(state: State) -> float:
-    model = state.model
-    one_pass = cost_of_pass(state.design, model.features[: model.size])
-    passes = (2 if state.needs_double else 1) * (2 if model.is_softmax else 1)
-    if state.design.storage == SPARSE:
-        cost = passes * one_pass + tuning.SPARSE_VISIT * model.size
-    else:
-        cost = passes * tuning.PACKED_SHARE * one_pass + tuning.VISIT * model.size
-    is_shared = not model.is_coupled and is_worth_sharing(model, cost / tuning.TWO_CORES)
-    return cost / tuning.TWO_CORES if is_shared else cost
 
 
 @linked
@@ -138,7 +107,7 @@ def _damp_unpenalised(model: Model, gram: Array) -> None:
 @linked
 def _complete_columns(state: State) -> None:
     model, source, missing = state.model, working_columns(state), state.listed_features
-    features, is_held = model.features[: model.size], len(model.state) > 0
+    features, is_held = model.features[: model.size], len(model.pending) > 0
     if is_held and source.storage != SPARSE:
         is_held = (_shape_of(model.packed.lines)[1] == 8) == (state.itemsize == 8)
         is_held = is_held and pack_columns(source, model.packed, features, missing)
@@ -146,65 +115,65 @@ def _complete_columns(state: State) -> None:
         state.reserve_sweep_columns(count_features(state), state.itemsize)
         if source.storage != SPARSE:
             pack_columns(source, model.packed, features, missing)
-    load_bend(model, model.packed.lines)
-    model.sweep_cost = _column_sweep_cost(state)
+    load_row_curvature(model, model.packed.lines)
+    model.sweep_cost = column_sweep_cost(state)
 
 
 @linked
-def complete_blocks(model: Model) -> bool:
-    """Fill in H's diagonal, and its blocks within groups, for the entries that are new to it.
+def give_up_columns(state: State) -> None:
+    """Sweeps have not met their goal, so use a Gram matrix for the rest of the solve."""
+    state.needs_gram |= cost_to_beat(state) < math.inf
 
-    Returns whether the diagonal is within the range of single precision.
+
+@inlined
+def is_exact(state: State) -> bool:
+    """Say whether the Hessian is in double precision, and from all the rows."""
+    return state.itemsize == 8 and not state.is_sampled
+
+
+@inlined
+def has_failed(state: State, error_before: float) -> bool:
+    """Say whether a step on a fresh Hessian has left most of the error."""
+    return state.is_fresh and not state.error < tuning.FAILED_CONTRACTION * error_before
+
+
+@linked
+def review_hessian(
+    state: State, error_before: float, step_length: float, is_solved: bool, is_idle: bool
+) -> None:
+    """Ask for a newer or more accurate Hessian if the step gained too little.
+
+    `is_solved` says that its model was minimised closely, and `is_idle` that it gained nothing.
     """
-    new, is_in_range = model.size - model.known, True
-    work = 0.0 if model.uses_gram else model.sweep_cost * new / model.size
-    fork_join(model.team, parts_for(model.team, work), _complete_share, model)
-    for value in model.diagonal[model.known : model.size]:
-        is_in_range &= value == 0 or abs(math.log(value)) < tuning.SINGLE_RANGE
-    model.known = model.size
-    return is_in_range
+    selection, is_quadratic = state.selection, state.loss.is_quadratic
+    if not is_quadratic:
+        state.needs_curvature = _is_stale(state, error_before, step_length)
+    is_far = state.decrease > tuning.FAR_DECREASE * state.objective
+    if state.sample and selection.lam == selection.target and not is_far:
+        state.sample, state.needs_curvature = 0, True
+    failed = has_failed(state, error_before)
+    if failed:
+        drop_factor(state.model)  # Dependent columns may have spoilt it on their way through.
+    # On a quadratic loss, an accurate Hessian gives whole steps.
+    if is_idle or (is_quadratic and step_length < 1):
+        state.needs_double |= not state.is_sampled
+        state.sample = 0
+    elif failed and is_solved and state.decrease < tuning.SMALL_DECREASE * state.objective:
+        state.needs_double = True
 
 
 @linked
-def _complete_share(part: int, parts: int, model: Model) -> None:
-    diagonal, starts, known_blocks = model.diagonal, model.starts, model.block_count
-    is_shared = not model.uses_gram and model.curvature.loss.is_quadratic
-    while known_blocks and starts[known_blocks] > model.known:
-        known_blocks -= 1
-    start, stop = share_of(model.block_count - known_blocks, part, parts)
-    own = starts[known_blocks + start]
-    for b in range(known_blocks + start, known_blocks + stop):
-        first, end = starts[b], starts[b + 1]
-        for e in range(first, end):
-            # A quadratic loss has the same curvature in every task.
-            if is_shared and e > own and model.features[e] == model.features[e - 1]:
-                diagonal[e] = diagonal[e - 1]
-            else:
-                diagonal[e] = product_of(model, e, e)
-        if model.penalty.is_grouped:
-            _complete_group(model, first, end, tuning.OVER_RELAXATION if end - first > 1 else 1.0)
-
-
-@linked
-def _complete_group(model: Model, first: int, end: int, relaxation: float) -> None:
-    """Bound the block by Gershgorin's theorem on the correlations, which no scaling changes.
-
-    Across tasks it is zero, or for the softmax at most as large as it is within them.
-    """
-    within, majorant, tasks = model.within_group, model.majorant, model.penalty.tasks
-    for e in range(first, end):
-        majorant[e] = model.diagonal[e]
-        if len(within):
-            within[e, e - first] = model.diagonal[e] / relaxation
-        for f in range(e - tasks, first - 1, -tasks):
-            product, ratio = (
-                product_of(model, e, f),
-                math.sqrt(model.diagonal[e] / model.diagonal[f]),
-            )
-            if product != 0:
-                majorant[e] += abs(product) * ratio
-                majorant[f] += abs(product) / ratio
-            if len(within):
-                within[e, f - first] = within[f, e - first] = product / relaxation
-    for e in range(first, end):
-        majorant[e] *= (1 + model.is_softmax) / relaxation
+def _is_stale(state: State, error_before: float, step_length: float) -> bool:
+    """A new Hessian is due after a poor step, or once stale ones have wasted what it costs."""
+    contraction = state.error / error_before
+    # Newton's method squares the relative error.
+    expected = error_before / state.objective
+    expected = clip(expected, tuning.BEST_CONTRACTION, tuning.FRESH_CONTRACTION)
+    waste = 1 - math.log(contraction) / math.log(expected)
+    step = step_cost(state)
+    state.regret += step * clip(waste, 0.0, 1.0)
+    price = gram_cost(state, 0) if state.model.uses_gram else tuning.COLUMNS_PRICE * step
+    is_poor = step_length < 1 or not contraction < tuning.POOR_CONTRACTION
+    far = tuning.VERY_FAR_DECREASE * state.objective
+    has_moved_far = state.decrease > far and not state.is_path
+    return is_poor or has_moved_far or state.regret > price

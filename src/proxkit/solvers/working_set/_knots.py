@@ -48,8 +48,7 @@ def interpolate_to_next_knot(state: State, trace: Trace) -> None:
         e = model.order[i]
         moved = model.x[e] + (1 - lambdas[last] / lambdas[first]) * move[i]
         model.x[e] = clip(moved, model.lower[e], model.upper[e])
-    state.selection.lam = state.selection.target = lambdas[last]
-    settle(state, True)
+    settle(state, lambdas[last], True)
     if not state.has_passed:
         return
     add_multiple(-1.0, flat(state.slope), flat(change))

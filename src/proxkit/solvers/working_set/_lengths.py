@@ -17,7 +17,7 @@ from proxkit._core.native.dense import (
 )
 from proxkit._core.native.kernels import as_table, hot, in_precision_of, linked
 from proxkit.solvers.working_set import _tuning as tuning
-from proxkit.solvers.working_set._columns import record_moves, update_slope
+from proxkit.solvers.working_set._columns import record_moves, update_trial_gradient
 from proxkit.solvers.working_set._copies import padded
 from proxkit.solvers.working_set._face_newton import search_along
 from proxkit.solvers.working_set._model import Model, group_norm, is_at_breakpoint
@@ -33,14 +33,14 @@ def can_fit_lengths(model: Model) -> bool:
         return False
     for b in range(model.block_count):
         count += model.weight[b] == 0 or group_norm(model, b, model.x) > 0
-    products = tuning.PRODUCT * count * count * (2 * model.columns.n + count)
+    products = tuning.PRODUCT_COST * count * count * (2 * model.columns.n + count)
     return products + count * model.columns.n < tuning.SWEEPS_SPARED * model.sweep_cost
 
 
 @linked
 def fit_lengths(model: Model) -> None:
     """Take the step. Entries that are in no group, and smooth, take part as groups of one."""
-    update_slope(model)
+    update_trial_gradient(model)
     y, right, unit, chosen, count = model.trial, model.work[0], model.work[3], model.order, 0
     for b in range(model.block_count):
         first, norm, pull = model.starts[b], group_norm(model, b, y), -model.weight[b]
@@ -52,7 +52,7 @@ def fit_lengths(model: Model) -> None:
             )
         for e in range(first, model.starts[b + 1]):
             unit[e] = y[e] / norm if model.weight[b] > 0 else 1.0
-            slope = model.slope[e] + model.l2[e] * y[e] + math.copysign(model.l1[e], y[e])
+            slope = model.trial_gradient[e] + model.l2[e] * y[e] + math.copysign(model.l1[e], y[e])
             pull -= unit[e] * slope
         chosen[count], right[count] = b, pull
         count += takes_part and model.diagonal[first] > 0
@@ -75,18 +75,18 @@ def _form_hessian(model: Model, lines: Array, chosen: Array, unit: Vector) -> No
     """Fill the lower triangle of `factor` with H between the chosen groups' directions."""
     curvature, design, count, starts = model.curvature, model.columns, len(chosen), model.starts
     n, is_one_task = design.n, model.penalty.tasks == 1
-    state = in_precision_of(lines, model.state)
-    if len(curvature.scratch) * 8 < count * padded(n) * state.itemsize:
-        curvature.reserve(count * padded(n) * state.itemsize // 8, 0)
+    pending = in_precision_of(lines, model.pending)
+    if len(curvature.scratch) * 8 < count * padded(n) * pending.itemsize:
+        curvature.reserve(count * padded(n) * pending.itemsize // 8, 0)
     images = as_table(in_precision_of(lines, curvature.scratch), count, padded(n))
     for i in range(count):
         first, end = starts[chosen[i]], starts[chosen[i] + 1]
         fill(model.factor[i][:count], 0.0)
         # With several tasks a group is one column, mixed over them.
         mix = unit[first:end] if is_one_task else design.ones[0][:1]
-        record_moves(model, model.state, first, mix)
+        record_moves(model, model.pending, first, mix)
         fill(images[i], 0.0)
-        _take_image(state[model.tasks[first] * model.stride :], curvature.roots[0], images[i])
+        _take_image(pending[model.tasks[first] * model.stride :], curvature.roots[0], images[i])
     add_inner_products(model.factor, 0, 1.0, images, images, padded(n), 0)
     for i in range(count):
         for c in range(0 if is_one_task else i + 1):
@@ -96,10 +96,10 @@ def _form_hessian(model: Model, lines: Array, chosen: Array, unit: Vector) -> No
 
 
 @hot
-def _take_image(state: Array, roots: Vector, out: Array) -> None:
+def _take_image(pending: Array, roots: Vector, out: Array) -> None:
     """Turn the change DAd in the loss's slope into √D·Ad, and leave zeros behind."""
     for i in range(len(roots)):
-        out[i], state[i] = state[i] / roots[i] if roots[i] > 0 else 0.0, 0
+        out[i], pending[i] = pending[i] / roots[i] if roots[i] > 0 else 0.0, 0
 
 
 @hot
@@ -108,10 +108,8 @@ def _overlap(model: Model, unit: Vector, b: int, c: int) -> float:
     first, other = model.starts[b], model.starts[c]
     start = max(model.tasks[first], model.tasks[other])
     stop = min(model.tasks[model.starts[b + 1] - 1], model.tasks[model.starts[c + 1] - 1]) + 1
-    own, theirs = (
-        unit[first + start - model.tasks[first] :],
-        unit[other + start - model.tasks[other] :],
-    )
+    own = unit[first + start - model.tasks[first] :]
+    theirs = unit[other + start - model.tasks[other] :]
     product = 0.0
     for i in range(stop - start):
         product += own[i] * theirs[i]

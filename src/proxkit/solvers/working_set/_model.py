@@ -1,16 +1,18 @@
 """The working set, with the quadratic model of the loss and the penalty on it."""
 
 import math
+from typing import Annotated, TypeAlias
 
 import numpy as np
 
-from proxkit._core.arrays import Array
-from proxkit._core.native.arrays import Flags, Indices, RealTable, Table, Vector
+from proxkit._core.arrays import Array, Shape
+from proxkit._core.native.arrays import Flags, IndexTable, RealTable, Table, Vector
 from proxkit._core.native.kernels import hot, inlined, linked
-from proxkit._core.native.record import Record
+from proxkit._core.native.record import Record, RowsOf
 from proxkit._core.native.team import Team
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX, MCP, Blocks, at, member, span
+from proxkit.solvers.working_set._copies import LINE_OF_SINGLES
 from proxkit.solvers.working_set._curvature import Curvature
 from proxkit.solvers.working_set._design import Design
 from proxkit.solvers.working_set._packed import PackedColumns
@@ -18,9 +20,11 @@ from proxkit.solvers.working_set._packed import PackedColumns
 REMEMBERED = 2
 """How many points before the latest one a path's prediction uses."""
 
-_VECTORS = ("x", "gradient", "norms", "diagonal", "majorant", "kink", "l1", "l2", "lower", "upper")
-_WORK_ROWS = 10
-_NO_NUMBERS, _NO_INDICES = np.empty((len(_VECTORS) + 2 * REMEMBERED + 1, 0)), np.empty((7, 0), int)
+_DEPTH, _WORK_ROWS = tuning.ANDERSON_DEPTH, 10
+
+EntryRow: TypeAlias = Annotated[Array, RowsOf("by_entry")]
+IndexRow: TypeAlias = Annotated[Array, RowsOf("indices")]
+ScratchRow: TypeAlias = Annotated[Array, RowsOf("scratch")]
 
 
 class Model(Record):
@@ -34,36 +38,39 @@ class Model(Record):
     size: int
     block_count: int
     intercepts: int
-    features: Indices
-    tasks: Indices
-    blocks: Indices
-    starts: Indices
-
-    # These are rows of `by_entry`, so that entries are moved as a whole.
-    by_entry: Table
-    x: Vector
-    gradient: Vector
-    norms: Vector  # Of the weighted columns.
-    diagonal: Vector  # Of H.
-    majorant: Vector  # A diagonal above each group's block of H.
-    kink: Vector  # The weight of ℓ1, MCP or SCAD at the current λ.
-    l1: Vector  # The slope of its tangent.
-    l2: Vector
-    lower: Vector
-    upper: Vector
-    past_x: Table
-    past_gradient: Table
-
+    indices: IndexTable
+    features: IndexRow
+    tasks: IndexRow
+    blocks: IndexRow
+    starts: IndexRow
     weight: Vector  # Of each working group.
-    is_free: Vector  # One or zero; see `_certificate.py`.
-    dual_gradient: Vector  # The gradient at the dual point that certifies.
-    trial: Vector  # The y that the model's solvers move.
-    slope: Vector  # The quadratic's gradient at `trial`, less what `state` holds.
-    work: Table  # Scratch rows, which a kernel that is called may overwrite.
-    sweep_points: Table
-    sweep_slopes: Table
-    sweep_states: Table
-    before_reweighting: Vector
+
+    by_entry: Table  # So that an entry's figures are moved as a whole.
+    x: EntryRow
+    gradient: EntryRow
+    norms: EntryRow  # Of the weighted columns.
+    diagonal: EntryRow  # Of H.
+    majorant: EntryRow  # A diagonal above each group's block of H.
+    kink: EntryRow  # The weight of ℓ1, MCP or SCAD at the current λ.
+    l1: EntryRow  # The slope of its tangent.
+    l2: EntryRow
+    lower: EntryRow
+    upper: EntryRow
+    past_x: Annotated[Array, RowsOf("by_entry", REMEMBERED)]
+    past_gradient: Annotated[Array, RowsOf("by_entry", REMEMBERED)]
+
+    scratch: Table  # Its rows are lost when the working set changes.
+    is_free: ScratchRow  # One or zero; see `_certificate.py`.
+    optimal_gradient: ScratchRow  # The nearest gradient at which x would be optimal.
+    dual_gradient: ScratchRow  # The gradient at the dual point that certifies.
+    trial: ScratchRow  # The y that the model's solvers move.
+    trial_gradient: ScratchRow  # The quadratic's gradient at y, less what is `pending`.
+    before_reweighting: ScratchRow
+    sweep_points: Annotated[Array, RowsOf("scratch", _DEPTH + 1)]
+    sweep_gradients: Annotated[Array, RowsOf("scratch", _DEPTH)]
+    # A kernel may keep a row of this across a call only if the callee leaves that row alone.
+    work: Annotated[Array, RowsOf("scratch", _WORK_ROWS)]
+    sweep_pending: Table
     small: Table  # For Anderson's coefficients.
 
     # H is known for the first `known` entries, as a Gram matrix or as the columns behind it.
@@ -74,23 +81,23 @@ class Model(Record):
     within_group: Table  # Row e has entry e's products with its own group.
     columns: Design  # Read in place if it is sparse, and otherwise through `packed`.
     packed: PackedColumns
-    bend: Vector
-    stride: int  # From one task's row of `state` or `bend` to the next.
-    bend_stride: int  # Zero if all tasks share the first row of `bend`.
-    state: Vector
+    row_curvature: Vector  # The D of H = AᵀDA, in the columns' precision.
+    pending: Vector  # DAd, for the moves d that `trial_gradient` has not followed yet.
+    stride: int  # From one task's part of either to the next.
+    curvature_stride: int  # Zero if all tasks share the first part of `row_curvature`.
     can_share: bool  # Whether two cores may share a sweep over the columns.
-    own_states: Table  # One for each of them.
+    own_pending: Table  # One for each of them.
     is_coupled: bool  # Whether their moves have got in each other's way.
-    sweep_order: Indices  # Of the blocks, while H is held as columns.
-    visits: Indices
-    understatement: float  # The factor on H's diagonal in a coordinate step.
+    sweep_order: IndexRow  # Of the blocks, while H is held as columns.
+    visits: IndexRow
+    inverse_relaxation: float  # The factor on H's diagonal in a coordinate step.
     is_softmax: bool
 
     # LLᵀ = (H + diag l2)[order, order], with L the lower triangle of `factor`.
     team: Team
     factor: Table
     factor_size: int
-    order: Indices
+    order: IndexRow
     in_factor: Flags
 
     sweep_cost: float
@@ -100,38 +107,24 @@ class Model(Record):
         self, penalty: Blocks, intercepts: int, features: int, team: Team, is_path: bool = False,
         **fields: object,
     ) -> None:  # fmt: skip
-        depth = tuning.ANDERSON_DEPTH
         super().__init__(
-            penalty=penalty, team=team, uses_gram=True, small=np.empty((depth + 1, depth)), **fields
-        )
-        self._kept, self._indices = _NO_NUMBERS, _NO_INDICES
+            penalty=penalty, team=team, uses_gram=True, small=np.empty((_DEPTH + 1, _DEPTH)),
+            size=intercepts, block_count=intercepts, intercepts=intercepts, **fields,
+        )  # fmt: skip
         self._headroom = tuning.HEADROOM_ON_PATH if is_path else tuning.HEADROOM
         self._most = penalty.size + intercepts
-        self.reserve(max(min(self._most, 512), intercepts))
-        self.size = self.block_count = self.intercepts = intercepts
+        self.reserve(max(tuning.FIRST_ENTRIES, intercepts))
         for e in range(intercepts):
             self.features[e], self.tasks[e], self.blocks[e] = features, e, -1
             self.starts[e + 1], self.lower[e], self.upper[e] = e + 1, -math.inf, math.inf
 
     def reserve(self, size: int) -> None:
         """Make room for so many entries."""
-        room, depth = min(max(size, 2 * len(self.x)), self._most) + 1, tuning.ANDERSON_DEPTH
-        by_entry = self._kept = _widened(self._kept, room)
-        self._indices, self.in_factor = (
-            _widened(self._indices, room),
-            _widened(self.in_factor, room),
-        )
-        self.by_entry, self.weight = by_entry[:-1], by_entry[-1]
-        for name, row in zip(_VECTORS, by_entry, strict=False):
-            setattr(self, name, row)
-        past = by_entry[len(_VECTORS) : -1]
-        self.past_x, self.past_gradient = past[:REMEMBERED], past[REMEMBERED:]
-        self.features, self.tasks, self.blocks, self.starts, self.order = self._indices[:5]
-        self.sweep_order, self.visits = self._indices[5:]
-        work = np.empty((_WORK_ROWS + 2 * depth + 6, max(room, self.penalty.largest, depth)))
-        self.trial, self.slope, self.before_reweighting, self.is_free, self.dual_gradient = work[:5]
-        self.sweep_slopes, self.work = work[5 : 5 + depth], work[-_WORK_ROWS:]
-        self.sweep_points = work[5 + depth : -_WORK_ROWS]
+        room, rows = min(max(size, 2 * len(self.weight)), self._most) + 1, self.rows_of
+        self.by_entry = _widened(self.by_entry, (rows["by_entry"], room))
+        self.indices = _widened(self.indices, (rows["indices"], room))
+        self.weight, self.in_factor = _widened(self.weight, room), _widened(self.in_factor, room)
+        self.scratch = np.empty((rows["scratch"], max(room, self.penalty.largest, _DEPTH)))
         if self.penalty.is_grouped and self.penalty.tasks == 1:
             known, self.within_group = self.within_group, np.empty((room, self.penalty.largest))
             self.within_group[: len(known), : known.shape[1]] = known
@@ -155,11 +148,12 @@ class Model(Record):
 
     def _roomy(self, size: int) -> int:
         # An odd number of cache lines to a row spreads a column over the cache.
-        return min(int((size + 32) * self._headroom + 16) // 32 * 32 + 16, self._most)
+        line, pair = LINE_OF_SINGLES, 2 * LINE_OF_SINGLES
+        return min(int((size + pair) * self._headroom + line) // pair * pair + line, self._most)
 
 
-def _widened(array: Array, length: int) -> Array:
-    wider = np.zeros((*array.shape[:-1], length), array.dtype)
+def _widened(array: Array, shape: int | Shape) -> Array:
+    wider = np.zeros(shape, array.dtype)
     if array.size:
         wider[..., : array.shape[-1]] = array
     return wider
@@ -181,7 +175,7 @@ def set_lam(model: Model, lam: float, first_block: int) -> None:
             lower[e], upper[e] = at(penalty.lower, entry), at(penalty.upper, entry)
             if kink[e] == math.inf:
                 kink[e] = lower[e] = upper[e] = 0.0
-    touch_penalty(model, model.x)
+    linearise_penalty(model, model.x)
 
 
 @linked
@@ -192,7 +186,7 @@ def drop_factor(model: Model) -> None:
 
 
 @linked
-def touch_penalty(model: Model, y: Vector) -> None:
+def linearise_penalty(model: Model, y: Vector) -> None:
     """Set `l1` to the weights of the ℓ1 norm that touches MCP or SCAD from above at y."""
     penalty, kink, l1 = model.penalty, model.kink, model.l1
     for e in range(model.size):

@@ -81,7 +81,7 @@ def predict(state: State, y: Vector, z: Table) -> None:
 @linked
 def evaluate(state: State, y: Vector) -> float:
     """Evaluate the loss at `z`, which belongs to y, and return the objective."""
-    state.value = state.loss.evaluate(state.loss, state.z, state.slope, state.second)
+    state.value = state.loss.evaluate(state.loss, state.z, state.slope, state.row_hessian)
     state.objective = state.value + penalty_value(state.model, y)
     return state.objective
 
@@ -95,8 +95,10 @@ def differentiate(state: State) -> None:
 
 @linked
 def correlate_dual(state: State, out: Vector) -> None:
+    """Take up a new dual point, and set `out` to its products with the working columns."""
     model = state.model
     features = model.features[: model.size]
+    state.dual_version += 1
     state.dual_length = math.sqrt(
         weighted_inner(state.loss.inverse_weights, state.dual, state.dual)
     )
@@ -107,7 +109,7 @@ def correlate_dual(state: State, out: Vector) -> None:
 def step_cost(state: State) -> float:
     """Return what a step costs besides its model: two passes, and the loss."""
     features = state.model.features[: state.model.size]
-    return 2 * cost_of_pass(state.design, features) + tuning.ROW * state.z.size
+    return 2 * cost_of_pass(state.design, features) + tuning.ROW_COST * state.z.size
 
 
 @hot
@@ -118,7 +120,7 @@ def balance_intercepts(state: State) -> None:
     """
     state.intercept_gain = 0.0
     for task in range(len(state.dual)):
-        slope, second, dual = state.slope[task], state.second[task], state.dual[task]
+        slope, second, dual = state.slope[task], state.row_hessian[task], state.dual[task]
         imbalance = mass = shift = 0.0
         if state.model.intercepts and not state.loss.is_softmax:
             for i in range(len(dual)):

@@ -19,7 +19,7 @@ from proxkit.solvers.working_set._state import State
 def predict_model(state: State) -> None:
     """Centre the model, which stands at the latest point, on the extrapolation; then remember."""
     model, lambdas = state.model, state.past_lambdas
-    y, slope, latest = model.trial, model.slope, model.work[0]
+    y, slope, latest = model.trial, model.trial_gradient, model.work[0]
     move = model.work[1]
     copy(y, latest, model.size)
     # Lagrange's weights on the two earlier points, with the latest at zero.
@@ -45,7 +45,7 @@ def predict_model(state: State) -> None:
         start = 0.0 if is_kinked and not y[e] * latest[e] > 0 else y[e]
         start = clip(start, model.lower[e], model.upper[e])
         move[e], y[e] = start - y[e], start
-    record_moves(model, model.state, 0, move[: model.size])
+    record_moves(model, model.pending, 0, move[: model.size])
     duals, size = flat(state.past_duals), state.dual.size
     copy(duals, duals[size:], size)
     copy(flat(state.dual), duals, size)

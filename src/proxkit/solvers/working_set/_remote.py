@@ -25,13 +25,16 @@ from proxkit.operators._matrix import StoredMatrix
 from proxkit.solvers._base import Iterates, PointIterate
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import Blocks, measure_strengths, residual_step
+from proxkit.solvers.working_set._certificate import OBJECTIVE_ROUNDING
 from proxkit.solvers.working_set._curvature import Curvature, set_damped_curvature
 from proxkit.solvers.working_set._design import Design
+from proxkit.solvers.working_set._diagonal import complete_blocks
 from proxkit.solvers.working_set._engine import design_of, sample_size
 from proxkit.solvers.working_set._gram import fill_gram
-from proxkit.solvers.working_set._hessian import complete_blocks, gram_sweep_cost
+from proxkit.solvers.working_set._hessian_costs import gram_sweep_cost
 from proxkit.solvers.working_set._model import Model, drop_factor, set_lam
-from proxkit.solvers.working_set._selection import Selection, add_nonzeros, revise_working_set
+from proxkit.solvers.working_set._revision import revise_working_set
+from proxkit.solvers.working_set._selection import Selection, add_nonzeros
 from proxkit.solvers.working_set._subproblem import solve_model, start_at
 
 # While Newton steps still gain, a residual passes only at this share of its usual limit.
@@ -138,7 +141,7 @@ class RemoteSolve:
         self._model = Model(blocks, blocks.tasks * source.has_intercept, problem.shape[0], Team(1))
         takes_all = blocks.size <= tuning.FEW_REMOTE_ENTRIES and not penalty.concave
         room = tuning.LEAST_REMOTE_ROOM * blocks.count // blocks.size
-        self._selection = selection = Selection(blocks, room, takes_all, is_path=False)
+        self._selection = selection = Selection(blocks, source.n, room, takes_all, is_path=False)
         selection.target, selection.lam = 1.0, math.inf if problem.continuation else 1.0
         self._is_quadratic, self._damping = is_quadratic(problem.f), tuning.FIRST_DAMPING
         self._is_single, self._reweightings = not self._is_quadratic, tuning.MOST_REWEIGHTINGS
@@ -160,7 +163,7 @@ class RemoteSolve:
             step = 1 / self._model.diagonal[self._model.intercepts : self._model.size].max(
                 initial=0
             )
-            is_far = decrease > max(tuning.FAR, problem.tol)
+            is_far = decrease > max(tuning.FAR_DECREASE, problem.tol)
 
     def _entries(self) -> Array:
         model = self._model
@@ -214,13 +217,13 @@ class RemoteSolve:
         fun = point.value + here
         promised = max(inner(point.grad, point.x - x) + here - there, 0.0) if g.convex else 0.0
         terms = model.diagonal[: model.size] @ model.x[: model.size] ** 2
-        noise = tuning.NOISE * (abs(fun) + math.sqrt(abs(fun) * terms))
+        noise = OBJECTIVE_ROUNDING * (abs(fun) + math.sqrt(abs(fun) * terms))
         trial, share, decrease = full, 1.0, 0.0
         for attempt in range(tuning.MOST_BACKTRACKS):
             decrease = fun - trial.value - there
             if decrease >= tuning.SUFFICIENT_DECREASE * share * promised - noise:
                 break
-            share /= 2 if attempt < tuning.HALVINGS else tuning.LATER_BACKTRACK
+            share /= tuning.GENTLE_CUT if attempt < tuning.GENTLE_BACKTRACKS else tuning.SHARP_CUT
             trial = point.toward(full, share)
             there = g(trial.x)
         else:
@@ -232,5 +235,5 @@ class RemoteSolve:
         height = fun - lower_bound_of(problem.f)
         decrease = decrease / height if decrease > noise else 0.0
         # So near the optimum, one more step is a sign that the Hessian is too rough.
-        self._is_single &= decrease > tuning.NEAR_OPTIMUM**2
+        self._is_single &= decrease > tuning.SMALL_DECREASE**2
         return trial, decrease

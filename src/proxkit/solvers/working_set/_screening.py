@@ -9,8 +9,8 @@ sphere for each block).
 import math
 
 from proxkit._core.native.arrays import Vector
-from proxkit._core.native.dense import add_multiple, copy
-from proxkit._core.native.kernels import flat, hot, linked
+from proxkit._core.native.dense import add_multiple, copy, fill
+from proxkit._core.native.kernels import exported, flat, hot, inlined, linked
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import NO_KINK, at, measure_strengths, member, span
 from proxkit.solvers.working_set._coarse import (
@@ -21,6 +21,20 @@ from proxkit.solvers.working_set._coarse import (
 from proxkit.solvers.working_set._design import BY_ROW, correlate, correlate_by_row, weighted_inner
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._survey import UNDERFLOW
+
+
+@inlined
+def is_screened(state: State) -> bool:
+    """Say whether the strengths are those of the present dual point."""
+    return state.screened_version == state.dual_version
+
+
+@exported
+def forget_strengths(state: State) -> None:
+    """Have every block measured again, since `model.penalty` has been replaced."""
+    set_sensitivities(state)
+    fill(state.slack, math.inf)
+    state.screened_version = -1
 
 
 @linked
@@ -52,6 +66,10 @@ def screen(state: State, threshold: float, is_final: bool) -> None:
     """
     selection, inverse = state.selection, state.loss.inverse_weights
     old, new = state.screened_dual, state.dual
+    if state.model.block_count - state.model.intercepts == len(selection.strength):
+        selection.candidate_count = 0
+        end_screening(state, threshold)
+        return
     # Along a path the dual point mostly shrinks, and strengths shrink with it exactly.
     ratio = weighted_inner(inverse, old, new) / weighted_inner(inverse, old, old)
     ratio = ratio if 0 < ratio < math.inf else 1.0
@@ -83,7 +101,7 @@ def end_screening(state: State, threshold: float) -> None:
             bound = selection.strength[block] + state.slack[block]
             # Only NaN fails both tests, and it must spoil the gap.
             strongest = bound if bound > strongest else math.inf
-    state.strongest_outside, state.is_screened = strongest, True
+    state.strongest_outside, state.screened_version = strongest, state.dual_version
     copy(flat(state.dual), flat(state.screened_dual), state.dual.size)
 
 
@@ -100,11 +118,8 @@ def _loosen_bounds(
 def _list_candidates(state: State, threshold: float) -> int:
     """List the outside blocks that their bounds do not clear, and return how many there are."""
     selection, slack, count = state.selection, state.slack, 0
-    strength, candidates, is_working = (
-        selection.strength,
-        selection.candidates,
-        selection.is_working,
-    )
+    strength, is_working = selection.strength, selection.is_working
+    candidates = selection.candidates
     for block in range(len(strength)):
         candidates[count] = block
         count += not (is_working[block] | (strength[block] + slack[block] <= threshold))
@@ -182,13 +197,8 @@ def _list_entries(state: State, count: int) -> int:
 
 @linked
 def _keep_products(state: State, count: int) -> None:
-    whole, features, tasks, width = (
-        state.whole_gradient,
-        state.listed_features,
-        state.listed_tasks,
-        len(state.z),
-    )
-    products = state.listed_gradient
+    features, tasks, products = state.listed_features, state.listed_tasks, state.listed_gradient
+    whole, width = state.whole_gradient, len(state.z)
     for i in range(count):
         whole[features[i] * width + tasks[i]] = products[i]
 

@@ -25,35 +25,36 @@ def fetch_ahead(model: Model, values: Array, entries: Array) -> None:
 
 @looping
 def sparse_product(model: Model, values: Array, e: int) -> float:
-    """Return what `state` adds to one entry of the gradient."""
+    """Return what `pending` adds to one entry of the gradient."""
     design, j, product = model.columns, model.features[e], 0.0
-    own, bend = model.state[model.tasks[e] * design.n :], model.bend[model.tasks[e] * design.n :]
-    mean = model.state[model.penalty.tasks * design.n :]
+    own = model.pending[model.tasks[e] * design.n :]
+    curvature = model.row_curvature[model.tasks[e] * design.n :]
+    mean = model.pending[model.penalty.tasks * design.n :]
     if j == design.p:
         for i in range(design.n):
-            product += own[i] - bend[i] * mean[i] if model.is_softmax else own[i]
+            product += own[i] - curvature[i] * mean[i] if model.is_softmax else own[i]
         return product
     for k in range(design.starts[j], design.starts[j + 1] if model.is_softmax else 0):
         row = design.rows[k]
-        product -= (values[k] - design.centres[j]) * bend[row] * mean[row]
+        product -= (values[k] - design.centres[j]) * curvature[row] * mean[row]
     return product + sparse_dot(design, values, j, own)
 
 
 @looping
 def record_sparse(model: Model, values: Array, e: int, change: float) -> None:
     design, j, shift = model.columns, model.features[e], model.penalty.tasks * model.columns.n
-    own = model.state[model.tasks[e] * design.n :]
-    bend = model.bend[model.tasks[e] * model.bend_stride :]
+    own = model.pending[model.tasks[e] * design.n :]
+    curvature = model.row_curvature[model.tasks[e] * model.curvature_stride :]
     for _ in range(1 + model.is_softmax):
         if j == design.p:
             for i in range(design.n):
-                own[i] += change * bend[i]
+                own[i] += change * curvature[i]
         else:
             column, centre = values[design.starts[j] : design.starts[j + 1]], design.centres[j]
             rows = design.rows[design.starts[j] :]
             for k in range(len(column)):
-                own[rows[k]] += change * (column[k] - centre) * bend[rows[k]]
-        own, bend = model.state[shift:], bend[shift:]
+                own[rows[k]] += change * (column[k] - centre) * curvature[rows[k]]
+        own, curvature = model.pending[shift:], curvature[shift:]
 
 
 @linked

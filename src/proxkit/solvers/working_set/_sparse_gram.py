@@ -15,8 +15,8 @@ def sparse_gram_cost(design: Design, features: Array, first: int) -> float:
     size, one_pass = len(features), cost_of_pass(design, features)
     density = one_pass / tuning.SPARSE_ENTRY / design.n / size
     product = tuning.SPARSE_PAIR * tuning.UNEVEN_ROWS * density * density * design.n
-    sorting = tuning.SORTS * one_pass
-    pairs = (size * size - first * first) / 2 * (product + tuning.MIRRORED)
+    sorting = tuning.SORT_PASSES * one_pass
+    pairs = (size * size - first * first) / 2 * (product + tuning.STORE_COST)
     return (pairs + sorting * (size - first) / size) / min(design.team.size, 2) + sorting
 
 

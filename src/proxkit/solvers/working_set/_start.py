@@ -29,6 +29,9 @@ from proxkit.solvers.working_set._selection import add_nonzeros
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._survey import survey
 
+# The bound on the norm of a column of zeros, which allows for underflow, is below this.
+_ZERO_COLUMN = 1e-150
+
 
 @exported
 def start_at_zero(state: State, sums: Table) -> None:
@@ -44,7 +47,7 @@ def start_at_zero(state: State, sums: Table) -> None:
     survey(design, loss.weights, state.dual[0], model.intercepts > 0 or loss.couples_rows, sums)
     for task in range(model.intercepts):
         model.norms[task] = math.sqrt(total(loss.weights))
-        model.diagonal[task] = total(state.second[task])
+        model.diagonal[task] = total(state.row_hessian[task])
     correlate_dual(state, model.gradient)
     set_sensitivities(state)
     selection, gradient = state.selection, state.whole_gradient
@@ -58,7 +61,8 @@ def start_at_zero(state: State, sums: Table) -> None:
         fill(state.slack, math.inf)
         # Single precision holds columns of any ordinary size.
         for norm in state.column_norms:
-            state.has_coarse_product &= norm < 1e-150 or abs(math.log(norm)) < tuning.SINGLE_RANGE
+            is_in_range = norm < _ZERO_COLUMN or abs(math.log(norm)) < tuning.SINGLE_RANGE
+            state.has_coarse_product &= is_in_range
         measure_candidates(state, 0.0, False)
     squares = 0.0
     for entry in gradient:
@@ -80,24 +84,16 @@ def load_point(state: State, x: Vector) -> None:
 
 
 @exported
-def settle(state: State, has_moved: bool) -> None:
-    """Evaluate and certify the first point, at the λ that is to be reached."""
+def settle(state: State, lam: float, has_moved: bool) -> None:
+    """Aim for λ, and evaluate and certify the first point there."""
     model = state.model
-    set_lam(model, state.selection.target, 0)
+    state.selection.lam = state.selection.target = lam
+    set_lam(model, lam, 0)
     if has_moved:
         predict(state, model.x, state.z)
         evaluate(state, model.x)
         differentiate(state)
-        state.damping, state.is_screened = tuning.WARM_DAMPING, False
+        state.damping = tuning.WARM_DAMPING
     state.objective = state.value + penalty_value(model, model.x)
     forecast_and_mark_free(state)
-    certify(state, tuning.NEAR * state.selection.target)
-
-
-@exported
-def change_penalty(state: State) -> None:
-    """Forget the strengths, which belong to the penalty that `model.penalty` has replaced."""
-    set_sensitivities(state)
-    state.is_screened = False
-    for block in range(len(state.slack)):
-        state.slack[block] = math.inf
+    certify(state, tuning.JOINING_SHARE * lam)

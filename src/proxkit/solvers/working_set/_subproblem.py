@@ -10,7 +10,7 @@ from proxkit.solvers.working_set._active_set import active_set_cost, solve_by_ac
 from proxkit.solvers.working_set._anderson import extrapolate, remember_sweep
 from proxkit.solvers.working_set._blocks import CONVEX
 from proxkit.solvers.working_set._face_newton import newton_cost, newton_step
-from proxkit.solvers.working_set._model import Model, touch_penalty
+from proxkit.solvers.working_set._model import Model, linearise_penalty
 from proxkit.solvers.working_set._sweeps import sweep
 
 # The factor by which over-relaxation raises the squared length of a slow sweep's move.
@@ -21,9 +21,9 @@ _RELAXED_LENGTH = tuning.OVER_RELAXATION / (2 - tuning.OVER_RELAXATION) ** 2
 def start_at(model: Model, gradient: Vector) -> None:
     """Put `trial` at x, where the quadratic has this gradient."""
     copy(model.x, model.trial, model.size)
-    copy(gradient, model.slope, model.size)
+    copy(gradient, model.trial_gradient, model.size)
     model.spent, model.is_coupled = 0.0, False
-    fill(model.state, 0.0)
+    fill(model.pending, 0.0)
 
 
 @linked
@@ -39,7 +39,7 @@ def solve_model(model: Model, reduction: float, alternative: float, reweightings
     first_move, y, before, reached = 0.0, model.trial, model.before_reweighting, False
     for count in range(reweightings):
         copy(y, before, model.size)
-        touch_penalty(model, y)
+        linearise_penalty(model, y)
         reached = _solve_convex(model, max(reduction, tuning.REWEIGHTED), alternative)
         move = 0.0
         for e in range(model.size):
@@ -66,7 +66,7 @@ def _solve_by_sweeps(model: Model, reduction: float, alternative: float) -> bool
     depth = tuning.ANDERSON_DEPTH
     first = length = earlier = 0.0
     started = since_newton = model.spent
-    model.understatement = 1.0
+    model.inverse_relaxation = 1.0
     for sweeps in range(0, tuning.MOST_SWEEPS, depth):
         remember_sweep(model, 0)
         before_batch = model.spent
@@ -89,16 +89,16 @@ def _solve_by_sweeps(model: Model, reduction: float, alternative: float) -> bool
         if is_polyhedral:
             cost = active_set_cost(model)
             # While sweeps still change the support quickly, they do it more cheaply.
-            if to_come > cost and (_support_changes(model) < 2 * depth or spent > 2 * cost):
+            if to_come > cost and (spent > tuning.COST_MARGIN * cost or _has_settled(model)):
                 return solve_by_active_set(model, model.gram)
         extrapolate(model)
-        if rate < tuning.SLOW_SWEEPS and model.understatement == 1 and not model.is_coupled:
-            model.understatement = 1 / tuning.OVER_RELAXATION
+        if rate < tuning.SLOW_SWEEPS and model.inverse_relaxation == 1 and not model.is_coupled:
+            model.inverse_relaxation = 1 / tuning.OVER_RELAXATION
             growth = 1.0 if model.penalty.is_grouped else _RELAXED_LENGTH
             first, earlier = growth * first, growth * earlier
         if not is_polyhedral:
-            cost = newton_cost(model)
-            if to_come > 2 * cost and model.spent - since_newton > cost / 2:
+            cost, margin = newton_cost(model), tuning.COST_MARGIN
+            if to_come > margin * cost and margin * (model.spent - since_newton) > cost:
                 newton_step(model, max(cost, spent))
                 since_newton = model.spent
         if model.spent > tuning.LONGEST_MODEL:
@@ -108,9 +108,9 @@ def _solve_by_sweeps(model: Model, reduction: float, alternative: float) -> bool
 
 
 @linked
-def _support_changes(model: Model) -> int:
-    """Count the entries that have left or reached zero in the latest sweeps."""
+def _has_settled(model: Model) -> bool:
+    """Say whether few entries have left or reached zero in the latest sweeps."""
     before, changes = model.sweep_points[0], 0
     for e in range(model.size):
         changes += (before[e] == 0) != (model.trial[e] == 0)
-    return changes
+    return changes < tuning.SETTLED_CHANGES * tuning.ANDERSON_DEPTH

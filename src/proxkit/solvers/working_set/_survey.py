@@ -67,7 +67,7 @@ def _survey_share(
 ) -> None:  # fmt: skip
     """Survey some dense columns, and make their coarse copy, if there is room for one."""
     first, end = share_of(design.p, part, parts)
-    together = 2 * (tuning.SURVEYED // (2 * design.n) + 1)
+    together = 2 * (tuning.SURVEYED_ENTRIES // (2 * design.n) + 1)
     for start in range(first, end, together):
         stop = min(start + together, end)
         _survey_columns(design, design.lines, start, stop, weights, u, origin, sums)
@@ -90,16 +90,9 @@ def _survey_columns(
         for i in range(0, whole, DOUBLES):
             va, vb = load_doubles(xa, i) - ma, load_doubles(xb, i) - mb
             wa, wb, own = load(weights, i) * va, load(weights, i) * vb, load(u, i)
-            plain_a, squares_a, products_a = (
-                plain_a + wa,
-                squares_a + wa * va,
-                products_a + own * va,
-            )
-            plain_b, squares_b, products_b = (
-                plain_b + wb,
-                squares_b + wb * vb,
-                products_b + own * vb,
-            )
+            plain_a, plain_b = plain_a + wa, plain_b + wb
+            squares_a, squares_b = squares_a + wa * va, squares_b + wb * vb
+            products_a, products_b = products_a + own * va, products_b + own * vb
         sums[0, a], sums[1, a], sums[2, a] = sum_of(plain_a), sum_of(squares_a), sum_of(products_a)
         sums[0, b], sums[1, b], sums[2, b] = sum_of(plain_b), sum_of(squares_b), sum_of(products_b)
         design.centres[a], design.centres[b] = ma, mb

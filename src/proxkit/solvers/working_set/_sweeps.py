@@ -11,7 +11,7 @@ from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._columns import is_worth_sharing, read_gradient, record_moves
 from proxkit.solvers.working_set._dense_columns import (
     dense_product,
-    merge_states,
+    merge_pending,
     record_dense,
     record_features,
     slot_of,
@@ -34,7 +34,7 @@ def sweep(model: Model, skips_zeros: bool) -> float:
     cost = model.sweep_cost * len(blocks) / model.block_count
     model.spent += cost
     if model.uses_gram or model.is_coupled or not is_worth_sharing(model, cost):
-        return _sweep_blocks(model, blocks, model.state, model.work)
+        return _sweep_blocks(model, blocks, model.pending, model.work)
     return _sweep_on_two_cores(model, blocks)
 
 
@@ -52,12 +52,12 @@ def _list_visits(model: Model, skips_zeros: bool) -> int:
 
 
 @linked
-def _sweep_blocks(model: Model, blocks: Array, state: Vector, work: Table) -> float:
+def _sweep_blocks(model: Model, blocks: Array, pending: Vector, work: Table) -> float:
     if model.penalty.is_grouped:
-        return _sweep_groups(model, blocks, state, work)
+        return _sweep_groups(model, blocks, pending, work)
     if model.columns.storage == SPARSE:
         return _sweep_sparse(model, model.columns.values, blocks)
-    return _sweep_dense(model, model.packed.lines, blocks, state)
+    return _sweep_dense(model, model.packed.lines, blocks, pending)
 
 
 @linked
@@ -72,11 +72,11 @@ def _sweep_on_two_cores(model: Model, blocks: Array) -> float:
         if model.is_coupled:
             for part in range(2):
                 start, stop = share_of(len(blocks), part * turns + turn, 2 * turns)
-                moved += _sweep_blocks(model, blocks[start:stop], model.state, model.work)
+                moved += _sweep_blocks(model, blocks[start:stop], model.pending, model.work)
             continue
         fork_join(model.team, 2, _take_turn, model, blocks, turn)
         length = model.work[_MOVED, 0] + model.work[_OWN_ROWS + _MOVED, 0]
-        model.is_coupled = merge_states(model, model.packed.lines) > tuning.COUPLED * length
+        model.is_coupled = merge_pending(model, model.packed.lines) > tuning.COUPLED * length
         moved += length
     return moved
 
@@ -85,15 +85,15 @@ def _sweep_on_two_cores(model: Model, blocks: Array) -> float:
 def _take_turn(part: int, parts: int, model: Model, blocks: Array, turn: int) -> None:
     turns = tuning.SWEEP_TURNS
     start, stop = share_of(len(blocks), part * turns + turn, parts * turns)
-    state, work = model.own_states[part], model.work[part * _OWN_ROWS :]
-    copy(model.state, state, len(state))
-    work[_MOVED, 0] = _sweep_blocks(model, blocks[start:stop], state, work)
+    pending, work = model.own_pending[part], model.work[part * _OWN_ROWS :]
+    copy(model.pending, pending, len(pending))
+    work[_MOVED, 0] = _sweep_blocks(model, blocks[start:stop], pending, work)
 
 
 @inlined
 def _coordinate_step(model: Model, e: int, gradient: float) -> tuple[float, float]:
     """Minimise over one entry. Return its change, and the change's squared length."""
-    old, curvature = model.trial[e], model.understatement * model.diagonal[e]
+    old, curvature = model.trial[e], model.inverse_relaxation * model.diagonal[e]
     metric = curvature + model.l2[e]
     aim = soft_threshold(curvature * old - gradient, model.l1[e])
     new = clip(aim / metric if metric > 0 else 0.0, model.lower[e], model.upper[e])
@@ -103,7 +103,7 @@ def _coordinate_step(model: Model, e: int, gradient: float) -> tuple[float, floa
 
 @hot
 def _sweep_gram(model: Model, gram: Array) -> float:
-    slope, moved = model.slope[: model.size], 0.0
+    slope, moved = model.trial_gradient[: model.size], 0.0
     for e in range(len(slope)):
         change, length = _coordinate_step(model, e, slope[e])
         if change != 0:
@@ -114,16 +114,17 @@ def _sweep_gram(model: Model, gram: Array) -> float:
 
 
 @hot
-def _sweep_dense(model: Model, lines: Array, entries: Array, state: Vector) -> float:
+def _sweep_dense(model: Model, lines: Array, entries: Array, pending: Vector) -> float:
     moved = 0.0
     for place in range(len(entries)):
         e, following = entries[place], entries[min(place + 1, len(entries) - 1)]
         column, unit = lines[slot_of(model, e)], model.packed.units[slot_of(model, e)]
-        gradient = model.slope[e] + unit * dense_product(model, column, state, model.tasks[e])
+        product = dense_product(model, column, pending, model.tasks[e])
+        gradient = model.trial_gradient[e] + unit * product
         change, length = _coordinate_step(model, e, gradient)
         if change != 0:
             upcoming = lines[slot_of(model, following)]
-            record_dense(model, column, state, model.tasks[e], unit * change, upcoming)
+            record_dense(model, column, pending, model.tasks[e], unit * change, upcoming)
             moved += length
     return moved
 
@@ -134,7 +135,7 @@ def _sweep_sparse(model: Model, values: Array, entries: Array) -> float:
     for place in range(len(entries)):
         e = entries[place]
         fetch_ahead(model, values, entries[place:])
-        gradient = model.slope[e] + sparse_product(model, values, e)
+        gradient = model.trial_gradient[e] + sparse_product(model, values, e)
         change, length = _coordinate_step(model, e, gradient)
         if change != 0:
             record_sparse(model, values, e, change)
@@ -143,7 +144,7 @@ def _sweep_sparse(model: Model, values: Array, entries: Array) -> float:
 
 
 @hot
-def _sweep_groups(model: Model, blocks: Array, state: Vector, work: Table) -> float:
+def _sweep_groups(model: Model, blocks: Array, pending: Vector, work: Table) -> float:
     """Take proximal steps on each group, in the metric of a diagonal above its block of H."""
     gradient, z, aim, metric = work[0], work[1], work[2], work[3]
     has_blocks, moved = len(model.within_group) > 0, 0.0
@@ -153,7 +154,7 @@ def _sweep_groups(model: Model, blocks: Array, state: Vector, work: Table) -> fl
         first, size = model.starts[b], model.starts[b + 1] - model.starts[b]
         y, majorant, l1 = model.trial[first:], model.majorant[first:], model.l1[first:]
         l2, lower, upper = model.l2[first:], model.lower[first:], model.upper[first:]
-        read_gradient(model, state, first, gradient[:size])
+        read_gradient(model, pending, first, gradient[:size])
         squares = 0.0
         for i in range(size):
             z[i], metric[i], squares = y[i], majorant[i] + l2[i], squares + y[i] * y[i]
@@ -181,9 +182,9 @@ def _sweep_groups(model: Model, blocks: Array, state: Vector, work: Table) -> fl
             length += metric[i] * aim[i] * aim[i]
         if length > 0 and is_packed:
             upcoming = model.starts[following]
-            record_features(model, model.packed.lines, state, first, aim[:size], upcoming)
+            record_features(model, model.packed.lines, pending, first, aim[:size], upcoming)
         elif length > 0:
-            record_moves(model, state, first, aim[:size])
+            record_moves(model, pending, first, aim[:size])
         moved += length
     return moved
 

@@ -24,9 +24,7 @@ class Trace(Record):
     most_steps: int
     is_single: bool  # Whether the answers are rounded to single precision.
     tol: float  # For the rounded answers.
-    is_piecewise_linear: (
-        bool  # Whether, under a quadratic loss, the knots of the path can be foreseen.
-    )
+    is_piecewise_linear: bool  # Whether a quadratic loss would let the knots be foreseen.
     fun: Vector
     gap: Vector
     residual: Vector

@@ -1,6 +1,4 @@
-"""The method's constants. None of them can make a gap pass; they only change the route."""
-
-from proxkit._core.arrays import EPS
+"""The method's constants. None can make a certificate pass; they only change the route."""
 
 # --- What the method accepts. ---
 
@@ -17,27 +15,25 @@ COARSE_SHARE, COPY_SHARE = 0.25, 3.0
 """Reading it in low precision, and copying it, as multiples of that."""
 GRAM_ENTRY = 0.025
 """Reading one byte of a Gram matrix in a sweep."""
-MIRRORED, GATHERS, SORTS = 2.0, 1.5, 10.0
+STORE_COST, GATHER_PASSES, SORT_PASSES = 2.0, 1.5, 10.0
 """Storing one entry of it; copying dense columns for it, and sorting sparse ones, in passes."""
 SPARSE_ENTRY = 0.8
 """Reading one stored entry of a sparse column."""
 SPARSE_PAIR = 0.8
 """One product of two stored entries, for a sparse Gram matrix."""
-PRODUCT = 0.008
+PRODUCT_COST = 0.008
 """One multiply-add inside a matrix product, for each byte of its precision."""
 PACKED_SHARE = 0.8
 """Sweeping over a packed column, as a share of reading the exact one."""
-TWO_CORES = 1.6
+TWO_CORE_GAIN = 1.6
 """How much quicker a sweep is on two cores."""
-VISIT, SPARSE_VISIT = 25.0, 100.0
+VISIT_COST, SPARSE_VISIT_COST = 25.0, 100.0
 """The fixed part of visiting one coordinate; more if its column must be found in memory."""
-EXCHANGED = 0.4
+EXCHANGE_COST = 0.4
 """Passing one row's change from core to core."""
-ROW = 5.0
+ROW_COST = 5.0
 """Evaluating the loss on one row."""
-NEGLIGIBLE = 1e5
-"""Work that is not worth a cheaper but rougher way."""
-AFFORDABLE = 3 * NEGLIGIBLE
+AFFORDABLE = 3e5
 """Work that an exact way may cost beyond a rough one."""
 LONGEST_CALL = 5e7
 """A path returns to Python this often, for limits, progress and Ctrl-C."""
@@ -48,15 +44,19 @@ LONGEST_MODEL = 1e9
 
 LAM_DROP = 0.25
 """λ falls at least by this factor a round, which keeps the working set near the support."""
+CROWDED_LAM_DROP = 0.5
+"""It falls only by this factor while the support exceeds the rank, where sweeps are slow."""
 CONCAVE_LAM_DROP = 0.6
 """MCP and SCAD go more slowly, since the way down decides which minimum is found."""
 SAMPLED_LAM_DROP = 0.1
 """A sampled Hessian leaves about this share of the error."""
 LAST_HOP = 1.3
 """A λ within this factor of the final one is not worth a round."""
-NEAR, NEAREST, NEAR_ON_PATH = 0.9, 0.98, 0.88
+JOINING_SHARE, MOST_JOINING_SHARE, JOINING_SHARE_ON_PATH = 0.9, 0.98, 0.88
 """Blocks whose strength is this share of λ join the working set, to spare a round."""
-IDLE = 0.75
+JOINING_SLOPE = 2.0
+"""Between the first two, the share falls this much faster than the worst violation grows."""
+IDLE_STRENGTH = 0.75
 """Zero blocks whose strength is below this share of λ may leave it."""
 IDLE_SHARE, IDLE_COUNT = 0.3, 40
 """They leave once they make up this share of it, and this many more."""
@@ -82,6 +82,10 @@ COARSE_RANGE = 4.0
 """The copy clips entries at this many standard deviations."""
 MANY_TASKS = 16
 """With more tasks than this, columns are screened by a matrix product in single precision."""
+MANY_TASKS_BY_ROW = 2
+"""The same, for a design stored by row."""
+COARSE_ASPECT = 2
+"""A design with more rows than this for each column has too few outside to need a copy."""
 FEW_ENTRIES, SMALL_GRAM = 100, 5e6
 """Up to so many entries, and multiply-adds in their Gram matrix, all work from the start."""
 TWINS_SOUGHT = 3e4
@@ -90,9 +94,9 @@ WHOLE_SHARE = 0.15
 """From this share of the columns on, a product with all of them is quicker, where there is one."""
 SPARSE_TURNS = 8
 """Each part of a job on sparse columns takes so many runs of them."""
-SURVEYED = 1 << 15
+SURVEYED_ENTRIES = 1 << 15
 """So many entries are surveyed at a time, and then copied from the cache."""
-TRANSPOSED = 50_000
+TRANSPOSED_ENTRIES = 50_000
 """Up to this many entries, a design stored by row is transposed at once."""
 COPIED_SHARE = 0.35
 """A single solve copies the working columns of a design stored by row up to this share of it."""
@@ -105,6 +109,16 @@ MODEST_GRAM, BEYOND_RANK = 1500, 4
 """Beyond this many rows, it has at most so many for each prediction."""
 HEADROOM, HEADROOM_ON_PATH = 1.0, 1.25
 """Room for it and its factor is made for this many times their size, and a few rows more."""
+FIRST_ENTRIES = 512
+"""A model first makes room for so many entries."""
+COPY_HEADROOM, SPARE_COLUMNS = 4 / 3, 64
+"""A copy of the working columns has room for this multiple of them, and so many more."""
+LIKELY_SHARE, LIKELY_PER_ROW = 0.5, 2
+"""A working set is likely to stay within this share of the columns, and so many for each row."""
+KNOWN_SHARE = 0.5
+"""While less than this share of the Hessian is known, its precision is chosen afresh."""
+COLUMNS_PRICE = 0.5
+"""Renewing a Hessian that is held as columns costs this share of a step."""
 PACKED_ROOM = 16
 """Room is made for so many times the packed columns, if that many are likely."""
 TINY_GRAM, TINY_GRAM_ON_PATH = 5e7, 2e6
@@ -123,8 +137,10 @@ SINGULAR_RIDGE = 1e-10
 """The relative ridge on entries without a kink, in one that has more rows than the data."""
 SINGLE_RANGE = 46.0
 """A diagonal with a logarithm beyond this, about 1e±20, is formed again in double precision."""
-GATHERED = 1 << 18
+GATHERED_ENTRIES = 1 << 18
 """Columns are copied for a Gram matrix this many entries at a time."""
+SCRATCH_HEADROOM = 4
+"""Room for a smaller copy is made for so many times its size."""
 SHORTEST_RUN, LONGEST_RUN = 256, 1008
 """Such a copy has between so many rows."""
 MOST_SUMS = 1 << 22
@@ -153,14 +169,14 @@ POOR_CONTRACTION = 0.1
 """A step that leaves this share of the squared error calls for a better Hessian."""
 FAILED_CONTRACTION = 0.5
 """If a fresh one leaves this share, it is too rough, or rounding has been reached."""
-FAR = 0.01
+FAR_DECREASE = 0.01
 """A step that lowers F by more than this share was far from the optimum."""
-VERY_FAR = 0.04
+VERY_FAR_DECREASE = 0.04
 """After one that lowers it by more than this share, the Hessian is out of date."""
-NEAR_OPTIMUM = 1e-3
+SMALL_DECREASE = 1e-3
 """A step that lowers F by less than this share should converge as Newton's method does."""
-FRESH_CONTRACTION = 1e-4
-"""What a step on a fresh Hessian is expected to leave."""
+FRESH_CONTRACTION, BEST_CONTRACTION = 1e-4, 1e-10
+"""The most and the least that a step on a fresh Hessian is expected to leave."""
 
 # --- Restating a least-squares path on p + 1 rows. ---
 
@@ -177,12 +193,20 @@ DOUBLE_RANGE = 460.0
 
 LOOSE, TIGHT = 0.1, 1e-5
 """The least and the most that is asked of sweeps."""
+MODERATE = LOOSE / 2
+"""The least that is asked of them once the working set looks complete."""
 SWEEPS_PER_E_FOLD = 2.5
 """How many sweeps are expected to reduce it by a factor of e."""
 FORCING = 0.2
 """Sweeps aim for this share of the gap that would pass."""
 FEW_SWEEPS, FEW_SWEEPS_WITH_FACTOR = 15, 60
 """The active-set method starts at once if it costs no more than so many sweeps."""
+EXTRA_UPDATES, EXTRA_SWEEPS = 3, 4
+"""Beyond its changes of support, it costs so many updates of its factor, and so many sweeps."""
+SETTLED_CHANGES = 2
+"""It also takes over once a sweep changes the support by fewer entries than this."""
+COST_MARGIN = 2.0
+"""How far the estimated cost of a Newton step or the active-set method may be wrong."""
 SWEEPS_SPARED = 12
 """What a step in the lengths of the groups may cost, in sweeps."""
 SHARED_SWEEP, SWEEP_TURNS = 3e4, 4
@@ -203,6 +227,10 @@ FETCHED_AHEAD = 4
 """Sparse columns are fetched so many visits ahead, and their places twice as many."""
 MOST_TRIALS = 12
 """The most points that are tried along a Newton step on the support."""
+TRIAL_CUT, TRIALS_BEFORE_KINK = 3, 2
+"""Each is this much shorter than the last. After so many, the nearest kink is tried."""
+FORMING_COST = 3.0
+"""Forming one entry of that step's matrix."""
 LEAST_ADMITTED, ADMITTED_SHARE = 4, 0.125
 """The active-set method admits so many entries at a time, and this share of its support."""
 SPARE_ROUNDS = 20
@@ -225,8 +253,10 @@ SUFFICIENT_DECREASE = 0.1
 """Armijo's share of the decrease that the model promises."""
 MOST_GROWTH = 9.0
 """A step in the length of x adds at most this multiple of it."""
-MOST_BACKTRACKS, HALVINGS, LATER_BACKTRACK = 25, 3, 5
-"""A step is shortened so often: so many times by two, and then by this factor."""
+MOST_BACKTRACKS, GENTLE_BACKTRACKS = 25, 3
+"""A step is shortened so often, and so many times gently."""
+GENTLE_CUT, SHARP_CUT = 2, 5
+"""The factors by which it is shortened at first, and later."""
 FARTHEST_PREDICTION = 3.0
 """A path is extrapolated by at most this many of its earlier steps."""
 MOST_STEPS_PER_POINT = 200
@@ -237,5 +267,3 @@ REFINEMENTS = 4
 """The most Newton steps that balance a dual point on the free entries."""
 MOST_FREE, MOST_BALANCING = 4000, 2e10
 """Beyond so many of those, or operations on them, the general certificate decides."""
-NOISE = 32 * EPS
-"""A relative change of the objective below this is rounding."""
