@@ -24,7 +24,7 @@ class Description:
     """
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__ and name[0] != "_" and self.__module__.startswith("proxkit."):
+        if name[0] != "_" and name in self.__dict__ and self.__module__.startswith("proxkit."):
             raise AttributeError(f"{type(self).__name__} is immutable: build a new one")
         object.__setattr__(self, name, value)
 

@@ -193,7 +193,7 @@ class _Table:
     def add_segment(self, rows: Array, segment: PathSegment) -> Array:
         """Record a segment, and return its last point."""
         x = self._dense()
-        x.reshape(len(x), -1)[rows[segment.points], segment.entries] = segment.values
+        x.reshape(-1)[(rows * x[0].size)[segment.points] + segment.entries] = segment.values
         self._nit[rows], self._fun[rows] = segment.nit, segment.fun
         self._gap[rows], self._residual[rows] = segment.gap, segment.residual
         if segment.intercepts.size:
