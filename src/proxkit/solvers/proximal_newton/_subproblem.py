@@ -93,7 +93,7 @@ class Subproblem:
             noise = float(np.abs(H.diagonal[face.entries]) @ (PROX_ROUNDING * sizes) ** 2)
             if gap <= _INEXACTNESS * (energy + length) + _NOISE_MARGIN * noise:
                 # With d = z − x, convexity gives a fall of ‖d‖²/σ + ½‖d‖²_H − ⟨z − w, Hd⟩ at least.
-                # Cauchy-Schwarz bounds the last term, which is let cancel only the one before.
+                # Cauchy-Schwarz bounds the last term. The last two together count as at least zero.
                 gain = length + max(energy / 2 - math.sqrt(gap * energy), 0.0)
                 tangent = Tangent(z, (v - z) / sigma, face, float(np.max(sigma)))
                 return ProximalStep(
