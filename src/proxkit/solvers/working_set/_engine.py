@@ -57,10 +57,11 @@ class Engine:
         self.team = Team(1 if n * size * size < tiny else thread_count())
         design, loss = design_of(matrix, self.team), form.row_loss.kernels()
         rows, sums = np.empty((5, tasks, n)), np.empty((3, p))
-        room, takes_all = _least_room(design) * blocks.count // p, _takes_all(design, blocks)
+        takes_all = _takes_all(design, blocks)
+        room = blocks.count if takes_all else _least_room(design) * blocks.count // p
         sample = 0 if is_path or loss.couples_rows else _sample(design)
         model = Model(
-            blocks, tasks * form.has_intercept, p, self.team, is_path,
+            blocks, tasks * form.has_intercept, self.team, is_path,
             curvature=Curvature(loss, tasks), is_softmax=loss.is_softmax,
             can_share=design.storage != SPARSE and self.team.size > 1 and not loss.is_softmax,
         )  # fmt: skip
@@ -73,7 +74,8 @@ class Engine:
             listed=np.empty((2, size + tasks), int), listed_gradient=np.empty(size),
             whole_gradient=sums[2] if tasks == 1 else np.empty(size),
             needs_curvature=True, damping=tuning.FIRST_DAMPING,
-            sample=sample, needs_double=not sample and starts_in_double(design, loss, blocks),
+            sample=sample,
+            needs_double=not (sample or is_path) and starts_in_double(design, loss, blocks),
             itemsize=8, reweightings=tuning.MOST_REWEIGHTINGS,
             has_coarse_product=_has_coarse_product(design, tasks),
         )  # fmt: skip

@@ -104,19 +104,16 @@ class Model(Record):
     spent: float  # On the latest solve.
 
     def __init__(
-        self, penalty: Blocks, intercepts: int, features: int, team: Team, is_path: bool = False,
+        self, penalty: Blocks, intercepts: int, team: Team, is_path: bool = False,
         **fields: object,
     ) -> None:  # fmt: skip
         super().__init__(
             penalty=penalty, team=team, uses_gram=True, small=np.empty((_DEPTH + 1, _DEPTH)),
-            size=intercepts, block_count=intercepts, intercepts=intercepts, **fields,
+            intercepts=intercepts, **fields,
         )  # fmt: skip
         self._headroom = tuning.HEADROOM_ON_PATH if is_path else tuning.HEADROOM
         self._most = penalty.size + intercepts
         self.reserve(max(tuning.FIRST_ENTRIES, intercepts))
-        for e in range(intercepts):
-            self.features[e], self.tasks[e], self.blocks[e] = features, e, -1
-            self.starts[e + 1], self.lower[e], self.upper[e] = e + 1, -math.inf, math.inf
 
     def reserve(self, size: int) -> None:
         """Make room for so many entries."""
@@ -157,6 +154,15 @@ def _widened(array: Array, shape: int | Shape) -> Array:
     if array.size:
         wider[..., : array.shape[-1]] = array
     return wider
+
+
+@linked
+def add_intercepts(model: Model, p: int) -> None:
+    """Begin the working set with the intercepts, whose feature is p, one past the last column."""
+    for e in range(model.intercepts):
+        model.features[e], model.tasks[e], model.blocks[e] = p, e, -1
+        model.starts[e + 1], model.lower[e], model.upper[e] = e + 1, -math.inf, math.inf
+    model.size = model.block_count = model.intercepts
 
 
 @linked

@@ -32,7 +32,7 @@ from proxkit.solvers.working_set._diagonal import complete_blocks
 from proxkit.solvers.working_set._engine import design_of, sample_size
 from proxkit.solvers.working_set._gram import fill_gram
 from proxkit.solvers.working_set._hessian_costs import gram_sweep_cost
-from proxkit.solvers.working_set._model import Model, drop_factor, set_lam
+from proxkit.solvers.working_set._model import Model, add_intercepts, drop_factor, set_lam
 from proxkit.solvers.working_set._revision import revise_working_set
 from proxkit.solvers.working_set._selection import Selection, add_nonzeros
 from proxkit.solvers.working_set._subproblem import solve_model, start_at
@@ -92,6 +92,7 @@ def _fill_block(
 
 @exported
 def _load(selection: Selection, model: Model, x: Vector) -> None:
+    add_intercepts(model, len(x) // model.penalty.tasks)
     add_nonzeros(selection, model, x)
     set_lam(model, 1.0, 0)
 
@@ -138,7 +139,7 @@ class RemoteSolve:
     def __init__(self, problem: Problem, penalty: SeparableForm, source: GramSource) -> None:
         self._problem, self._penalty, self._source = problem, penalty, source
         blocks = Blocks(penalty, problem.shape)
-        self._model = Model(blocks, blocks.tasks * source.has_intercept, problem.shape[0], Team(1))
+        self._model = Model(blocks, blocks.tasks * source.has_intercept, Team(1))
         takes_all = blocks.size <= tuning.FEW_REMOTE_ENTRIES and not penalty.concave
         room = tuning.LEAST_REMOTE_ROOM * blocks.count // blocks.size
         self._selection = selection = Selection(blocks, source.n, room, takes_all, is_path=False)

@@ -104,7 +104,8 @@ class WorkingSet(Solver):
     def _segments(
         self, problem: Problem, lambdas: Array, x0: Any, max_iter: int | None
     ) -> Generator[PathSegment, None, None]:
-        form, lambdas = linear_form(problem.f), lambdas[lambdas > 0]
+        form = linear_form(problem.f)
+        lambdas = lambdas[: np.count_nonzero(lambdas)]  # They fall, so any zeros come last.
         if not isinstance(form, InMemoryForm) or not len(lambdas) or max_iter == 0:
             return
         penalty, tol, compression = _penalty_of(problem), problem.tol, None

@@ -10,7 +10,7 @@ from proxkit.solvers.working_set._blocks import measure_strengths
 from proxkit.solvers.working_set._certificate import forecast_and_mark_free
 from proxkit.solvers.working_set._design import combine
 from proxkit.solvers.working_set._driver import certify
-from proxkit.solvers.working_set._model import penalty_value, set_lam
+from proxkit.solvers.working_set._model import add_intercepts, penalty_value, set_lam
 from proxkit.solvers.working_set._point import (
     balance_intercepts,
     correlate_dual,
@@ -37,6 +37,7 @@ _ZERO_COLUMN = 1e-150
 def start_at_zero(state: State, sums: Table) -> None:
     """Survey the design at x = 0, where the model holds only the intercepts."""
     model, design, loss = state.model, state.design, state.loss
+    add_intercepts(model, design.p)
     # For a quadratic loss a Newton step finds the intercepts, and a second mends its rounding.
     for _ in range(3 if loss.is_quadratic and model.intercepts else 1):
         for task in range(model.intercepts):
