@@ -2,11 +2,11 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import nullcontext, suppress
 from functools import cache, partial
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 import numpy as np
@@ -42,7 +42,7 @@ class _Pool:
         futures: list[Future[T]] = [Future() for _ in jobs]
         if self._size:
             for job, future in zip(jobs, futures, strict=True):
-                self._jobs.put(partial(fulfil, future, job))
+                self._jobs.put(partial(_fulfil, future, job))
         return futures
 
     def _work(self) -> None:
@@ -50,8 +50,7 @@ class _Pool:
             self._jobs.get()()
 
 
-def fulfil(future: Future[T], job: Callable[[], T]) -> None:
-    """Run the job, unless its future was cancelled, and put the outcome there."""
+def _fulfil(future: Future[T], job: Callable[[], T]) -> None:
     if future.set_running_or_notify_cancel():
         try:
             future.set_result(job())
@@ -100,6 +99,23 @@ def run_in_background(job: Callable[[], None], count: int) -> None:
     """Have `count` threads of the pool each run `job`. Nobody waits for it, and it may not run."""
     if not getattr(_this_thread, "is_busy", False):
         _pool().offer([job] * count)
+
+
+def start_long_jobs(jobs: Sequence[Callable[[], T]], count: int) -> list[Future[T]]:
+    """Run the jobs in order on `count` new threads, which leaves the pool to their kernels."""
+    futures: list[Future[T]] = [Future() for _ in jobs]
+    waiting: SimpleQueue[tuple[Future[T], Callable[[], T]]] = SimpleQueue()
+    for pair in zip(futures, jobs, strict=True):
+        waiting.put(pair)
+
+    def work() -> None:
+        with suppress(Empty):
+            while True:
+                _fulfil(*waiting.get_nowait())
+
+    for _ in range(min(count, len(jobs))):
+        threading.Thread(target=work, name="proxkit_job", daemon=True).start()
+    return futures
 
 
 if hasattr(os, "register_at_fork"):

@@ -2,7 +2,9 @@
 
 import copy
 import numbers
+from contextlib import closing
 from functools import partial
+from itertools import islice
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,7 +20,8 @@ from proxkit.estimators._concordance import concordance
 from proxkit.estimators._data import Data, PathFit
 from proxkit.estimators._elastic import ElasticModel, check_l1_ratio
 from proxkit.estimators._folds import HasFolds, mean_and_standard_error
-from proxkit.estimators._objective import Objective
+from proxkit.estimators._objective import Fit, Objective
+from proxkit.estimators._parallel import job_threads
 from proxkit.estimators._warnings import reported_failures
 from proxkit.losses._linear import linear_form
 from proxkit.losses._rows import unshifted
@@ -82,13 +85,18 @@ class CrossValidated(HasFolds, ElasticModel):
                 raise ValueError(f"cv yields no folds: {self.cv!r}")
             grids = self._grids(objective, ratios)
             worker = self._for_workers()
-            *errors, paths = self._run(
+            results = self._run(
                 [partial(worker._fold_errors, data, fold, ratios, grids) for fold in folds],
                 last=partial(worker._paths, objective, ratios, grids),
                 in_process=not data.is_in_memory,  # Dask's threads do not survive a fork.
             )
-            self._path: PathFit = paths[self._choose(np.stack(errors, axis=-1), ratios, grids)]
-            self._keep(self._solve(data, objective, self._refit_start(objective)))
+            with closing(results):
+                errors = np.stack(list(islice(results, len(folds))), axis=-1)
+                row = self._choose(errors, ratios, grids)
+                fit = self._refit_beside_paths(data, objective)
+                (paths,) = results
+            self._path: PathFit = paths[row]
+            self._keep(fit or self._solve(data, objective, self._refit_start(objective)))
         return self
 
     @property
@@ -104,6 +112,14 @@ class CrossValidated(HasFolds, ElasticModel):
 
     def _penalty(self, shape: Shape) -> Penalty:
         return at_lambda(self._unit_penalty(shape, self.l1_ratio_), self.alpha_)
+
+    def _refit_beside_paths(self, data: Data, objective: Objective) -> Fit | None:
+        """Refit now, unless that needs the paths on all the rows or no thread is solving them."""
+        if not (data.is_in_memory and job_threads(self.n_jobs) > 1):
+            return None
+        if not self._penalty(objective.shape).convex:
+            return None
+        return self._solve(data, objective.with_new_loss(self._loss), None)
 
     def _refit_start(self, objective: Objective) -> Array | None:
         """Return None for a fresh fit, or the local minimum of the kind that the folds judged."""

@@ -1,7 +1,8 @@
 """What every cross-validated estimator does with its folds."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -60,19 +61,22 @@ class HasFolds(Estimator):
         folds: Sequence[Callable[[], Any]],
         last: Callable[[], Any] | None = None,
         in_process: bool = False,
-    ) -> list[Any]:
-        """Run each fold's task, and then any `last` on all the rows, `n_jobs` at a time."""
+    ) -> Generator[Any, None, None]:
+        """Yield each fold's result, and then that of any `last` task on all the rows.
+
+        `n_jobs` tasks run at a time, and go on while the caller uses a result.
+        """
         tasks = [*folds] if last is None else [*folds, last]
-        jobs, outcomes = [partial(_with_failures, task) for task in tasks], []
-        with progress_bar(self._shows_progress(), "folds", len(folds)) as bar:
-            for outcome in in_order(jobs, self.n_jobs, in_process):
-                outcomes.append(outcome)
-                bar.advance(int(len(outcomes) <= len(folds)))
-        for task, (_, failures) in zip(tasks, outcomes, strict=True):
-            for failure in failures:
+        outcomes = in_order(
+            [partial(_with_failures, task) for task in tasks], self.n_jobs, in_process
+        )
+        with progress_bar(self._shows_progress(), "folds", len(folds)) as bar, closing(outcomes):
+            for task, (result, failures) in zip(tasks, outcomes, strict=True):
                 where = "On all the rows" if task is last else "In a cross-validation fold"
-                warn(f"{where}: {failure}")
-        return [result for result, _ in outcomes]
+                for failure in failures:
+                    warn(f"{where}: {failure}")
+                bar.advance(int(task is not last))
+                yield result
 
 
 def _with_failures(task: Callable[[], T]) -> tuple[T, list[str]]:

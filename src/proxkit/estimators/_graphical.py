@@ -207,7 +207,7 @@ class GraphicalLassoCV(HasFolds, _Graphical):
         score = self._for_workers()._scores
         with reported_failures():
             for _ in range(rounds):
-                found = self._run([partial(score, X, fold, grid) for fold in folds])
+                found = list(self._run([partial(score, X, fold, grid) for fold in folds]))
                 scores.update(zip(grid.tolist(), np.transpose(found), strict=True))
                 alphas = sorted(scores, reverse=True)
                 best = int(np.argmax([scores[alpha].mean() for alpha in alphas]))

@@ -1,9 +1,10 @@
 """From an estimator's mean loss to the library's summed one, and back to the user's units."""
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -39,6 +40,9 @@ _SEPARATED = 1e-15
 # The grid of a penalty that zeroes nothing starts this far above where it balances the loss.
 _DOMINANCE = 10.0
 
+MakeLoss: TypeAlias = Callable[[Data, bool], Loss]
+"""Builds the summed loss on some rows, with or without an intercept."""
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -67,20 +71,26 @@ class Fit(NamedTuple):
 class Objective:
     """f/Σw + g on one data set, which is solved as f + Σw·g so that no weights are invented."""
 
-    def __init__(
-        self, data: Data, make_loss: Callable[[Data, bool], Loss], settings: Settings
-    ) -> None:
+    def __init__(self, data: Data, make_loss: MakeLoss, settings: Settings) -> None:
         self._settings, self._total = settings, data.total_weight
         self._scaling: Scaling | None = None
         if settings.standardize:
             data, self._scaling = data.standardized(center=settings.fit_intercept)
         self._data, self._dtype = data, data.operator.dtype
-        with in_callers_words():
-            self.loss = make_loss(data, settings.fit_intercept)
-        if isinstance(self.loss, LinearLoss):
-            # Coefficients take X's precision, without rounding a more precise y to it.
-            self.loss = with_dtype(self.loss, self._dtype)
+        self.loss = self._built(make_loss)
         self.shape: Shape = shape_of(self.loss) or (data.X.shape[1], *data.y.shape[1:])
+
+    def _built(self, make_loss: MakeLoss) -> Loss:
+        with in_callers_words():
+            loss = make_loss(self._data, self._settings.fit_intercept)
+        # Coefficients take X's precision, without rounding a more precise y to it.
+        return with_dtype(loss, self._dtype) if isinstance(loss, LinearLoss) else loss
+
+    def with_new_loss(self, make_loss: MakeLoss) -> Self:
+        """Return a copy for another thread. It shares X, but no room that a loss writes to."""
+        other = copy.copy(self)
+        other.loss = self._built(make_loss)
+        return other
 
     def top_alpha(self, g: Penalty) -> float:
         """Return the least alpha at which alpha·g makes every penalised coefficient zero.

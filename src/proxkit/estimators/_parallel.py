@@ -1,46 +1,58 @@
 """Running the folds of an estimator under whichever joblib backend is in force."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from itertools import islice
 from typing import TypeVar
 
 import joblib
 
 from proxkit._core.native.team import Team
-from proxkit._core.threads import single_threaded_blas, thread_count
-from proxkit._core.turns import start_jobs
+from proxkit._core.threads import single_threaded_blas, start_long_jobs, thread_count
 
 T = TypeVar("T")
+
+# Threads share X and the compiled kernels; `joblib.parallel_config` can ask for processes.
+_PREFERRED = "threads"
 
 
 def in_order(
     jobs: Sequence[Callable[[], T]], n_jobs: int | None, in_process: bool = False
-) -> Iterator[T]:
+) -> Generator[T, None, None]:
     """Yield the result of each job, as they come in if the backend can do that.
 
     `in_process` overrules a backend of processes.
     """
-    # Threads share X and the compiled kernels; `joblib.parallel_config` can ask for processes.
-    hints = {"prefer": "threads", "require": "sharedmem" if in_process else None}
-    backend, _ = joblib.parallel.get_active_backend(**hints)
-    can_stream = getattr(backend, "supports_return_generator", False)
-    parallel = joblib.Parallel(n_jobs, return_as="generator" if can_stream else "list", **hints)
-    is_threading = type(backend) is joblib.parallel.ThreadingBackend
     # This idle team keeps the workers' helpers off each other's cores, until one job is left.
     with Team(thread_count()):
-        if is_threading and (count := backend.effective_n_jobs(parallel.n_jobs)) > 1:
-            results = _on_threads(jobs, count)
-        else:
-            results = iter(parallel([joblib.delayed(job)() for job in jobs]))
+        count = job_threads(n_jobs)
+        results = _on_threads(jobs, count) if count > 1 else _by_joblib(jobs, n_jobs, in_process)
         yield from islice(results, max(len(jobs) - 1, 0))
     yield from results
 
 
+def job_threads(n_jobs: int | None) -> int:
+    """Return on how many threads joblib would run jobs, or 1 if its backend is another."""
+    backend, _ = joblib.parallel.get_active_backend(prefer=_PREFERRED)
+    if type(backend) is not joblib.parallel.ThreadingBackend:
+        return 1
+    return int(backend.effective_n_jobs(joblib.Parallel(n_jobs, prefer=_PREFERRED).n_jobs))
+
+
+def _by_joblib(
+    jobs: Sequence[Callable[[], T]], n_jobs: int | None, in_process: bool
+) -> Iterator[T]:
+    hints = {"prefer": _PREFERRED, "require": "sharedmem" if in_process else None}
+    backend, _ = joblib.parallel.get_active_backend(**hints)
+    can_stream = getattr(backend, "supports_return_generator", False)
+    parallel = joblib.Parallel(n_jobs, return_as="generator" if can_stream else "list", **hints)
+    yield from parallel([joblib.delayed(job)() for job in jobs])
+
+
 def _on_threads(jobs: Sequence[Callable[[], T]], count: int) -> Iterator[T]:
-    """Stand in for joblib's threads, which take no turns and are polled every 10 ms."""
+    """Stand in for joblib's threads, whose results it looks for only every 10 ms."""
     if thread_count() // count < 2:  # No job has a second core, on which BLAS's threads could spin.
         jobs = [single_threaded_blas()(job) for job in jobs]
-    futures = start_jobs(jobs, count)
+    futures = start_long_jobs(jobs, count)
     try:
         for future in futures:
             yield future.result()

@@ -6,7 +6,6 @@ import numpy as np
 
 from proxkit._core.arrays import Array
 from proxkit._core.native.kernels import exported
-from proxkit._core.turns import give_way
 from proxkit.solvers._base import PathSegment
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX
@@ -15,9 +14,6 @@ from proxkit.solvers.working_set._engine import Engine
 from proxkit.solvers.working_set._knots import interpolate_to_next_knot
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._trace import Trace, record
-
-# Paths that take turns on the cores change over this often, and so end this close together.
-_TURN = tuning.LONGEST_CALL / 10
 
 
 def segments_of(
@@ -39,9 +35,8 @@ def segments_of(
     try:
         while goes_on and trace.done < count:
             first, trace.stored = trace.done, 0
-            most_work = _TURN if give_way() else tuning.LONGEST_CALL
             with engine.team:
-                goes_on = _follow_path(state, trace, most_work)
+                goes_on = _follow_path(state, trace)
             new, stored = slice(first, trace.done), slice(trace.stored)
             yield PathSegment(
                 trace.points[stored] - first, trace.entries[stored], trace.values[stored],
@@ -53,11 +48,11 @@ def segments_of(
 
 
 @exported
-def _follow_path(state: State, trace: Trace, most_work: float) -> bool:
+def _follow_path(state: State, trace: Trace) -> bool:
     """Add one segment. Returns False at a point that the compiled certificate cannot settle."""
     selection, lambdas, model = state.selection, trace.lambdas, state.model
     state.spent = 0.0
-    while trace.done < len(lambdas) and state.spent < most_work:
+    while trace.done < len(lambdas) and state.spent < tuning.LONGEST_CALL:
         point = trace.done
         # An exact method on a quadratic loss has no use for a better start.
         solves_exactly = (

@@ -1,7 +1,6 @@
-"""Long jobs that share a few cores."""
+"""Folds on threads."""
 
 import threading
-import time
 from functools import partial
 
 import numpy as np
@@ -10,40 +9,16 @@ import scipy
 from sklearn.model_selection import KFold
 
 from proxkit._core.native.team import Team
-from proxkit._core.turns import give_way, start_jobs
-from proxkit.estimators import LassoCV, SparseLogisticRegressionCV
+from proxkit._core.threads import blas_is_held
+from proxkit.estimators import LassoCV, PenalizedRegressionCV
 from proxkit.estimators._parallel import in_order
-from proxkit.solvers.working_set import _path
+from proxkit.penalties import MCP
 
 PATIENCE = 100
 
 
-@pytest.mark.parametrize(("size", "count"), [(3, 2), (11, 2), (7, 3)])
-def test_the_last_job_begins_before_a_core_is_free_but_never_runs_without_one(size, count):
-    running, crowds, has_begun = set(), [], threading.Event()
-
-    def job(place):
-        if place == size - 1:
-            has_begun.set()
-        # Without turns, these jobs would keep every core from the last one for good.
-        deadline = time.monotonic() + PATIENCE
-        while True:
-            running.add(place)
-            time.sleep(0.001)
-            crowds.append(len(running))
-            running.remove(place)
-            give_way()
-            if place < size - 1 - count or has_begun.is_set():
-                return place
-            assert time.monotonic() < deadline
-
-    futures = start_jobs([partial(job, place) for place in range(size)], count)
-    assert [future.result() for future in futures] == list(range(size))
-    assert max(crowds) <= count
-
-
 @pytest.mark.parametrize("size", range(5))
-def test_jobs_that_never_give_way_all_run(size):
+def test_any_number_of_jobs_come_back_in_order(size):
     assert list(in_order([partial(int, place) for place in range(size)], 2)) == list(range(size))
 
 
@@ -65,16 +40,44 @@ def test_an_error_is_raised_and_the_jobs_that_have_not_begun_are_dropped():
     assert max(begun) <= 2
 
 
-def test_taking_turns_changes_no_bit_of_a_fit(rng, monkeypatch):
-    X = rng.standard_normal((200, 300))
-    y = X[:, :5].sum(axis=1) + rng.standard_normal(200) > 0
-    alone = SparseLogisticRegressionCV(alphas=20, cv=4).fit(X, y)
-    # However the threads are timed, every path is now cut after each step.
-    monkeypatch.setattr(_path, "give_way", lambda: give_way() or True)
-    monkeypatch.setattr(_path, "_TURN", 1e-9)
-    shared = SparseLogisticRegressionCV(alphas=20, cv=4, n_jobs=2).fit(X, y)
-    for name in ("error_path_", "coef_path_", "intercept_path_", "coef_"):
+@pytest.mark.parametrize("penalty", ["l1", MCP(1.0)])
+@pytest.mark.parametrize("loss", ["logistic", "cox"])
+def test_threads_change_no_bit_of_a_fit(loss, penalty, rng):
+    X = rng.standard_normal((200, 30))
+    y = X[:, :5].sum(axis=1) + rng.standard_normal(200)
+    y = y > 0 if loss == "logistic" else np.column_stack([np.exp(y), rng.random(200) < 0.8])
+    alone, shared = (
+        PenalizedRegressionCV(loss, penalty, alphas=8, eps=0.05, cv=4, n_jobs=n_jobs).fit(X, y)
+        for n_jobs in (1, 2)
+    )
+    for name in ("error_path_", "coef_path_", "intercept_path_", "coef_", "n_iter_"):
         np.testing.assert_array_equal(getattr(shared, name), getattr(alone, name))
+
+
+def test_the_refit_runs_beside_the_path_on_all_the_rows_with_a_loss_of_its_own(rng):
+    X, y, losses, has_refitted = rng.standard_normal((30, 4)), rng.random(30), [], threading.Event()
+
+    class Watched(LassoCV):
+        def _paths(self, objective, ratios, grids):
+            if len(objective.loss.b) == len(y):
+                losses.append(objective.loss)
+                assert has_refitted.wait(PATIENCE)
+            return super()._paths(objective, ratios, grids)
+
+        def _solve(self, data, objective, start):
+            losses.append(objective.loss)
+            has_refitted.set()
+            return super()._solve(data, objective, start)
+
+    Watched(alphas=3, cv=2, n_jobs=2).fit(X, y)
+    assert losses[0] is not losses[1]
+
+
+@pytest.mark.parametrize(("cores", "is_held"), [(2, True), (3, True), (4, False)])
+def test_blas_keeps_its_threads_only_if_each_job_has_cores_to_spare(cores, is_held, monkeypatch):
+    monkeypatch.setenv("PROXKIT_NUM_THREADS", str(cores))
+    assert list(in_order([blas_is_held] * 3, 2)) == [is_held] * 3
+    assert not blas_is_held()
 
 
 def test_a_splitter_of_the_users_own_sees_the_data(rng):
