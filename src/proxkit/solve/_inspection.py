@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -14,14 +15,18 @@ from proxkit._core.checks import check_array, check_number
 from proxkit._core.dual import critical_lambda, free_entries
 from proxkit._core.loss import Loss, point_at, point_at_zero, with_exact_conjugate
 from proxkit._core.penalty import Penalty, at_lambda
+from proxkit._core.threads import single_threaded_blas
 from proxkit.certificates._certificate import Certificate
 from proxkit.certificates._gap import gap_above
 from proxkit.certificates._problem import Problem
 from proxkit.certificates._residual import forward_backward
+from proxkit.losses._linear import in_memory_form
+from proxkit.operators._blocks import SMALL
 from proxkit.solve._choice import choose
 from proxkit.solve._loop import Controls
 from proxkit.solve._minimize import solve
 from proxkit.solve._setup import make_problem
+from proxkit.solvers import WorkingSet
 
 # Free entries are fitted to this tolerance, at a λ that is raised until no other entry moves.
 _FREE_TOL = 1e-13
@@ -111,9 +116,14 @@ def lambda_max(f: Loss, g: Penalty) -> float:
 
 def lambda_max_of(problem: Problem) -> float:
     """Do the work of `lambda_max`."""
-    lam = choose("auto", problem).lambda_max(problem)
+    method, form = choose("auto", problem), in_memory_form(problem.f)
+    lam = method.lambda_max(problem)
     if lam is None:
-        lam = _from_gradient(problem)
+        # BLAS's idle threads would spin through the solve that follows, and take its cores.
+        is_large = form is not None and math.prod(form.A.shape) > SMALL
+        uses_team = is_large and isinstance(method.solver, WorkingSet)
+        with single_threaded_blas() if uses_team else nullcontext():
+            lam = _from_gradient(problem)
     if lam is None or math.isinf(lam):
         raise ValueError(
             f"no multiple of {problem.g!r} is known to make zero optimal; "
