@@ -12,6 +12,7 @@ from proxkit.solvers.working_set._blocks import CONVEX
 from proxkit.solvers.working_set._driver import iterate
 from proxkit.solvers.working_set._engine import Engine
 from proxkit.solvers.working_set._knots import interpolate_to_next_knot
+from proxkit.solvers.working_set._prediction import begin_point
 from proxkit.solvers.working_set._state import State
 from proxkit.solvers.working_set._trace import Trace, record
 
@@ -50,20 +51,16 @@ def segments_of(
 @exported
 def _follow_path(state: State, trace: Trace) -> bool:
     """Add one segment. Returns False at a point that the compiled certificate cannot settle."""
-    selection, lambdas, model = state.selection, trace.lambdas, state.model
+    lambdas, model = trace.lambdas, state.model
     state.spent = 0.0
     while trace.done < len(lambdas) and state.spent < tuning.LONGEST_CALL:
         point = trace.done
         # An exact method on a quadratic loss has no use for a better start.
-        solves_exactly = (
-            state.loss.is_quadratic and model.uses_gram and not model.penalty.is_grouped
-        )
+        has_exact_method = model.uses_gram and not model.penalty.is_grouped
+        solves_exactly = state.loss.is_quadratic and has_exact_method
         if trace.nit[point] == 0 and point > 0:
-            selection.target = lambdas[point]
-            state.past_lambdas[0] = lambdas[point - 1]
-            state.is_extrapolated = model.penalty.concavity == CONVEX and not solves_exactly
-            if not state.is_extrapolated:
-                state.past_count = 0
+            extrapolates = model.penalty.concavity == CONVEX and not solves_exactly
+            begin_point(state, lambdas[point - 1], lambdas[point], extrapolates)
         is_last_try = state.is_stuck or trace.nit[point] == trace.most_steps - 1
         iterate(state, lambdas[point + 1] if point + 1 < len(lambdas) else lambdas[point])
         trace.nit[point] += 1

@@ -16,6 +16,15 @@ from proxkit.solvers.working_set._state import State
 
 
 @linked
+def begin_point(state: State, solved_lam: float, lam: float, extrapolates: bool) -> None:
+    """Leave the point that has been solved, and aim for the next λ."""
+    state.selection.target, state.past_lambdas[0] = lam, solved_lam
+    state.is_extrapolated = extrapolates
+    if not extrapolates:
+        state.past_count = 0
+
+
+@linked
 def predict_model(state: State) -> None:
     """Centre the model, which stands at the latest point, on the extrapolation; then remember."""
     model, lambdas = state.model, state.past_lambdas

@@ -39,6 +39,8 @@ from proxkit.solvers.working_set._subproblem import solve_model, start_at
 
 # While Newton steps still gain, a residual passes only at this share of its usual limit.
 _UNSETTLED_SHARE = 1e-9
+# A relative decrease below this is rounding, whatever the tolerance.
+_NO_DECREASE = 1e-14
 
 
 class GramRequest(NamedTuple):
@@ -148,22 +150,21 @@ class RemoteSolve:
         self._is_single, self._reweightings = not self._is_quadratic, tuning.MOST_REWEIGHTINGS
 
     def iterates(self, point: Point) -> Iterates:
-        problem = self._problem
-        _load(self._selection, self._model, point.x.ravel())
+        problem, model = self._problem, self._model
+        _load(self._selection, model, point.x.ravel())
         slope = inner(point.grad, point.grad)
         step = 2 * (point.value - lower_bound_of(problem.f)) / slope if slope else 1.0
         decrease = math.inf if slope else 0.0
         is_far = not point.x.any()
         while True:
             is_final = self._selection.lam == 1
-            is_settled = not point.grad.any() or (is_final and decrease <= max(problem.tol, 1e-14))
+            has_gained = decrease > max(problem.tol, _NO_DECREASE)
+            is_settled = not point.grad.any() or (is_final and not has_gained)
             worth_checking = is_final and (self._is_quadratic or not is_far)
             step = residual_step(self._penalty, step)
             yield _RemoteIterate(problem, point, step, is_settled, worth_checking)
             point, decrease = self._step(point, is_far)
-            step = 1 / self._model.diagonal[self._model.intercepts : self._model.size].max(
-                initial=0
-            )
+            step = 1 / model.diagonal[model.intercepts : model.size].max(initial=0)
             is_far = decrease > max(tuning.FAR_DECREASE, problem.tol)
 
     def _entries(self) -> Array:
@@ -181,7 +182,8 @@ class RemoteSolve:
         """Return the next point, and the relative decrease of F."""
         model, selection, gradient = self._model, self._selection, point.grad.ravel()
         self._load_point(point)
-        model.known *= self._is_quadratic
+        if not self._is_quadratic:
+            model.known = 0
         _revise(selection, model, gradient.copy())
         if model.size == model.intercepts:
             return point, 0.0

@@ -97,8 +97,8 @@ class State(Record):
     past_lambdas: Vector
     past_duals: Table
     past_count: int
-    is_extrapolated: bool
-    spent: float
+    is_extrapolated: bool  # Whether the next step starts from their extrapolation.
+    spent: float  # The estimated cost of this call so far.
 
     def reserve_working_copy(self, count: int) -> None:
         """Make `working_copy` an empty copy with room for so many columns."""

@@ -14,12 +14,15 @@ from proxkit.solvers.working_set._blocks import CONVEX, Blocks
 from proxkit.solvers.working_set._design import combine
 from proxkit.solvers.working_set._state import State
 
+# The hash table is kept mostly empty, so that probes are short.
+_PLACES_PER_ENTRY = 4
+
 
 @linked
 def is_plain_lasso(penalty: Blocks) -> bool:
     """Say whether the penalty is one multiple of the ℓ1 norm, on one task."""
-    lengths = len(penalty.l1) + len(penalty.l2) + len(penalty.lower) + len(penalty.upper)
-    if lengths > 4 or penalty.tasks > 1 or penalty.is_grouped or penalty.concavity != CONVEX:
+    varies = len(penalty.l1) * len(penalty.l2) * len(penalty.lower) * len(penalty.upper) > 1
+    if varies or penalty.tasks > 1 or penalty.is_grouped or penalty.concavity != CONVEX:
         return False
     is_unbounded = penalty.lower[0] == -math.inf and penalty.upper[0] == math.inf
     return bool(is_unbounded and penalty.l1[0] > 0 and penalty.l2[0] == 0)
@@ -32,7 +35,7 @@ def drop_twins(state: State, first: int) -> None:
     Twins have equal strengths, by which a hash table with linear probing finds them.
     """
     model, selection, size = state.model, state.selection, first
-    table = state.listed_features[: 4 * (model.size - first) + 1]
+    table = state.listed_features[: _PLACES_PER_ENTRY * (model.size - first) + 1]
     fill(table, -1)
     for j in model.features[first : model.size]:
         strength = selection.strength[j]
