@@ -3,10 +3,10 @@
 import multiprocessing
 import os
 import time
-from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from statistics import fmean
 
 from sklearn.datasets import load_breast_cancer
@@ -18,10 +18,7 @@ from benchmarks.harness import best_time, isolated, print_table
 from benchmarks.workloads import EVERYDAY
 
 _LARGER = "lending", "correlated", "text", "digits"
-# Processes at once, cores for each, and n_jobs. The last is the control: two fits that share
-# nothing but the machine show what its second core is worth at the time.
-_USES = (1, 1, 1), (1, 2, 1), (1, 2, 2), (2, 1, 1)
-_WARM_ROUNDS = 4
+_ROUNDS = 4
 
 
 def _small_fit() -> float:
@@ -47,20 +44,28 @@ def _ten_folds(name: str, cores: int, n_jobs: int) -> float:
 
 
 def _best_times(name: str) -> list[float]:
-    """Time each use in processes of its own. The uses alternate, so that drift hits all alike."""
+    """Time the three uses and the control in turn, so that drift hits all alike.
+
+    The control is two one-core fits at once. They share nothing but the machine, and so show
+    what its second core is worth at the time.
+    """
     context = multiprocessing.get_context("spawn")
     with ExitStack() as stack:
-        pools = [
-            [stack.enter_context(ProcessPoolExecutor(1, context)) for _ in range(processes)]
-            for processes, _, _ in _USES
+        one, threads, jobs, twin = everyone = [
+            partial(
+                stack.enter_context(ProcessPoolExecutor(1, context)).submit, _ten_folds, name, *use
+            )
+            for use in ((1, 1), (2, 1), (2, 2), (1, 1))
         ]
+        _mean_time(everyone)  # Each process loads its data and its kernels.
+        trials = [one], [threads], [jobs], [one, twin]
+        rounds = [[_mean_time(trial) for trial in trials] for _ in range(_ROUNDS)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
-        def mean_time(use: int) -> float:
-            fits = [pool.submit(_ten_folds, name, *_USES[use][1:]) for pool in pools[use]]
-            return fmean(fit.result() for fit in fits)
 
-        rounds = [[mean_time(use) for use in range(len(_USES))] for _ in range(1 + _WARM_ROUNDS)]
-    return [min(times) for times in zip(*rounds[1:], strict=True)]
+def _mean_time(starts: Sequence[Callable[[], Future[float]]]) -> float:
+    fits = [start() for start in starts]
+    return fmean(fit.result() for fit in fits)
 
 
 def _rows(names: Sequence[str]):
