@@ -1,6 +1,9 @@
 """Running the folds of an estimator under whichever joblib backend is in force."""
 
+import ctypes
+import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
+from functools import cache
 from itertools import islice
 from typing import TypeVar
 
@@ -14,6 +17,9 @@ T = TypeVar("T")
 # Threads share X and the compiled kernels; `joblib.parallel_config` can ask for processes.
 _PREFERRED = "threads"
 
+# Just under the largest block, 32 MiB, to which glibc's allocator adapts.
+_REUSED_BYTES = 31 << 20
+
 
 def in_order(
     jobs: Sequence[Callable[[], T]], n_jobs: int | None, in_process: bool = False
@@ -22,6 +28,7 @@ def in_order(
 
     `in_process` overrules a backend of processes.
     """
+    _keep_freed_memory()
     # This idle team keeps the workers' helpers off each other's cores, until one job is left.
     with Team(thread_count()):
         count = job_threads(n_jobs)
@@ -59,3 +66,16 @@ def _on_threads(jobs: Sequence[Callable[[], T]], count: int) -> Iterator[T]:
     finally:
         for future in futures:
             future.cancel()
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Let each fold reuse the pages of the last, by freeing one large block that is never touched.
+
+    glibc keeps twice as much free memory as the largest block so far freed (see `mallopt(3)`). It
+    would hand a fold's many smaller arrays back to the system, above all on a worker thread.
+    """
+    if sys.platform == "linux":
+        libc = ctypes.CDLL(None)
+        libc.malloc.restype = ctypes.c_void_p
+        libc.free(ctypes.c_void_p(libc.malloc(ctypes.c_size_t(_REUSED_BYTES))))
