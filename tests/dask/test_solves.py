@@ -5,7 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import proxkit as pk
+from proxkit._core.loss import point_at
+from proxkit.losses._linear import linear_form
 from proxkit.penalties import L1, MCP, ElasticNet, GroupL1
+from proxkit.solvers.working_set._remote import GramRequest, source_of
 from tests.dask.problems import LOSSES, assert_same_result, blocks, both, problem, watched
 
 
@@ -114,6 +117,20 @@ def test_a_fit_takes_few_passes_and_gathers_no_rows(loss, most, intercept):
     assert result.success
     assert len(sizes) <= most
     assert max(sizes) < 1200
+
+
+def test_a_hessian_in_single_precision_serves_once_more_after_a_short_step():
+    f = both("Logistic", *problem("Logistic"))[1]
+    source, counts = source_of(linear_form(f))(), []
+    for step, is_single in enumerate([True, False, False]):
+        point = point_at(f, np.full(12, 0.1 + 1e-4 * step))
+        assert point.value > 0  # That takes a pass of its own.
+        with watched() as passes:
+            source.gram(
+                point, GramRequest(np.arange(12), np.zeros(12, int), 0, 0.0, is_single, False)
+            )
+        counts.append(len(passes))
+    assert counts == [1, 0, 1]
 
 
 @pytest.mark.parametrize("sparse", [False, True])

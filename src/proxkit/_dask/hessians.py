@@ -65,7 +65,9 @@ class DaskSource:
         last, self._last = self._last, None
         if last is None or request.damping > last.request.damping:
             return None
-        pairs: Any = zip(request._replace(damping=last.request.damping), last.request, strict=True)
+        # The last step of a solve asks for double precision, which it seldom needs.
+        eased = request._replace(damping=last.request.damping, is_single=last.request.is_single)
+        pairs: Any = zip(eased, last.request, strict=True)
         is_same = all(np.array_equal(new, old) for new, old in pairs)
         bend = inner(at.grad - last.at.grad, at.x - last.at.x)
         is_near = 0 < bend <= _SHORT_STEP * (at.value - self._evaluator.lower_bound)
