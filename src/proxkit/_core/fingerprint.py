@@ -6,8 +6,11 @@ It is taken from the loaded objects, so paths, line numbers and comments play no
 import enum
 import hashlib
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import lru_cache
 from types import CodeType, FunctionType, ModuleType
+from typing import Any
 
 import numpy as np
 from numba.core.dispatcher import Dispatcher
@@ -100,9 +103,18 @@ def _names(code: CodeType) -> set[str]:
 
 def _overloads(function: FunctionType) -> list[object]:
     """Return what `numba.extending.overload` has registered to stand in for `function`."""
+    stubs = _registered_stubs(len(builtin_registry.globals))
     return [
         getattr(template, "_overload_func", None)
-        for stub, signatures in builtin_registry.globals
-        if stub is function
+        for signatures in stubs.get(id(function), ())
         for template in signatures.templates
     ]
+
+
+@lru_cache(maxsize=1)
+def _registered_stubs(count: int) -> dict[int, list[Any]]:
+    """Index the first `count` entries of Numba's registry, which only grows, by their stubs."""
+    stubs = defaultdict(list)
+    for stub, signatures in builtin_registry.globals[:count]:
+        stubs[id(stub)].append(signatures)
+    return stubs

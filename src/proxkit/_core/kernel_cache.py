@@ -129,9 +129,11 @@ def _write_atomically(path: Path, content: bytes) -> None:
 
 def _remove_old_versions(path: Path) -> None:
     name, version, _ = path.name.rsplit("-", 2)
-    for other in path.parent.glob(f"{name}-*-*"):
-        if version not in other.name and time.time() - other.stat().st_mtime > _SECONDS_KEPT:
-            other.unlink()
+    for file in os.listdir(path.parent):
+        if file.startswith(f"{name}-") and version not in file:
+            other = path.with_name(file)
+            if time.time() - other.stat().st_mtime > _SECONDS_KEPT:
+                other.unlink()
 
 
 @cache

@@ -1,5 +1,6 @@
 """The building blocks of the compiled method, against NumPy."""
 
+import math
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -7,11 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse
+from llvmlite.binding import parse_assembly
+from numba.core.errors import TypingError
 
 import proxkit as pk
 from proxkit._core.native import dense, elementary
 from proxkit._core.native.arrays import Table, Vector
-from proxkit._core.native.kernels import exported
+from proxkit._core.native.kernels import exported, inlined, linked
+from proxkit._core.native.machine_code import has_loop
 from proxkit._core.native.team import Team
 from tests.lasso import gaussian
 
@@ -80,6 +84,68 @@ def test_builtins_mean_what_they_do_in_python(pair):
     use_builtins(compiled, *pair)
     use_builtins.function(plain, *pair)
     np.testing.assert_array_equal(compiled, plain)
+
+
+@inlined
+def divided(count: int, by: int = 3) -> tuple[int, float]:
+    return count // by, count / by
+
+
+@exported
+def use_variables(out: Vector, count: int, step: int) -> None:
+    if count > 2:
+        sometimes = out[0] ** 2
+    previous, low, high = 0, 0, 1
+    for i in range(count, -count, step):
+        if i < count:
+            out[1] += previous
+        previous = i * high
+        low, high = high, low + high
+    if count > 3:
+        out[2] = sometimes
+    pair = divided(high)
+    out[3], out[4], out[5] = pair[0] ** 2, pair[-1] ** 3, math.hypot(low, out[0])
+
+
+@pytest.mark.parametrize(("count", "step"), [(0, -1), (3, -2), (5, -1), (-4, 3)])
+def test_variables_hold_what_they_do_in_python(count, step, monkeypatch):
+    compiled, plain = np.full((2, 6), -1.5)
+    use_variables(compiled, count, step)
+    monkeypatch.setitem(globals(), "divided", divided.py_func)
+    use_variables.function(plain, count, step)
+    np.testing.assert_allclose(compiled, plain, rtol=1e-15)
+
+
+@linked
+def ill_typed(out: Vector) -> None:
+    out.no_such_attribute = 1
+
+
+@exported
+def call_ill_typed(out: Vector, is_called: bool) -> None:
+    if is_called:
+        ill_typed(out)
+    out[0] += 1
+
+
+def test_an_error_in_compiling_a_callee_stops_only_the_calls_that_reach_it():
+    out = np.zeros(1)
+    for _ in range(2):
+        with pytest.raises(TypingError, match="no_such_attribute"):
+            call_ill_typed(out, True)
+        call_ill_typed(out, False)
+    assert out[0] == 2
+
+
+@pytest.mark.parametrize(("target", "expected"), [("last", False), ("second", True)])
+def test_a_jump_backwards_is_a_loop_only_if_it_can_be_repeated(target, expected):
+    module = parse_assembly(f"""define void @f(i1 %flag) {{
+        first: br i1 %flag, label %second, label %last
+        last: ret void
+        second: br label %third
+        third: br i1 %flag, label %{target}, label %last
+    }}""")
+    assert has_loop(module) == expected
 
 
 def test_a_sparse_matrix_may_hold_strided_arrays():

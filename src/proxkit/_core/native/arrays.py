@@ -57,7 +57,8 @@ def aligned_empty(count: int, dtype: str) -> Array:
     """Return a vector that starts on a cache line, so that no vector load straddles two."""
     itemsize = np.dtype(dtype).itemsize
     memory = np.empty(count + CACHE_LINE // itemsize, dtype)
-    skipped = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % CACHE_LINE // itemsize
+    address = ctypes.c_size_t.from_address(id(memory) + _DATA).value
+    skipped = -address % CACHE_LINE // itemsize
     return memory[skipped : skipped + count]
 
 
@@ -72,8 +73,8 @@ def read_array(site: CallSite, array: Any, kind: Any) -> Any:
     builder, item = site.builder, site.context.get_data_type(kind.dtype)
     data = builder.load(pointer_at(builder, array, _DATA, item.as_pointer()))
     lengths = builder.load(pointer_at(builder, array, _SHAPE, WORD.as_pointer()))
-    shape = [builder.load(builder.gep(lengths, [WORD(axis)])) for axis in range(kind.ndim)]
-    return make_view(builder, data, shape)
+    places = [lengths, *(builder.gep(lengths, [WORD(axis)]) for axis in range(1, kind.ndim))]
+    return make_view(builder, data, [builder.load(place) for place in places])
 
 
 def is_narrow(builder: Any, array: Any) -> Any:

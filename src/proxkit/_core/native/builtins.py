@@ -1,6 +1,8 @@
 """Python's builtins on numbers, in a few instructions each. Numba's own take dozens."""
 
+import math
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +14,7 @@ from numba.core.typing import signature
 from numba.extending import lower_builtin, models, register_model
 
 from proxkit._core.native.calls import WORD, CallSite, CallType
+from proxkit._core.native.views import parts_of
 
 
 class _Conversion(CallType):
@@ -43,6 +46,19 @@ class _Extreme(CallType):
         for value in others:
             best = site.builder.select(beats(site.builder, (value, best)), value, best)
         return best
+
+
+class _Hypot(CallType):
+    """The C library's, in double precision. Numba would compile a function around it."""
+
+    def signature(self, given: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
+        return types.float64, [types.float64] * 2
+
+    def emit(self, site: CallSite, callee: Any, kinds: Sequence[Any], values: Any) -> Any:
+        name = "_hypot" if sys.platform == "win32" else "hypot"
+        prototype = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 2)
+        function = cgutils.get_or_insert_function(site.builder.module, prototype, name)
+        return site.builder.call(function, values)
 
 
 class _Slice(CallType):
@@ -88,11 +104,14 @@ class _Range(CallType):
 
 @lower_builtin("iternext", _Counter)
 def _count(context: Any, builder: ir.IRBuilder, sig: Any, args: Any) -> Any:
-    place, stop, step = cgutils.unpack_tuple(builder, args[0], 3)
+    place, stop, step = parts_of(builder, args[0])
     index = builder.load(place)
     builder.store(builder.add(index, step, flags=["nsw"]), place)
-    is_before, is_after = (builder.icmp_signed(order, index, stop) for order in "<>")
-    goes_on = builder.select(builder.icmp_signed(">", step, WORD(0)), is_before, is_after)
+    if isinstance(step, ir.Constant):
+        goes_on = builder.icmp_signed("<" if step.constant > 0 else ">", index, stop)
+    else:
+        is_before, is_after = (builder.icmp_signed(order, index, stop) for order in "<>")
+        goes_on = builder.select(builder.icmp_signed(">", step, WORD(0)), is_before, is_after)
     return cgutils.make_anonymous_struct(builder, [index, goes_on])
 
 
@@ -103,4 +122,5 @@ BUILTINS: dict[object, CallType] = {
     slice: _Slice("Slice"),
     min: _Extreme(operator.lt),
     max: _Extreme(operator.gt),
+    math.hypot: _Hypot("Hypot"),
 }

@@ -1,22 +1,28 @@
 """Calls out of a kernel, to machine code that is found on first use or back into Python."""
 
+import ctypes
+import pickle
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
-from numba.core import callconv, cgutils
+from numba.core import callconv, cgutils, serialize
 from numba.core.typing import signature
-from numba.extending import lower_builtin, models, register_model
+from numba.extending import models, register_model
 
-from proxkit._core.native.views import View
+from proxkit._core.native.views import View, parts_of
 
 WORD = ir.IntType(64)
+_CALL_FUNCTION = ir.FunctionType(cgutils.voidptr_t, [cgutils.voidptr_t] * 2, var_arg=True)
+_BIND = "proxkit_bind"
 
 
 def pointer_at(builder: Any, address: Any, offset: int, pointee: Any = cgutils.voidptr_t) -> Any:
     """Return a typed pointer to what lies so many bytes beyond an address."""
-    return builder.bitcast(builder.gep(address, [WORD(offset)]), pointee.as_pointer())
+    place = builder.gep(address, [WORD(offset)]) if offset else address
+    return builder.bitcast(place, pointee.as_pointer())
 
 
 class CallType(types.Callable, types.Dummy):
@@ -51,10 +57,19 @@ def _passed_as(kind: Any) -> Any:
     return types.int64 if isinstance(kind, types.Integer) else types.unliteral(kind)
 
 
-@lower_builtin(CallType, CallType, types.VarArg(types.Any))
-def _lower_call(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-    result = sig.args[0].emit(CallSite(context, builder), args[0], sig.args[1:], args[1:])
-    return context.get_dummy_value() if sig.return_type == types.none else result
+def _bind(site: int, variants: int, length: int, variant: int) -> None:
+    """Fill one slot of a call site, whose slots are followed by `length` bytes of a pickle."""
+    slots = (ctypes.c_void_p * variants).from_address(site)
+    slots[variant] = _address(ctypes.string_at(site + ctypes.sizeof(slots), length), variant)
+
+
+@cache
+def _address(pickled_find: bytes, variant: int) -> int:
+    return int(pickle.loads(pickled_find)(variant))
+
+
+# Machine code knows the function by this name.
+binding.add_symbol(_BIND, id(_bind))
 
 
 class CallSite:
@@ -71,57 +86,55 @@ class CallSite:
         builder, context = self.builder, self.context
         prototype = context.call_conv.get_function_type(result, kinds)
         returned = cgutils.alloca_once(builder, prototype.args[0].pointee)
-        flattened = context.get_arg_packer(kinds).as_arguments(builder, values)
-        arguments = [returned, builder.function.args[1], *flattened]
+        arguments = [returned, builder.function.args[1]]
+        for kind, value in zip(kinds, values, strict=True):
+            if isinstance(kind, View):
+                arguments += parts_of(builder, value)
+            else:
+                arguments += context.get_arg_packer([kind]).as_arguments(builder, [value])
         code = builder.call(builder.bitcast(address, prototype.as_pointer()), arguments)
-        successes = callconv.RETCODE_OK, callconv.RETCODE_NONE
-        is_error = builder.and_(*(builder.icmp_signed("!=", code, other) for other in successes))
-        with cgutils.if_unlikely(builder, is_error):
+        with cgutils.if_unlikely(builder, builder.icmp_signed("!=", code, callconv.RETCODE_OK)):
             builder.ret(code)
+        if result == types.none:
+            return context.get_dummy_value()
         return context.get_returned_value(builder, result, builder.load(returned))
 
     def bound_lazily(self, find: Callable[[int], int], variants: int, variant: Any) -> Any:
         """Return the address that `find(variant)` gives when this place first meets that variant.
 
-        `find` is pickled into the code, which so holds no address and can be cached.
+        `find` is pickled into the code, which so holds no address and can be cached. It follows a
+        slot for each variant's address, as `_bind` expects.
         """
-        builder, table = self.builder, ir.ArrayType(cgutils.voidptr_t, variants)
-        slots = cgutils.add_global_variable(builder.module, table, "addresses")
-        slots.linkage, slots.initializer = "internal", table(None)
-        slot = builder.gep(slots, [WORD(0), variant])
-        pickled = self.context.get_python_api(builder).serialize_object(find)
+        builder, pickled = self.builder, serialize.dumps(find)
+        empty = ir.ArrayType(cgutils.voidptr_t, variants)(None)
+        content = ir.Constant.literal_struct([empty, cgutils.make_bytearray(pickled)])
+        site = cgutils.add_global_variable(builder.module, content.type, "call_site")
+        site.linkage, site.initializer = "internal", content
+        slot = builder.gep(site, [WORD(0), cgutils.int32_t(0), variant])
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
-            address = builder.call(self._finder(pickled.type), [pickled, variant])
-            with builder.if_then(cgutils.is_null(builder, address)):
+            arguments = [site.ptrtoint(WORD), WORD(variants), WORD(len(pickled)), variant]
+            with builder.if_then(builder.call(self._binder(), arguments)):
                 self.context.call_conv.return_exc(builder)
-            builder.store(address, slot)
         return builder.load(slot)
 
-    def _finder(self, pickled_type: Any) -> Any:
-        """Return the module's function that unpickles and calls a `find`; null if that raised."""
+    def _binder(self) -> Any:
+        """Return the module's function that calls `_bind`, and says whether that raised."""
         module = self.builder.module
-        if "find_address" in module.globals:
-            return module.globals["find_address"]
-        prototype = ir.FunctionType(cgutils.voidptr_t, [pickled_type, WORD])
-        finder = ir.Function(module, prototype, "find_address")
-        finder.linkage = "internal"
-        finder.attributes.add("noinline")
-        builder = ir.IRBuilder(finder.append_basic_block())
+        if "bind" in module.globals:
+            return module.globals["bind"]
+        binder = ir.Function(module, ir.FunctionType(cgutils.bool_t, [WORD] * 4), "bind")
+        binder.linkage = "internal"
+        binder.attributes.add("noinline")
+        builder = ir.IRBuilder(binder.append_basic_block())
         python = self.context.get_python_api(builder)
-        address = cgutils.alloca_once_value(builder, cgutils.voidptr_t(None))
+        call = cgutils.get_or_insert_function(module, _CALL_FUNCTION, "PyObject_CallFunction")
+        four_words = self.context.insert_const_string(module, "LLLL")
         state = python.gil_ensure()
-        find = python.unserialize(finder.args[0])
-        with builder.if_then(cgutils.is_not_null(builder, find)):
-            variant = python.long_from_longlong(finder.args[1])
-            found = python.call_function_objargs(find, [variant])
-            python.decref(variant)
-            with builder.if_then(cgutils.is_not_null(builder, found)):
-                builder.store(python.long_as_voidptr(found), address)
-            python.decref(found)
-        python.decref(find)
+        result = builder.call(call, [python.get_c_object(_BIND), four_words, *binder.args])
+        python.decref(result)
         python.gil_release(state)
-        builder.ret(builder.load(address))
-        return finder
+        builder.ret(cgutils.is_null(builder, result))
+        return binder
 
     def in_python(self, emit: Callable[[Any], Any]) -> None:
         """Hold the GIL around `emit`'s code, whose result is null if Python has raised."""

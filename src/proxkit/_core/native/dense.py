@@ -133,8 +133,9 @@ def extend_cholesky(
         work[i] = least * factor[i, i]
     for panel in range(first, end, _PANEL):
         stop = min(panel + _PANEL, end)
-        parts = min(team.size, parts_for(team, (stop - panel) * panel * panel / 40))
-        fork_join(team, parts, _eliminate_share, factor, panel, stop, work)
+        if panel > 0:
+            parts = min(team.size, parts_for(team, (stop - panel) * panel * panel / 40))
+            fork_join(team, parts, _eliminate_share, factor, panel, stop, work)
         _eliminate(factor, panel, stop, panel, stop, work)
     dependent = 0
     for i in range(first, end):

@@ -14,7 +14,7 @@ from numba import types
 
 from proxkit._core.compile import compile_kernel
 from proxkit._core.fingerprint import fingerprint
-from proxkit._core.native import arrays, builtins, calls, pipeline, views
+from proxkit._core.native import arrays, builtins, calls, lowering, machine_code, pipeline, views
 from proxkit._core.native.arrays import EitherPrecision, is_narrow, read_array
 from proxkit._core.native.calls import WORD, CallSite, CallType
 from proxkit._core.native.views import View, item_size, make_view, parts_of
@@ -124,14 +124,16 @@ def _open_places(kinds: Sequence[Any]) -> list[int]:
 @cache
 def emitter_version(*modules: Any) -> str:
     """Return a digest of modules that write machine code, so that an edit renews the cache."""
-    every: tuple[Any, ...] = (arrays, builtins, calls, pipeline, views, sys.modules[__name__])
-    return fingerprint([module.__loader__.get_data(module.__file__) for module in every + modules])
+    modules += (arrays, builtins, calls, lowering, machine_code, pipeline, views)
+    modules += (sys.modules[__name__],)
+    return fingerprint([module.__loader__.get_data(module.__file__) for module in modules])
 
 
 def linked(function: F) -> F:
     """Make a kernel that other kernels call. Its sums may be reordered.
 
-    It returns None, a number, a bool or a tuple of them, as its annotation says.
+    It returns None, a number, a bool or a tuple of them, as its annotation says. Without a loop it
+    gets rough machine code, so a formula that runs for every entry should be `inlined`.
     """
     return cast(F, Kernel(function, pipeline.Compact, from_python=False))
 
@@ -153,12 +155,20 @@ def _copied_into_callers(function: F, fastmath: set[str]) -> F:
 
 
 def inlined(function: F) -> F:
-    """Make a few lines that are copied into their callers, and keep their order of operations."""
+    """Make a few lines that are copied into their callers, and keep their order of operations.
+
+    A product and a sum may still be fused. A sum over a loop is not vectorised: see `looping`.
+    Only kernels may call it: a call from Python crashes the process.
+    """
     return _copied_into_callers(function, {"contract"})
 
 
 def looping(function: F) -> F:
-    """Make a loop that is copied into `hot` callers, and whose sums may be reordered."""
+    """Make an `inlined` function whose sums may be reordered, as those of a kernel may.
+
+    That is the only difference. It is for a reduction, such as an inner product, which a `hot`
+    caller can vectorise only by adding the terms in another order.
+    """
     return _copied_into_callers(function, _REORDERED)
 
 

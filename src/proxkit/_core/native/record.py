@@ -30,7 +30,7 @@ from proxkit._core.fingerprint import fingerprint
 from proxkit._core.native.arrays import Layout, array_type, read_array
 from proxkit._core.native.calls import WORD, CallSite, CallType, pointer_at
 from proxkit._core.native.kernels import SCALARS, emitter_version
-from proxkit._core.native.views import View, make_view, parts_of
+from proxkit._core.native.views import View, load_item, make_view, parts_of
 
 _NUMBERS = {bool: ctypes.c_bool, int: ctypes.c_int64, float: ctypes.c_double}
 
@@ -286,7 +286,7 @@ def _get(context: Any, builder: Any, owner: RecordType, record: Any, name: str) 
         return make_view(builder, first, [WORD(part.rows), length] if part.rows else [length])
     if name not in owner.owner._held:
         place = _in_structure(context, builder, owner, record, name)
-        return context.unpack_value(builder, kind, place)
+        return load_item(context, builder, kind, place)
     held = builder.load(pointer_at(builder, record, offset))
     return read_array(CallSite(context, builder), held, kind) if isinstance(kind, View) else held
 

@@ -9,6 +9,7 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
 from numba.core.imputils import RefType, iternext_impl
@@ -61,9 +62,25 @@ def make_view(builder: Any, data: Any, shape: Sequence[Any]) -> Any:
     return cgutils.make_anonymous_struct(builder, [data, *shape])
 
 
+def part_of(builder: Any, whole: Any, place: int) -> Any:
+    """Return a member of a structure: with no instruction, if it has just been put there."""
+    while isinstance(whole, ir.InsertValue) and len(whole.indices) == 1:
+        if whole.indices[0] == place:
+            return whole.value
+        whole = whole.aggregate
+    return builder.extract_value(whole, place)
+
+
 def parts_of(builder: Any, view: Any) -> list[Any]:
     """Return the address of the data, and then the lengths."""
-    return [builder.extract_value(view, place) for place in range(len(view.type))]
+    return [part_of(builder, view, place) for place in range(len(view.type))]
+
+
+def load_item(context: Any, builder: Any, kind: Any, address: Any) -> Any:
+    """Read a number from memory. Numba would read a bool with two branches."""
+    if kind != types.boolean:
+        return context.unpack_value(builder, kind, address)
+    return cgutils.is_not_null(builder, builder.load(address))
 
 
 def item_size(context: Any, kind: View) -> Any:
@@ -120,21 +137,23 @@ def _address(context: Any, builder: Any, view: Any, indices: Sequence[Any]) -> A
 
 
 def _indices(builder: Any, kind: Any, index: Any) -> list[Any]:
-    return [index] if isinstance(kind, types.Integer) else cgutils.unpack_tuple(builder, index)
+    if isinstance(kind, types.Integer):
+        return [index]
+    return [part_of(builder, index, axis) for axis in range(len(kind))]
 
 
 @lower_builtin(operator.getitem, View, types.Any)
 def _get(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     if isinstance(sig.args[1], types.SliceType):
         data, length, *rest = parts_of(builder, args[0])
-        start, stop = (builder.extract_value(args[1], place) for place in range(2))
+        start, stop = (part_of(builder, args[1], place) for place in range(2))
         stop = builder.select(builder.icmp_signed("<", stop, length), stop, length)
         first = builder.gep(data, [builder.mul(start, rest[0]) if rest else start])
         return make_view(builder, first, [builder.sub(stop, start), *rest])
     address = _address(context, builder, args[0], _indices(builder, sig.args[1], args[1]))
     if isinstance(sig.return_type, View):
-        return make_view(builder, address, [builder.extract_value(args[0], 2)])
-    return context.unpack_value(builder, sig.return_type, address)
+        return make_view(builder, address, [part_of(builder, args[0], 2)])
+    return load_item(context, builder, sig.return_type, address)
 
 
 @lower_builtin(operator.setitem, View, types.Any, types.Any)
@@ -155,17 +174,17 @@ def _iterator(context: Any, builder: Any, sig: Any, args: Any) -> Any:
 def _next(context: Any, builder: Any, sig: Any, args: Any, result: Any) -> None:
     view, counter = parts_of(builder, args[0])
     index = builder.load(counter)
-    is_valid = builder.icmp_signed("<", index, builder.extract_value(view, 1))
+    is_valid = builder.icmp_signed("<", index, part_of(builder, view, 1))
     result.set_valid(is_valid)
     with builder.if_then(is_valid):
         address = _address(context, builder, view, [index])
-        result.yield_(context.unpack_value(builder, sig.args[0].view.dtype, address))
+        result.yield_(load_item(context, builder, sig.args[0].view.dtype, address))
         builder.store(cgutils.increment_index(builder, index), counter)
 
 
 @lower_builtin(len, View)
 def _length(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-    return builder.extract_value(args[0], 1)
+    return part_of(builder, args[0], 1)
 
 
 @lower_getattr_generic(View)
