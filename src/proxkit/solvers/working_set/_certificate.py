@@ -18,7 +18,7 @@ from proxkit._core.native.dense import (
     fill,
     forward_solve,
 )
-from proxkit._core.native.kernels import flat, linked
+from proxkit._core.native.kernels import flat, inlined, linked
 from proxkit.certificates._certificate import ROUNDING
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX
@@ -93,7 +93,7 @@ def forecast_and_mark_free(state: State) -> None:
     state.expected_gap = gap + math.sqrt(free_error * state.objective)
 
 
-@linked
+@inlined
 def _is_smooth(model: Model, b: int, e: int) -> bool:
     is_in_zero_group = model.x[e] == 0 and model.weight[b] > 0
     at_breakpoint = is_at_breakpoint(model.x[e], model.l1[e], model.lower[e], model.upper[e])

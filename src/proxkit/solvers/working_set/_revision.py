@@ -3,7 +3,7 @@
 import math
 
 from proxkit._core.native.arrays import Vector
-from proxkit._core.native.kernels import linked
+from proxkit._core.native.kernels import inlined, linked
 from proxkit.solvers.working_set import _tuning as tuning
 from proxkit.solvers.working_set._blocks import CONVEX, UNPENALISED, Blocks, at, member, span
 from proxkit.solvers.working_set._model import Model, clip, set_lam
@@ -136,7 +136,7 @@ def _joining_share(
     return clip(share, tuning.JOINING_SHARE, tuning.MOST_JOINING_SHARE)
 
 
-@linked
+@inlined
 def _is_two_sided(penalty: Blocks, block: int) -> bool:
     entry = member(penalty, span(penalty, block)[0])
     return at(penalty.lower, entry) < 0 < at(penalty.upper, entry)
