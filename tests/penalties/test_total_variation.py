@@ -1,3 +1,5 @@
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -103,3 +105,38 @@ def test_pitfall_a_prox_that_falls_short_denies_success(rng):
     with pytest.warns(pk.ConvergenceWarning, match="iterative prox"):
         result = pk.minimize(pk.losses.LeastSquares(np.eye(30), v), g, solver="fista", max_iter=20)
     assert not result.success
+
+
+def image_with_a_patch_held_flat():
+    """Return the data, the patch, and the optimum at weight 0.1 with the patch as a constraint."""
+    b = np.repeat([0.0, 1.0], 6) + 0.1 * np.random.default_rng(0).normal(size=(12, 12))
+    b[:5, :5] = 0
+    patch = np.zeros(b.shape, bool)
+    patch[:4, :4] = True
+    x, forward = cp.Variable(b.shape), np.eye(12, k=1) - np.eye(12)
+    forward[-1] = 0
+    field = cp.vstack([cp.vec(forward @ x, order="C"), cp.vec(x @ forward.T, order="C")])
+    objective = cp.sum_squares(x - b) / 2 + 0.1 * cp.sum(cp.norm(field, axis=0))
+    problem = cp.Problem(cp.Minimize(objective), [field[:, patch.ravel()] == 0])
+    return b, patch, problem.solve(solver="CLARABEL")
+
+
+@pytest.mark.filterwarnings("ignore::proxkit.ConvergenceWarning")
+@pytest.mark.parametrize("huge", [1e10, 1e14])
+@pytest.mark.parametrize("solver", ["auto", "admm", "primal-dual"])
+def test_huge_weights_on_a_patch_excuse_no_error_elsewhere(solver, huge):
+    b, patch, optimum = image_with_a_patch_held_flat()
+    f = pk.losses.LeastSquares(pk.operators.Identity(b.shape), b)
+    limit = None if solver == "auto" else 300
+    result = pk.minimize(f, TV(np.where(patch, huge, 0.1)), solver=solver, max_iter=limit)
+    assert result.success or solver != "auto"
+    assert not result.success or result.fun == pytest.approx(optimum, rel=1e-4)
+
+
+def test_a_prox_under_huge_weights_is_right_or_warns():
+    b, patch, optimum = image_with_a_patch_held_flat()
+    g = TV(np.where(patch, 1e14, 0.1))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        x = g.prox(b, 1.0)
+    assert caught or g(x) + np.sum((x - b) ** 2) / 2 == pytest.approx(optimum, rel=2e-4)

@@ -158,3 +158,13 @@ def test_an_atom_at_which_the_loss_overflows_ends_diverged():
     f = pk.losses.Poisson(np.array([[1e3, 0.0], [0.0, 1.0]]), [3, 1])
     with pytest.warns(pk.ConvergenceWarning, match="not finite"):
         assert pk.minimize(f, pk.sets.ConvexHull(np.eye(2))).status == "diverged"
+
+
+@pytest.mark.filterwarnings("ignore::proxkit.ConvergenceWarning")
+@pytest.mark.parametrize("size", [1e10, 1e14, 1e20])
+def test_a_huge_set_excuses_no_error(rng, size):
+    A, b = rng.normal(size=(50, 8)), rng.normal(size=50)
+    optimum = np.linalg.lstsq(A, b)[1][0] / 2
+    f, box = pk.losses.LeastSquares(A, b), pk.sets.Box(-size, size)
+    result = pk.minimize(f, box, solver="frank-wolfe", max_iter=100)
+    assert not result.success or result.fun == pytest.approx(optimum, rel=1e-4)

@@ -19,6 +19,8 @@ _DOUBLE = np.dtype(np.float64)
 # Unlike `dot`, it overflows without a warning. The wrapper only dispatches to other array types.
 _vdot = inspect.unwrap(np.vdot)
 EPS = float(np.finfo(np.float64).eps)
+WORST_SHARE = 1e-4
+"""Rounding excuses no gap above this share of F, unless F counts as zero."""
 
 
 def double_dtype(dtype: DTypeLike) -> np.dtype[Any]:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, Shape, double_dtype, epsilon, inner, norm
+from proxkit._core.arrays import EPS, WORST_SHARE, Array, Shape, double_dtype, epsilon, inner, norm
 from proxkit._core.dual import free_entries
 from proxkit._core.lazy import lazy, share_lazy
 from proxkit._core.loss import (
@@ -36,7 +36,6 @@ from proxkit.certificates._error_estimate import estimated_error
 from proxkit.certificates._gap import gap_above, lower_bound
 from proxkit.certificates._residual import natural_step, residual
 from proxkit.certificates._scales import (
-    WORST_SHARE,
     ZERO_SHARE,
     capped_at_share_of_objective,
     exact_fit_share,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from proxkit._core.arrays import Array, inner, norm
+from proxkit._core.arrays import WORST_SHARE, Array, inner, norm
 from proxkit._core.loss import Point
 from proxkit.certificates._certificate import ROUNDING
 
@@ -15,16 +15,18 @@ _CANCELLED = 1e-8
 # An exact fit leaves residuals of this many roundings of the data.
 _ROUNDINGS_OF_A_FIT = 4
 
-WORST_SHARE = 1e-4
-"""Rounding excuses no gap above this share of F, unless F counts as zero."""
-
 ZERO_SHARE = 1e-20
 """An F below this share of f(0) counts as zero, as where two classes are separable."""
 
 
+def most_excusable(fun: float) -> float:
+    """Return the rounding scale that excuses a gap of WORST_SHARE·|F|."""
+    return WORST_SHARE * abs(fun) / ROUNDING
+
+
 def capped_at_share_of_objective(size: float, fun: float, zero_share: float) -> float:
     """Lower a rounding scale to excuse only WORST_SHARE·|F|, unless |F| ≤ zero_share·size."""
-    return min(size, WORST_SHARE * abs(fun) / ROUNDING) if abs(fun) > zero_share * size else size
+    return min(size, most_excusable(fun)) if abs(fun) > zero_share * size else size
 
 
 def exact_fit_share(eps: float) -> float:

@@ -112,7 +112,7 @@ class VariationBound(_Constrained):
         return self._error / self._value
 
     def figures(self) -> Figures:
-        return self._in_units(self._value, self._error, self._roundings()[0])
+        return self._in_units(self._value, self._error, self._roundings()[0], 0.0)
 
 
 class MisfitBound(_Constrained):
@@ -145,4 +145,5 @@ class MisfitBound(_Constrained):
 
     def figures(self) -> Figures:
         rounding = self._roundings()[1] if self._value else 0.0
-        return self._in_units(*(part / self._lam for part in (self._value, self._error, rounding)))
+        parts = self._value, self._error, 0.0, rounding
+        return self._in_units(*(part / self._lam for part in parts))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxkit._core.arrays import EPS, Array, Weight
+from proxkit._core.arrays import EPS, WORST_SHARE, Array, Weight
 from proxkit._core.threads import in_parallel
 from proxkit.penalties._tv1d import TV1D
 from proxkit.penalties.variation._grid import Grid
@@ -44,8 +44,9 @@ class Figures(NamedTuple):
     residual: float
     """The distance from x to the minimiser of the Lagrangian."""
 
-    rounding: float
-    """The answer's own rounding moves the objective by at most ε times this."""
+    fit_rounding: float
+    variation_rounding: float
+    """The answer's own rounding moves each part of the objective by at most ε times these."""
 
 
 class Denoising:
@@ -222,7 +223,7 @@ class Denoising:
         """Say whether the gap is at most `tol` of the objective, or only rounding."""
         rounding = 16 * EPS * (self._objective + EPS * self._b.size)
         if not self._is_constant:
-            rounding += 2 * EPS * self._radius_sum
+            rounding += min(2 * EPS * self._radius_sum, WORST_SHARE * self._objective)
         return self._gap <= tol * self._objective + rounding
 
     def _roundings(self) -> tuple[float, float]:
@@ -231,14 +232,18 @@ class Denoising:
         fit = size * math.sqrt(2 * self._fit * self._b.size) + EPS * size * size * self._b.size
         return fit, 2 * size * self._radius_sum
 
-    def _in_units(self, objective: float, gap: float, rounding: float) -> Figures:
+    def _in_units(
+        self, objective: float, gap: float, of_fit: float, of_variation: float
+    ) -> Figures:
         square, residual = self._unit * self._unit, self._unit * math.sqrt(2 * abs(self._slack))
-        return Figures(square * objective, square * gap, residual, square * rounding)
+        return Figures(
+            square * objective, square * gap, residual, square * of_fit, square * of_variation
+        )
 
     def figures(self) -> Figures:
         fit, variation = self._roundings()
-        rounding = fit if self._is_constant else fit + variation
-        return self._in_units(self._objective, self._gap, rounding)
+        variation = 0.0 if self._is_constant else variation
+        return self._in_units(self._objective, self._gap, fit, variation)
 
     def answer(self) -> Array:
         """Return x in a new array."""

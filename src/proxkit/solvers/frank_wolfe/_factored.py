@@ -97,8 +97,8 @@ def iterates(
         left, top, right = top_pair(grad)
         turn = grad @ x.vt.conj().T
         descent = inner(x.u * x.s, turn) + ball.radius * top
-        slopes = _frobenius(grad), at_zero
-        certificate = oracle_certificate(problem, value, descent, ball.radius, slopes)
+        slopes, lengths = (_frobenius(grad), at_zero), (float(x.s.sum()), ball.radius)
+        certificate = oracle_certificate(problem, value, descent, lengths, slopes)
         point = problem.at(x.toarray()) if is_opaque(problem.f) else None
         certificate = problem.with_loss_height(certificate, point)
         yield AtomIterate(x, certificate, partial(_atoms, x, ball.radius), x.s / (ball.radius or 1))

@@ -151,9 +151,9 @@ def _best_atom(problem: Problem, point: Point) -> Point:
 
 
 def _certificate(problem: Problem, point: Point, atom: Point, penalty: float = 0.0) -> Certificate:
-    descent, extent = inner(point.grad, point.x - atom.x), max(norm(point.x), norm(atom.x))
+    descent, lengths = inner(point.grad, point.x - atom.x), (norm(point.x), norm(atom.x))
     slopes = norm(point.grad), problem.gradient_norm_at_zero
-    certificate = oracle_certificate(problem, point.value + penalty, descent, extent, slopes)
+    certificate = oracle_certificate(problem, point.value + penalty, descent, lengths, slopes)
     if certificate.gap is None and passes(certificate, problem.tol) and offers(problem.g, "prox"):
         return problem.checked_by_descent(certificate, point, natural_step(point))
     return problem.with_loss_height(certificate, point)

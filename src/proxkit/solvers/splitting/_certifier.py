@@ -20,6 +20,7 @@ from proxkit.certificates._certificate import (
 )
 from proxkit.certificates._error_estimate import newton_gain
 from proxkit.certificates._gap import gap_above
+from proxkit.certificates._scales import finite_size, most_excusable
 from proxkit.solvers.splitting._augmented import error_by_descent
 from proxkit.solvers.splitting._bounds import DualBounds
 from proxkit.solvers.splitting._curvature import is_small
@@ -49,12 +50,14 @@ class SplittingCertifier:
         self._best_bound = -math.inf
         self._gap_parts = GapParts()
         # Total variation feels the rounding of x at its full weight, also where y is small.
-        weights = [np.mean(term.weight) for term in split.variations if term.radius is None]
-        self._variation_slope = float(sum(weights)) * math.sqrt(x0.size)
+        weights = [np.asarray(term.weight) for term in split.variations if term.radius is None]
+        self._variation_slope = float(sum(map(np.mean, weights))) * math.sqrt(x0.size)
+        lightest = min((w.min(where=w > 0, initial=math.inf) for w in weights), default=0.0)
+        self._lightest_slope = finite_size(len(weights) * float(lightest)) * math.sqrt(x0.size)
         # Without data, an x that tends to zero leaves only the start to measure rounding by.
         self._start_rounding = 0.0
         if isinstance(split.problem.f, NoLoss):
-            self._start_rounding = (EPS * curvature * norm(x0) + self._variation_slope) * norm(x0)
+            self._start_rounding = (EPS * curvature * norm(x0) + self._lightest_slope) * norm(x0)
         self._floor = lower_bound_of(split.problem.f) + split.infimum
         self.is_constrained = split.is_constrained
         # Probing takes several copies of x, so do it now, before the method holds its own.
@@ -99,11 +102,15 @@ class SplittingCertifier:
             largest = max(largest, norm(multiplier.y) * term.operator_norm)
         primal_residual = math.hypot(*(m.primal_residual for m in multipliers.values()))
         residual = math.hypot(norm(dual_residual), self._curvature * primal_residual)
-        slope = max(largest, self._variation_slope)
-        rounding = problem.gap_scale(point, 1 / self._curvature) + slope * norm(point.x)
+        length, of_loss = norm(point.x), problem.gap_scale(point, 1 / self._curvature)
+        # A few huge weights must not excuse an error in the rest of the image.
+        of_variation = self._variation_slope * length
+        rounding = of_loss + max(largest * length, min(of_variation, most_excusable(fun)))
         if problem.convex and (gap := gap_above(self._floor, fun)) is not None:
             # A problem whose terms all reach their own minima needs no multipliers.
-            at_floor = Certificate(fun, gap, residual, rounding + self._start_rounding)
+            # All of the penalty may then be rounding, if the lightest weight can account for it.
+            of_penalty = min(self._lightest_slope * length, abs(fun - point.value) / ROUNDING)
+            at_floor = Certificate(fun, gap, residual, rounding + of_penalty + self._start_rounding)
             if passes(at_floor := problem.with_loss_height(at_floor), problem.tol):
                 return at_floor
         tolerance = tolerated_error(problem.tol, fun, fun - lower_bound_of(problem.f), rounding)
@@ -117,7 +124,7 @@ class SplittingCertifier:
         gap = gap_above(max(self._best_bound, bound), fun)
         # A bound from far away is a difference of huge terms. Kept as it is, its rounding would
         # later pass for a bound near the optimum.
-        terms = rounding + abs(point.value) + largest * largest / self._curvature
+        terms = rounding + of_variation + abs(point.value) + largest * largest / self._curvature
         self._best_bound = max(self._best_bound, bound - ROUNDING * terms)
         return problem.with_loss_height(Certificate(fun, gap, residual, rounding), point)
 

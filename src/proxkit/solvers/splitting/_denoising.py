@@ -12,6 +12,7 @@ from proxkit._core.loss import NoLoss
 from proxkit.certificates._certificate import Certificate, passes
 from proxkit.certificates._gap import gap_above
 from proxkit.certificates._problem import Problem
+from proxkit.certificates._scales import most_excusable
 from proxkit.losses._linear import in_memory_form
 from proxkit.operators import Identity
 from proxkit.penalties.variation._constrained import MisfitBound, VariationBound
@@ -37,10 +38,13 @@ class DenoisingProblem:
         self._problem, self._start, self._factor, self._constant = problem, start, factor, constant
 
     def _certificate(self, method: Denoising) -> Certificate:
-        objective, gap, residual, rounding = (self._factor * figure for figure in method.figures())
+        figures = (self._factor * figure for figure in method.figures())
+        objective, gap, residual, of_fit, of_variation = figures
         fun = objective + self._constant
-        gap = abs(gap) + EPS * (rounding + 4 * abs(fun))
-        return self._problem.with_loss_height(Certificate(fun, gap, residual, rounding))
+        gap = abs(gap) + EPS * (of_fit + of_variation + 4 * abs(fun))
+        # A few huge weights must not excuse an error in the rest of the image.
+        excused = of_fit + min(of_variation, most_excusable(objective))
+        return self._problem.with_loss_height(Certificate(fun, gap, residual, excused))
 
     def _judged(self, x: Array, fun: float, method: Denoising) -> Certificate:
         """Certify any x, at which F is `fun`, by the method's lower bound."""
