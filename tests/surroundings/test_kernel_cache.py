@@ -101,6 +101,14 @@ def test_a_copy_elsewhere_reuses_the_code_despite_unrelated_edits(install):
         assert was_loaded(run)
 
 
+def test_code_compiled_for_a_call_serves_a_declared_signature(install):
+    install().caller.run(1.0)
+    run = install().caller.run
+    run.compile(numba.float64(numba.float64))
+    assert was_loaded(run)
+    assert run(1.0) == 203
+
+
 @pytest.mark.parametrize(
     ("old", "new"),
     [

@@ -82,7 +82,8 @@ class KernelCache:
         if self._version is None:
             machine = context.codegen().magic_tuple()
             self._version = fingerprint((self._dispatcher, _toolchain(), machine))
-        arguments = fingerprint(sigutils.normalize_signature(signature))
+        # A call from Python names no result type and a call from a kernel does, for the same code.
+        arguments = fingerprint(sigutils.normalize_signature(signature)[0])
         return folder / f"{name}-{self._version}-{arguments}.nbc"
 
     def _name_closure(self) -> None:
